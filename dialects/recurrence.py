@@ -1,0 +1,50 @@
+"""The `recurrence` dialect, as xDSL registers it."""
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import Builtin
+from xdsl.ir import Dialect
+
+from rcgc.dialects import attributes, node_ops, stage_ops
+from rcgc.dialects.kernel import KernelOp
+
+Recurrence = Dialect(
+    "recurrence",
+    [
+        KernelOp,
+        stage_ops.ContractOp,
+        stage_ops.VrrOp,
+        stage_ops.FactoredVrrOp,
+        stage_ops.HrrOp,
+        stage_ops.Cart2SphOp,
+        stage_ops.SweepOp,
+        stage_ops.RelabelOp,
+        stage_ops.DigestOp,
+        stage_ops.StoreOp,
+        node_ops.BoysOp,
+        node_ops.VrrStepOp,
+        node_ops.AccumulateOp,
+        node_ops.FactorUnitOp,
+        node_ops.FactorStepOp,
+        node_ops.ReadOp,
+        node_ops.HrrStepOp,
+        node_ops.Cart2SphStepOp,
+        node_ops.WriteOp,
+    ],
+    [
+        attributes.TensorType,
+        attributes.QuartetAttr,
+        attributes.VertexAttr,
+        attributes.CoefficientAttr,
+        attributes.ProductAttr,
+        attributes.SideAttr,
+        attributes.AxisAttr,
+        attributes.IndexAttr,
+    ],
+)
+
+
+def make_context() -> Context:
+    context = Context()
+    context.load_dialect(Builtin)
+    context.load_dialect(Recurrence)
+    return context

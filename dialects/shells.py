@@ -1,0 +1,231 @@
+"""Shells, their components, and the layout of tensors over them."""
+
+from __future__ import annotations
+
+import operator
+from collections import defaultdict
+from collections.abc import Iterable
+from enum import StrEnum
+from fractions import Fraction
+from functools import cache
+from math import comb, factorial, pi, prod, sqrt
+from typing import NamedTuple
+
+from rcgc.dialects.errors import InputError
+
+MAX_L = 6
+SHELL_LETTERS = "spdfghiklmno"
+
+Powers = tuple[int, ...]
+"""The exponents of x, y and z in one Cartesian component."""
+
+ORIGIN: Powers = (0, 0, 0)
+
+
+class Side(StrEnum):
+    BRA = "bra"
+    KET = "ket"
+
+    @property
+    def position(self) -> int:
+        return int(self is Side.KET)
+
+    @property
+    def other(self) -> Side:
+        return Side.BRA if self is Side.KET else Side.KET
+
+
+class Quartet(NamedTuple):
+    """The angular momenta of a class of integrals (ab|cd)."""
+
+    la: int
+    lb: int
+    lc: int
+    ld: int
+
+    @staticmethod
+    def of(value: str | Iterable[int]) -> Quartet:
+        """Check a user's quartet, given as four integers or as text such as `2,2,1,1`."""
+        try:
+            if isinstance(value, str):
+                momenta = [int(part) for part in value.split(",")]
+            else:
+                momenta = [operator.index(part) for part in value]
+        except (TypeError, ValueError):
+            momenta = []
+        if len(momenta) != 4:
+            raise InputError(f"a quartet is four integers such as 2,2,1,1, not {value!r}")
+        for l in momenta:
+            if not 0 <= l <= MAX_L:
+                raise InputError(f"angular momentum {l} is outside the range 0 to {MAX_L}")
+        return Quartet(*momenta)
+
+    @property
+    def name(self) -> str:
+        return "".join(map(str, self))
+
+    def pair(self, side: Side) -> tuple[int, int]:
+        return (self.la, self.lb) if side is Side.BRA else (self.lc, self.ld)
+
+
+def canonical_quartets(lmax: int) -> list[Quartet]:
+    """One class for each set that permutational symmetry relates: 120 of them up to g."""
+    pairs = [(la, lb) for la in range(lmax + 1) for lb in range(la + 1)]
+    return [Quartet(*bra, *ket) for bra in pairs for ket in pairs if ket <= bra]
+
+
+class Harmonic(NamedTuple):
+    """A real solid harmonic with l >= 2. Those of s and p are Cartesian components already."""
+
+    l: int
+    m: int
+
+
+Component = Powers | Harmonic
+
+
+class Product(NamedTuple):
+    """One component of each shell of a pair."""
+
+    first: Component
+    second: Component
+
+
+@cache
+def cartesian_components(l: int) -> tuple[Powers, ...]:
+    """In PySCF's order: xx, xy, xz, yy, yz, zz."""
+    return tuple((x, y, l - x - y) for x in range(l, -1, -1) for y in range(l - x, -1, -1))
+
+
+def shifted(powers: Powers, axis: int, step: int) -> Powers:
+    return (*powers[:axis], powers[axis] + step, *powers[axis + 1 :])
+
+
+@cache
+def harmonic_expansion(harmonic: Harmonic) -> tuple[tuple[float, Powers], ...]:
+    """Cartesian terms of a harmonic, scaled so that the first coefficient is 1.
+
+    That saves a multiplication in every transform. `component_norms` holds the missing factor.
+    """
+    weights = _harmonic_weights(harmonic)
+    leading = next(iter(weights.values()))
+    return tuple((float(weight / leading), powers) for powers, weight in weights.items())
+
+
+def _harmonic_weights(harmonic: Harmonic) -> dict[Powers, Fraction]:
+    """A positive multiple of the harmonic, smallest coefficient first."""
+    l, order = harmonic.l, abs(harmonic.m)
+    sine = int(harmonic.m < 0)
+    weights: dict[Powers, Fraction] = defaultdict(Fraction)
+    for t in range((l - order) // 2 + 1):
+        radial = Fraction(-1, 4) ** t * comb(l, t) * comb(l - t, order + t)
+        for u in range(t + 1):
+            for v in range(sine, order + 1, 2):
+                y = 2 * u + v
+                sign = (-1) ** (v // 2)
+                weights[2 * t + order - y, y, l - 2 * t - order] += (
+                    sign * radial * comb(t, u) * comb(order, v)
+                )
+    return dict(sorted((kv for kv in weights.items() if kv[1]), key=lambda kv: abs(kv[1])))
+
+
+def _harmonic_norm(harmonic: Harmonic) -> float:
+    l, order = harmonic.l, abs(harmonic.m)
+    racah = sqrt((2 if order else 1) * factorial(l + order) * factorial(l - order))
+    leading = next(iter(_harmonic_weights(harmonic).values()))
+    return float(leading) * racah / (2**order * factorial(l)) * sqrt((2 * l + 1) / (4 * pi))
+
+
+class Shell(NamedTuple):
+    """One tensor index: a shell in the Cartesian or the spherical basis."""
+
+    l: int
+    spherical: bool
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        if self.spherical and self.l >= 2:
+            return tuple(Harmonic(self.l, m) for m in range(-self.l, self.l + 1))
+        return cartesian_components(self.l)
+
+    def __str__(self) -> str:
+        return f"{'sph' if self.spherical else 'cart'} {self.l}"
+
+
+@cache
+def component_norms(shell: Shell) -> tuple[float, ...]:
+    """The factors that turn a kernel's components into PySCF's."""
+    plain = sqrt((2 * shell.l + 1) / (4 * pi)) if shell.l < 2 else 1.0
+    return tuple(_harmonic_norm(c) if isinstance(c, Harmonic) else plain for c in shell.components)
+
+
+class ShellPair(NamedTuple):
+    """One side of a tensor after its HRR."""
+
+    first: Shell
+    second: Shell
+
+    def __str__(self) -> str:
+        return f"{self.first}, {self.second}"
+
+
+class Span(NamedTuple):
+    """One side of a tensor before its HRR: every [e0| with low <= |e| <= high."""
+
+    low: int
+    high: int
+
+    def __str__(self) -> str:
+        return f"span {self.low} to {self.high}"
+
+
+@cache
+def positions(side: Span | ShellPair) -> dict[Product, int]:
+    """The components of one side of a tensor, and where each is stored."""
+    if isinstance(side, ShellPair):
+        products = [Product(a, b) for a in side.first.components for b in side.second.components]
+    else:
+        powers = [e for l in range(side.low, side.high + 1) for e in cartesian_components(l)]
+        # Components that differ only in z are neighbours, so loops over x and y can address them.
+        powers.sort(key=lambda e: (-e[0] - e[1], -e[0], e[2]))
+        products = [Product(e, ORIGIN) for e in powers]
+    return {product: position for position, product in enumerate(products)}
+
+
+class Layout(NamedTuple):
+    """The shape of a shell tensor, stored with the ket running fastest."""
+
+    bra: Span | ShellPair
+    ket: Span | ShellPair
+
+    @staticmethod
+    def before_hrr(quartet: Quartet) -> Layout:
+        la, lb, lc, ld = quartet
+        return Layout(Span(la, la + lb), Span(lc, lc + ld))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(positions(self.bra)), len(positions(self.ket))
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def spans(self) -> tuple[Span, Span]:
+        assert isinstance(self.bra, Span) and isinstance(self.ket, Span)
+        return self.bra, self.ket
+
+    @property
+    def shells(self) -> tuple[Shell, ...]:
+        """The indices that have been through their HRR."""
+        return tuple(shell for side in self if isinstance(side, ShellPair) for shell in side)
+
+    def side(self, side: Side) -> Span | ShellPair:
+        return self[side.position]
+
+    def with_side(self, side: Side, value: Span | ShellPair) -> Layout:
+        return Layout(value, self.ket) if side is Side.BRA else Layout(self.bra, value)
+
+    def __str__(self) -> str:
+        return f"{self.bra} | {self.ket}"

@@ -1,0 +1,60 @@
+"""allocate-slots"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import KernelOp, Lifetime, kernels_in
+from rcgc.passes.lower_hrr import lower_stages
+
+
+@dataclass(frozen=True)
+class AllocateSlotsPass(ModulePass):
+    """Pack a Tier 2 kernel's tensors into its buffer: latest death first, each by best fit.
+
+    Only sweeps have storage, so this runs `lower-hrr` on stages that are left.
+    """
+
+    name = "allocate-slots"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            self.apply_to(kernel)
+
+    def apply_to(self, kernel: KernelOp) -> None:
+        if kernel.tier_number is None:
+            raise PipelineError(f"{self.name} needs a tier: run legalize-tier before it")
+        lower_stages(kernel)
+        if kernel.tier_number == 2:
+            for lifetime, slot in _pack(kernel.lifetimes()).items():
+                lifetime.op.slot = IntegerAttr(slot, i64)
+
+
+def _pack(lifetimes: list[Lifetime]) -> dict[Lifetime, int]:
+    """Every tensor meets only its neighbours in the chain, so the fullest moment sets the size.
+
+    Placing against either wall of a buffer of that size then leaves no hole too small to use.
+    """
+    capacity = max(
+        sum(other.op.slot_count for other in lifetimes if other.birth <= one.birth <= other.death)
+        for one in lifetimes
+    )
+    slots: dict[Lifetime, int] = {}
+    for lifetime in sorted(lifetimes, key=lambda life: (-life.death, -life.birth)):
+        size = lifetime.op.slot_count
+        taken = sorted(
+            (slot, slot + other.op.slot_count)
+            for other, slot in slots.items()
+            if other.overlaps(lifetime)
+        )
+        gaps, start = [], 0
+        for low, high in [*taken, (capacity, capacity)]:
+            if low - start >= size:
+                gaps.append((low - start, start, low))
+            start = max(start, high)
+        _, low, high = min(gaps)
+        slots[lifetime] = high - size if low and high == capacity else low
+    return slots

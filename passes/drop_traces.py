@@ -1,0 +1,29 @@
+"""drop-traces"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+from xdsl.rewriter import Rewriter
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.shells import Side
+from rcgc.dialects.stage_ops import VrrOp
+
+
+@dataclass(frozen=True)
+class DropTracesPass(ModulePass):
+    """On a spherical side (l, 0), leave out the VRR terms that the transform would cancel."""
+
+    name = "drop-traces"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            if not isinstance(vrr := kernel.contract.whole_vrr, VrrOp):
+                raise PipelineError(
+                    f"{self.name} must run before lower-axis-priority and factorize-vrr"
+                )
+            sides = [s for s in Side if kernel.may_drop_traces(s) and kernel.quartet.pair(s)[0] > 1]
+            Rewriter.replace_op(vrr, VrrOp(sides))

@@ -1,0 +1,55 @@
+"""factorize-vrr"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Region
+from xdsl.passes import ModulePass
+from xdsl.rewriter import Rewriter
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.node_ops import FactorStepOp, FactorUnitOp, WriteOp
+from rcgc.dialects.shells import Side
+from rcgc.dialects.stage_ops import FactoredVrrOp, VrrOp
+from rcgc.dialects.terms import coefficients, factor_terms
+from rcgc.passes.graph import GraphBuilder
+
+
+@dataclass(frozen=True)
+class FactorizeVrrPass(ModulePass):
+    """Lower each VRR with more than `above` accumulators to one small graph, looped by axis.
+
+    Code then grows with the number of tile shapes, not of vertices.
+    """
+
+    name = "factorize-vrr"
+
+    above: int = 0
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            layout = kernel.contract.layout
+            if not isinstance(vrr := kernel.contract.whole_vrr, VrrOp) or layout.size <= self.above:
+                continue
+            if kernel.slot_count:
+                raise PipelineError(f"{self.name} must run before allocate-slots")
+            bra, ket = layout.spans
+            table = coefficients(bra.high, ket.high)
+            builder = GraphBuilder(table, WriteOp)
+            builder.add(FactorUnitOp())
+            for entry in table[1:]:
+                side = _cheaper_side(entry.e, entry.f, vrr.traceless_sides)
+                traceless = side in vrr.traceless_sides
+                inputs = builder.operands(factor_terms(entry, side, traceless))
+                builder.add(FactorStepOp(entry, side, traceless, inputs))
+            Rewriter.replace_op(vrr, FactoredVrrOp(Region(builder.block)))
+
+
+def _cheaper_side(e: int, f: int, traceless: frozenset[Side]) -> Side:
+    """A step has two terms fewer where it need not lower its own side twice."""
+    if not e or not f:
+        return Side.BRA if e else Side.KET
+    short_bra = e == 1 or Side.BRA in traceless
+    return Side.BRA if short_bra and f > 1 else Side.KET

@@ -1,0 +1,24 @@
+"""fuse-spherical"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.stage_ops import HrrOp
+from rcgc.passes.stage_order import movable_stages, reorder_stages, side_of
+
+
+@dataclass(frozen=True)
+class FuseSphericalPass(ModulePass):
+    """Move each cart2sph up to the HRR that makes its index, so later stages see less data."""
+
+    name = "fuse-spherical"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            stages = movable_stages(kernel, self.name)
+            sides = [side_of(stage) for stage in stages if isinstance(stage, HrrOp)]
+            reorder_stages(kernel, [s for side in sides for s in stages if side_of(s) is side])

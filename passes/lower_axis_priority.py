@@ -1,0 +1,51 @@
+"""lower-axis-priority"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.attributes import Axis
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.node_ops import AccumulateOp, BoysOp, VrrStepOp
+from rcgc.dialects.stage_ops import VrrOp
+from rcgc.dialects.terms import AXES, output_vertices
+from rcgc.passes.axis_rules import Rule, plan_vrr
+from rcgc.passes.graph import GraphBuilder
+
+MAX_UNROLLED_ACCUMULATORS = 30_000
+"""Covers every class up to g. Beyond it a graph takes minutes and gigabytes to build."""
+
+
+@dataclass(frozen=True)
+class LowerAxisPriorityPass(ModulePass):
+    """Expand each `recurrence.vrr` into one op per vertex, level by level."""
+
+    name = "lower-axis-priority"
+
+    rule: Rule = "paper"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            contract = kernel.contract
+            if not isinstance(vrr := contract.whole_vrr, VrrOp):
+                continue
+            if contract.layout.size > MAX_UNROLLED_ACCUMULATORS:
+                raise PipelineError(
+                    f"class {kernel.quartet.name} has {contract.layout.size} accumulators, and "
+                    f"{self.name} unrolls at most {MAX_UNROLLED_ACCUMULATORS}: use factorize-vrr"
+                )
+            outputs = output_vertices(contract.layout)
+            traceless = vrr.traceless_sides
+            plan = plan_vrr(outputs, self.rule, traceless)
+            builder = GraphBuilder(outputs, AccumulateOp)
+            for vertex in sorted(plan, key=lambda v: (v.level, v)):
+                if (step := plan[vertex]) is None:
+                    builder.add(BoysOp(vertex))
+                else:
+                    axis, inputs = Axis(AXES[step.axis]), builder.operands(step.terms)
+                    builder.add(VrrStepOp(vertex, step.side, axis, step.side in traceless, inputs))
+            contract.loops[0].erase_block(0)
+            contract.loops[0].add_block(builder.block)

@@ -1,0 +1,121 @@
+"""Named pipelines, and running a pipeline from its text."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import re
+from collections.abc import Callable, Mapping
+from typing import Literal, get_args, get_origin, get_type_hints
+
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass, PassPipeline
+from xdsl.universe import Universe
+from xdsl.utils.arg_spec import ArgSpec, parse_pipeline
+from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.recurrence import make_context
+from rcgc.dialects.stage_ops import VrrOp
+from rcgc.passes.allocate_slots import AllocateSlotsPass
+from rcgc.passes.factorize_vrr import FactorizeVrrPass
+from rcgc.passes.legalize_tier import LegalizeTierPass
+from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
+from rcgc.passes.lower_hrr import LowerHrrPass
+from rcgc.passes.registry import PASSES
+
+PassTable = Mapping[str, Callable[[], type[ModulePass]]]
+
+UNROLL_LIMIT = 500
+"""Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
+
+PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=paper},allocate-slots"
+DEFAULTS = {
+    "c": (
+        f"drop-traces,factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority{{rule=reuse}},"
+        "schedule-axis-major,schedule-depth-first,fuse-spherical,reorder-hrr,lower-hrr"
+    ),
+    "cuda": (
+        f"drop-traces,factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority,"
+        "schedule-axis-major,fuse-spherical,reorder-hrr,legalize-tier,allocate-slots"
+    ),
+}
+
+
+def parse_passes(text: str, target: str, table: PassTable | None = None) -> tuple[ModulePass, ...]:
+    """Accepts xDSL's `a,b{x=1}`, MLIR's `builtin.module(...)`, and pipeline names among passes."""
+    if nested := re.fullmatch(r"\s*builtin\.module\s*\((.*)\)\s*", text, re.DOTALL):
+        text = nested[1]
+    try:
+        specs = list(parse_pipeline(re.sub(r"\s*,\s*", ",", text.strip())))
+    except ArgSpecParseError as error:
+        cause = str(error).strip().splitlines()[-1].strip()
+        raise PipelineError(f"cannot parse the pipeline {text!r}: {cause}") from None
+    named = {"paper": PAPER, "default": DEFAULTS[target]}
+    passes: list[ModulePass] = []
+    for spec in specs:
+        if spec.name in named:
+            if spec.parameters:
+                raise PipelineError(f"the pipeline {spec.name} takes no options")
+            passes += parse_passes(named[spec.name], target)
+            continue
+        known = table or PASSES
+        if spec.name not in known and table is None:
+            known = Universe.get_multiverse().all_passes
+        if spec.name not in known:
+            hint = _suggestion(spec.name, [*known, *named])
+            raise PipelineError(f"unknown pass {spec.name!r}{hint}")
+        passes.append(_instantiate(known[spec.name](), spec))
+    return tuple(passes)
+
+
+def _suggestion(name: str, choices: list[str]) -> str:
+    nearest = difflib.get_close_matches(name, choices, n=1)
+    return f"; did you mean {nearest[0]}?" if nearest else ""
+
+
+def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
+    fields = dataclasses.fields(pass_type)
+    options = [field.name for field in fields if field.init and field.name != "name"]
+    for written, values in spec.parameters.items():
+        if (option := written.replace("-", "_")) not in options:
+            offer = f"its options are {', '.join(options)}" if options else "it takes none"
+            raise PipelineError(f"{spec.name} has no option {written!r}; {offer}")
+        hint = get_type_hints(pass_type)[option]
+        if get_origin(hint) is Literal and (len(values) != 1 or values[0] not in get_args(hint)):
+            raise PipelineError(
+                f"{spec.name}: {written} is one of {', '.join(map(str, get_args(hint)))}, "
+                f"not {','.join(map(str, values))!r}"
+            )
+    try:
+        return pass_type.from_spec(spec)
+    except (TypeError, ValueError) as error:
+        raise PipelineError(f"bad options for {spec.name}: {error}".splitlines()[0]) from None
+
+
+def run_pipeline(module: ModuleOp, text: str, target: str) -> None:
+    PassPipeline(parse_passes(text, target)).apply(make_context(), module)
+    try:
+        module.verify()
+    except DiagnosticException as error:
+        raise PipelineError(f"the pipeline {text!r} made invalid IR: {error}") from None
+
+
+def finish_lowering(module: ModuleOp, target: str) -> None:
+    """Lower whatever a pipeline has left, as far as the target's emitter needs."""
+    context = make_context()
+    kernels = kernels_in(module)
+    if any(isinstance(kernel.contract.whole_vrr, VrrOp) for kernel in kernels):
+        for kernel in kernels:
+            # Factorising changes what the buffer must hold.
+            for lifetime in kernel.lifetimes():
+                lifetime.op.slot = None
+        FactorizeVrrPass(UNROLL_LIMIT).apply(context, module)
+        LowerAxisPriorityPass().apply(context, module)
+    LowerHrrPass().apply(context, module)
+    for kernel in kernels:
+        if target == "cuda" and kernel.tier is None:
+            LegalizeTierPass().apply_to(kernel)
+        if kernel.tier is not None and not kernel.slot_count:
+            AllocateSlotsPass().apply_to(kernel)

@@ -1,0 +1,38 @@
+"""reorder-hrr"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.kernel import KernelOp, kernels_in
+from rcgc.dialects.shells import Side
+from rcgc.dialects.stage_ops import layout_of
+from rcgc.passes.stage_order import movable_stages, reorder_stages, side_of
+from rcgc.passes.sweep_plan import plan_sweep
+
+
+@dataclass(frozen=True)
+class ReorderHrrPass(ModulePass):
+    """Finish one side before starting the other, in whichever order takes less work."""
+
+    name = "reorder-hrr"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for kernel in kernels_in(op):
+            stages = movable_stages(kernel, self.name)
+            first = Side.BRA if _work(kernel, Side.BRA) <= _work(kernel, Side.KET) else Side.KET
+            sides = (first, first.other)
+            reorder_stages(kernel, [s for side in sides for s in stages if side_of(s) is side])
+
+
+def _work(kernel: KernelOp, first: Side) -> int:
+    start, end = kernel.contract.layout, layout_of(kernel.integrals)
+
+    def terms(side: Side) -> int:
+        plan = plan_sweep(start.side(side), end.side(side))
+        return sum(len(step.terms) + 1 for step in plan.values())
+
+    second = first.other
+    return terms(first) * start.shape[second.position] + terms(second) * end.shape[first.position]

@@ -1,0 +1,28 @@
+"""schedule-axis-major"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.node_ops import NodeOp
+from rcgc.dialects.terms import Vertex
+from rcgc.passes.graph import apply_order, nodes_of, vrr_blocks
+
+
+@dataclass(frozen=True)
+class ScheduleAxisMajorPass(ModulePass):
+    """Sort vertices by (ex, fx, ey, fy, ez, fz, m). Every step lowers that key, so it is legal."""
+
+    name = "schedule-axis-major"
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        for block in vrr_blocks(op, self.name):
+            apply_order(block, sorted(nodes_of(block), key=axis_major_key))
+
+
+def axis_major_key(node: NodeOp) -> tuple[int, ...]:
+    assert isinstance(node.label, Vertex)
+    e, f, m = node.label
+    return (e[0], f[0], e[1], f[1], e[2], f[2], m)

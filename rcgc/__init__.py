@@ -1,0 +1,32 @@
+"""A compiler for electron repulsion integrals, and a J/K engine for PySCF built on it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rcgc.dialects.errors import Error
+
+if TYPE_CHECKING:
+    from rcgc.compiler import compile_quartet
+    from rcgc.engine import JKEngine
+    from rcgc.integrals import eri
+    from rcgc.mean_field import accelerate
+
+__all__ = ["Error", "JKEngine", "accelerate", "compile_quartet", "eri"]
+
+# Loaded on first use: the compiler must not import PySCF, nor a cached run xDSL.
+_HOMES = {
+    "JKEngine": "rcgc.engine",
+    "accelerate": "rcgc.mean_field",
+    "compile_quartet": "rcgc.compiler",
+    "eri": "rcgc.integrals",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rcgc' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Backends: emit, compile and launch kernels."""

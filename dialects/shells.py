@@ -60,6 +60,10 @@ class Quartet(NamedTuple):
                 raise InputError(f"angular momentum {l} is outside the range 0 to {MAX_L}")
         return Quartet(*momenta)
 
+    @staticmethod
+    def from_name(name: str) -> Quartet:
+        return Quartet(*map(int, name))
+
     @property
     def name(self) -> str:
         return "".join(map(str, self))

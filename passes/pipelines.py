@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import inspect
 import re
+import uuid
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
 from xdsl.dialects.builtin import ModuleOp
@@ -15,8 +18,9 @@ from xdsl.utils.arg_spec import ArgSpec, parse_pipeline
 from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
 
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.kernel import build_module, kernels_in
 from rcgc.dialects.recurrence import make_context
+from rcgc.dialects.shells import Quartet
 from rcgc.dialects.stage_ops import VrrOp
 from rcgc.passes.allocate_slots import AllocateSlotsPass
 from rcgc.passes.factorize_vrr import FactorizeVrrPass
@@ -92,6 +96,25 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
         return pass_type.from_spec(spec)
     except (TypeError, ValueError) as error:
         raise PipelineError(f"bad options for {spec.name}: {error}".splitlines()[0]) from None
+
+
+def foreign_sources(text: str, target: str) -> list[str]:
+    """The source of each module outside rcgc that defines one of the pipeline's passes."""
+    sources = []
+    for each in parse_passes(text, target):
+        if not type(each).__module__.startswith("rcgc.passes."):
+            try:
+                sources.append(Path(inspect.getfile(type(each))).read_text(encoding="utf-8"))
+            except (OSError, TypeError):
+                # With no source to compare, no earlier kernel can be trusted.
+                sources.append(uuid.uuid4().hex)
+    return sources
+
+
+def compile_class(quartet: Quartet, spherical: bool, text: str, target: str) -> ModuleOp:
+    module = build_module(quartet, spherical)
+    run_pipeline(module, text, target)
+    return module
 
 
 def run_pipeline(module: ModuleOp, text: str, target: str) -> None:

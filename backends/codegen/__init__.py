@@ -1,0 +1,1 @@
+"""C statements for the graphs of a kernel, shared by the C and CUDA emitters."""

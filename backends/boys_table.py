@@ -1,0 +1,56 @@
+"""Interpolation tables for the Boys function, shared by every backend."""
+
+from __future__ import annotations
+
+from functools import cache
+from math import factorial, lgamma, log
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+ROWS_PER_UNIT = 10
+_DEGREE = 6
+_TAYLOR_DEGREE = 10
+
+
+class BoysTable(NamedTuple):
+    rows: np.ndarray
+    """At each T0 = i / 10: F(T0 + d / 10) as a polynomial in d, for |d| <= 1/2, then exp(-T0)."""
+    limit: float
+    """From here on, F is its asymptotic form to double precision."""
+
+
+def _asymptotic_limit(order: int) -> int:
+    t = order + 20
+    while (order - 0.5) * log(t) - t - lgamma(order + 0.5) > log(2e-16):
+        t += 1
+    return t
+
+
+def _economiser() -> np.ndarray:
+    """Takes Taylor coefficients to the nearly best polynomial of lower degree on [-1/2, 1/2]."""
+    matrix = np.zeros((_TAYLOR_DEGREE + 1, _DEGREE + 1))
+    for power, monomial in enumerate(np.eye(_TAYLOR_DEGREE + 1)):
+        kept = chebyshev.cheb2poly(chebyshev.poly2cheb(monomial)[: _DEGREE + 1])
+        matrix[power, : len(kept)] = kept * 2.0 ** (np.arange(len(kept)) - power)
+    return matrix
+
+
+@cache
+def boys_table(order: int) -> BoysTable:
+    limit = _asymptotic_limit(order)
+    t = np.arange(limit * ROWS_PER_UNIT + 2, dtype=np.longdouble) / ROWS_PER_UNIT
+    decay = np.exp(-t)
+    # Downward recursion forgets its starting value, so start from zero far enough up.
+    value, taylor = np.zeros_like(t), []
+    for m in range(order + 3 * limit + 30, order - 1, -1):
+        value = (2 * t * value + decay) / (2 * m + 1)
+        if (k := m - order) <= _TAYLOR_DEGREE:
+            taylor.append(value / (factorial(k) * (-ROWS_PER_UNIT) ** k))
+    rows = np.column_stack([np.column_stack(taylor[::-1]) @ _economiser(), decay])
+    # One row to a cache line.
+    storage = np.empty(rows.size + 8)
+    aligned = storage[-storage.ctypes.data % 64 // 8 :][: rows.size].reshape(rows.shape)
+    aligned[:] = rows
+    return BoysTable(aligned, float(limit))

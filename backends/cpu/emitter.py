@@ -1,0 +1,104 @@
+"""`-t c`: a kernel as C, with one quartet in each vector lane."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import IO
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.utils.target import Target
+
+from rcgc.backends.codegen.document import banner, class_macros, inline_headers, lowered_kernel
+from rcgc.backends.codegen.factored import factored_statements, start_table
+from rcgc.backends.codegen.statements import braced, graph_statements, sweep_statements
+from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
+from rcgc.dialects.kernel import KernelOp
+from rcgc.dialects.stage_ops import FactoredVrrOp, SweepOp
+from rcgc.dialects.terms import output_position
+
+# Code of up to this many statements is inlined and unrolled, so its values stay in registers.
+_SMALL = 160
+# Larger tensors go to the heap, as a thread's stack may be small.
+_STACK_ELEMENTS = 256
+
+
+@dataclass(frozen=True)
+class CTarget(Target):
+    name = "c"
+
+    def emit(self, ctx: Context, module: ModuleOp, output: IO[str]) -> None:
+        output.write(emit_c(module))
+
+
+def emit_c(module: ModuleOp) -> str:
+    """A CPU has caches in place of a buffer, so tiers and slots do not change this code."""
+    kernel = lowered_kernel(module, "c")
+    vrr_lines, vrr_work = _vrr(kernel)
+    transform_lines, transform_work = _transform(kernel)
+    lines = [
+        *banner(kernel, "c"),
+        *class_macros(kernel),
+        f"#define WORK {max(vrr_work, transform_work)}",
+        '#include "prologue.h"',
+        "",
+        *vrr_lines,
+        "",
+        *transform_lines,
+        "",
+        '#include "entry_points.h"',
+    ]
+    return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
+
+
+def _vrr(kernel: KernelOp) -> tuple[list[str], int]:
+    contract = kernel.contract
+    if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
+        tables, work = start_table(vrr), vrr.slot_count
+        body = ["const geometry factors = geometry_of(bra, ket);", *factored_statements(vrr)]
+    else:
+        tables, work = [], 0
+        body = ["const geometry g = geometry_of(bra, ket);"]
+        for block in contract.blocks:
+            statements = graph_statements(
+                block, lambda v, name: f"add(out, {output_position(contract.layout, v)}, {name});"
+            )
+            body += braced("", statements) if len(contract.blocks) > 1 else statements
+    signature = (
+        f"{'INLINE' if len(body) <= _SMALL else 'OUTLINE'} void vrr(const bra_primitive *bra, "
+        "const ket_primitive *ket, const real *boys, sums out, tensor work)"
+    )
+    return [*tables, *braced(signature, body)], work
+
+
+def _transform(kernel: KernelOp) -> tuple[list[str], int]:
+    sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
+    bodies = [sweep_statements(sweep) for sweep in sweeps]
+    lines, source, work, size = [], "contracted", 0, 0
+    for number, (sweep, body) in enumerate(zip(sweeps, bodies, strict=True)):
+        target = "block" if sweep is sweeps[-1] else f"stage{number}"
+        if target != "block" and sweep.target.size <= _STACK_ELEMENTS:
+            lines.append(f"real {target}[{sweep.target.size}];")
+        elif target != "block":
+            lines.append(f"real *const {target} = work + {work};")
+            work += sweep.target.size
+        unrolled = sweep.repeats * len(body) <= _SMALL
+        size += len(body) * (sweep.repeats if unrolled else _SMALL)
+        loop = f"{'UNROLLED' if unrolled else 'ROLLED'} for (int i = 0; i < {sweep.repeats}; i++)"
+        lines += braced(
+            f"/* {sweep.target} */",
+            [
+                f"const separation g = {sweep.side.data};",
+                f"const real *restrict in = {source};",
+                f"real *restrict out = {target};",
+                *braced(loop, body),
+            ],
+        )
+        source = target
+    signature = (
+        f"{'INLINE' if size <= _SMALL else 'OUTLINE'} const real *transform("
+        "const real *contracted, const separation *bra_pair, const double *ket_pair, "
+        "real *block, real *work)"
+    )
+    opening = "const separation bra = *bra_pair, ket = separation_of(ket_pair);"
+    return braced(signature, [opening, *lines, f"return {source};"]), work

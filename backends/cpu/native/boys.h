@@ -1,0 +1,158 @@
+#pragma once
+// The Boys function for a batch of bra primitives against a list of ket primitives.
+//
+// It returns scale * rho^(m + 1/2) * F_m(rho R^2). Beyond the table's limit that product no longer
+// depends on rho, so rho is clamped to land on the last row and the far field needs no branch.
+#include "kernel_abi.h"
+
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
+
+enum { BOYS_BLOCK = 32, BOYS_ROW = 8, ROWS_PER_UNIT = 10 };
+
+typedef struct {
+  const double *rows;  // at each T = i / 10: seven coefficients of F_order, then exp(-T)
+  double limit;
+} boys_table;
+
+INLINE real larger(real a, real b) {
+#if defined(__AVX512F__) && LANES == 8
+  return _mm512_max_pd(a, b);
+#elif defined(__AVX__) && LANES == 4
+  return _mm256_max_pd(a, b);
+#else
+  const lane_bits first = (lane_bits)(a > b);
+  return (real)((first & (lane_bits)a) | (~first & (lane_bits)b));
+#endif
+}
+
+INLINE real square_root(real x) {
+#if defined(__AVX__) && LANES == 4
+  return _mm256_sqrt_pd(x);
+#else
+  UNROLLED for (int i = 0; i < LANES; i++) x[i] = __builtin_sqrt(x[i]);
+  return x;
+#endif
+}
+
+// Returns 1 / x, and sets *root to its square root.
+INLINE real reciprocal(real x, real *root) {
+#if LANES == 8
+#ifdef __AVX512F__
+  real y = _mm512_rsqrt14_pd(x);
+#else
+  // An estimate as coarse as the instruction's, so that any CPU can test the refinement.
+  real y = (real)((lane_bits)(1.0 / square_root(x)) >> 38 << 38);
+#endif
+  const real e = 1.0 - x * y * y;
+  *root = y += y * e * (0.5 + e * (0.375 + e * 0.3125));
+  return y * y;
+#else
+  const real inverse = 1.0 / x;
+  *root = square_root(x) * inverse;
+  return inverse;
+#endif
+}
+
+// Load each lane's row and transpose, which beats a gather.
+INLINE void load_rows(const double *table, const unsigned *index, real column[BOYS_ROW]) {
+  const double *row[LANES];
+  UNROLLED for (int i = 0; i < LANES; i++) row[i] = table + BOYS_ROW * (unsigned long)index[2 * i];
+#if LANES == 8
+  real a[8], b[8];
+  UNROLLED for (int i = 0; i < 8; i += 2) {
+    const real even = *(const unaligned_real *)row[i], odd = *(const unaligned_real *)row[i + 1];
+    a[i] = LOW1(even, odd), a[i + 1] = HIGH1(even, odd);
+  }
+  UNROLLED for (int n = 0; n < 4; n++) {
+    const int i = n + (n & 2);
+    b[i] = LOW2(a[i], a[i + 2]), b[i + 2] = HIGH2(a[i], a[i + 2]);
+  }
+  UNROLLED for (int i = 0; i < 4; i++)
+    column[i] = LOW4(b[i], b[i + 4]), column[i + 4] = HIGH4(b[i], b[i + 4]);
+#elif defined(__AVX__) && LANES == 4
+  UNROLLED for (int k = 0; k < BOYS_ROW; k += 2) {
+    const real even = _mm256_loadu2_m128d(row[2] + k, row[0] + k);
+    const real odd = _mm256_loadu2_m128d(row[3] + k, row[1] + k);
+    column[k] = LOW1(even, odd), column[k + 1] = HIGH1(even, odd);
+  }
+#else
+  UNROLLED for (int k = 0; k < BOYS_ROW; k++)
+    UNROLLED for (int i = 0; i < LANES; i++) column[k][i] = row[i][k];
+#endif
+}
+
+// exp(-d / 10) for |d| <= 1/2.
+INLINE real small_exp(real d) {
+  const real d2 = d * d;
+  const real low = (1.0 - 0.1 * d) + d2 * (1e-2 / 2 - 1e-3 / 6 * d);
+  const real high = (1e-4 / 24 - 1e-5 / 120 * d) + d2 * (1e-6 / 720 - 1e-7 / 5040 * d);
+  return low + d2 * d2 * high;
+}
+
+static const double odd_reciprocals[] = {
+    1.0,      1.0 / 3,  1.0 / 5,  1.0 / 7,  1.0 / 9,  1.0 / 11, 1.0 / 13, 1.0 / 15,
+    1.0 / 17, 1.0 / 19, 1.0 / 21, 1.0 / 23, 1.0 / 25, 1.0 / 27, 1.0 / 29, 1.0 / 31,
+    1.0 / 33, 1.0 / 35, 1.0 / 37, 1.0 / 39, 1.0 / 41, 1.0 / 43, 1.0 / 45, 1.0 / 47};
+
+typedef struct {
+  real rho, scale, position;
+  union {
+    real shifted;
+    unsigned words[2 * LANES];
+  } row;
+} boys_argument;
+
+// Adding this rounds to an integer and leaves it in the low bits.
+#define ROUNDER 6755399441055744.0
+
+INLINE void boys_orders(int order, const double *rows, const boys_argument *arguments, int count,
+                        real *restrict out) {
+  for (const boys_argument *a = arguments; a < arguments + count; a++, out += order + 1) {
+    real c[BOYS_ROW];
+    load_rows(rows, a->row.words, c);
+    const real d = a->position - (a->row.shifted - ROUNDER), d2 = d * d;
+    real f = (c[0] + d * c[1]) + d2 * ((c[2] + d * c[3]) + d2 * ((c[4] + d * c[5]) + d2 * c[6]));
+    if (order == 0) {
+      out[0] = f * a->scale;
+      continue;
+    }
+    const real decay = c[7] * small_exp(d), twice_t = a->position * (2.0 / ROWS_PER_UNIT);
+    real scales[25];
+    scales[0] = a->scale;
+    _Pragma("GCC unroll 8") for (int m = 0; m < order; m++) scales[m + 1] = scales[m] * a->rho;
+    out[order] = f * scales[order];
+    _Pragma("GCC unroll 8") for (int m = order - 1; m >= 0; m--) {
+      f = (twice_t * f + decay) * odd_reciprocals[m];
+      out[m] = f * scales[m];
+    }
+  }
+}
+
+// `attenuation` is 1 / omega^2 for erf(omega r) / r, and 0 for 1 / r. Two short loops overlap
+// their iterations far better than one long one.
+OUTLINE void boys_block(int order, const boys_table *table, double attenuation,
+                        const bra_primitive *bra, const ket_item *items, int count, real *out) {
+  boys_argument arguments[BOYS_BLOCK];
+  const real over_p = bra->inverse + attenuation, over_limit = splat(1.0 / table->limit);
+  const real px = bra->centre[0], py = bra->centre[1], pz = bra->centre[2], weight = bra->scale;
+  for (int n = 0; n < count; n++) {
+    const ket_primitive *ket = items[n].primitive;
+    const real x = px - ket->centre[0], y = py - ket->centre[1], z = pz - ket->centre[2];
+    const real r2 = x * x + y * y + z * z;
+    real root;
+    const real rho = reciprocal(larger(over_p + ket->inverse, r2 * over_limit), &root);
+    const real position = r2 * (double)ROWS_PER_UNIT * rho;
+    arguments[n].rho = rho;
+    arguments[n].scale = weight * ket->scale * root;
+    arguments[n].position = position;
+    arguments[n].row.shifted = position + ROUNDER;
+  }
+#define ORDER_CASE(n) case n: boys_orders(n, table->rows, arguments, count, out); break;
+  switch (order) {
+    ORDER_CASE(0) ORDER_CASE(1) ORDER_CASE(2) ORDER_CASE(3) ORDER_CASE(4)
+    ORDER_CASE(5) ORDER_CASE(6) ORDER_CASE(7) ORDER_CASE(8)
+    default: boys_orders(order, table->rows, arguments, count, out);
+  }
+}

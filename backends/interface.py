@@ -1,0 +1,128 @@
+"""What the engine hands to a backend, and what it gets back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rcgc.dialects.shells import Quartet, Shell
+
+PAIR = np.dtype(
+    [
+        ("separation", "f8", 3),
+        ("bound", "f8"),
+        ("primitives", "i8"),
+        ("primitive_count", "i4"),
+        ("run_end", "i4"),
+        ("first_shell", "i4"),
+        ("second_shell", "i4"),
+        ("first_ao", "i4"),
+        ("second_ao", "i4"),
+    ]
+)
+"""`shell_pair` in the native code."""
+
+# The columns of a primitive pair: `ket_primitive` in the native code.
+INVERSE, CENTRE, OFFSET, SCALE, BOUND, WEIGHTS = 0, slice(1, 4), slice(4, 7), 7, 8, slice(9, None)
+
+
+class PairKind(NamedTuple):
+    """Shell pairs of one kind can share a vector or a warp. The bra's kind is never the lower."""
+
+    first: Shell
+    second: Shell
+    first_contractions: int
+    second_contractions: int
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.first.components), len(self.second.components)
+
+    @property
+    def contractions(self) -> int:
+        return self.first_contractions * self.second_contractions
+
+    @property
+    def block_shape(self) -> tuple[int, int, int, int]:
+        """How a pair's AO products are laid out in a packed matrix."""
+        return (self.first_contractions, self.second_contractions, *self.sizes)
+
+    @property
+    def packed_size(self) -> int:
+        return self.contractions * self.sizes[0] * self.sizes[1]
+
+    def against(self, ket: PairKind) -> Quartet:
+        return Quartet(self.first.l, self.second.l, ket.first.l, ket.second.l)
+
+
+@dataclass(frozen=True)
+class PairGroup:
+    kind: PairKind
+    pairs: np.ndarray
+    primitives: np.ndarray
+    """One row for each primitive pair. Those of a shell pair are consecutive, strongest first."""
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def part(self, start: int, stop: int) -> PairGroup:
+        return replace(self, pairs=self.pairs[start:stop])
+
+
+@dataclass(frozen=True)
+class JKRequest:
+    """Real densities in the kernels' normalisation, each symmetric or antisymmetric."""
+
+    densities: np.ndarray
+    """For K: [n, ao, ao]."""
+    packed_densities: np.ndarray
+    """For J: [n, every AO product of every pair, group after group]."""
+    shell_weights: np.ndarray
+    """The largest element that K reads in each block of two shells."""
+    pair_weights: np.ndarray
+    """The same for J, for each pair."""
+    tolerance: float
+    omega: float
+    threads: int
+
+
+class ClassWork(NamedTuple):
+    seconds: float
+    quartets: float
+    primitive_quartets: float
+
+
+@dataclass
+class JKSums:
+    """Sums over unique quartets, which the engine has yet to symmetrise."""
+
+    packed_coulomb: np.ndarray
+    exchange: np.ndarray
+    work: dict[tuple[PairKind, PairKind], ClassWork] = field(default_factory=dict)
+
+
+class JKBuilder(Protocol):
+    """A backend's copy of one molecule's pairs."""
+
+    def build(self, request: JKRequest) -> JKSums: ...
+
+
+class Backend(Protocol):
+    name: str
+    shares_primitives: bool
+    """Whether it takes general contractions whole."""
+
+    def prepare(self, classes: Iterable[Quartet]) -> None:
+        """Compile or load these classes."""
+
+    def diagonal(self, group: PairGroup) -> np.ndarray:
+        """(ab|ab), as [pair, *block_shape]."""
+
+    def integrals(self, bras: PairGroup, kets: PairGroup, omega: float) -> np.ndarray:
+        """[bra, ket, bra contraction, ket contraction, a, b, c, d]."""
+
+    def bind(self, groups: Sequence[PairGroup]) -> JKBuilder:
+        """`groups` are in ascending order of kind."""

@@ -21,7 +21,9 @@ def find_compiler(variable: str, usual: Sequence[str], language: str) -> list[st
             raise BackendError(f"cannot read {variable}={chosen!r}: {error}") from None
         if found := shutil.which(program):
             return [os.path.abspath(found), *arguments]
-        raise BackendError(f"no {language} compiler: {variable} names {program!r}, which is missing")
+        raise BackendError(
+            f"no {language} compiler: {variable} names {program!r}, which is missing"
+        )
     for name in usual:
         if found := shutil.which(name):
             return [os.path.abspath(found)]

@@ -119,8 +119,9 @@ class KernelOp(IRDLOperation):
     def slot_count(self) -> int:
         """The size of the buffer, which is 0 until slots are allocated."""
         ops = [lifetime.op for lifetime in self.lifetimes()]
-        return max((op.first_slot + op.slot_count for op in ops if op.first_slot is not None),
-                   default=0)
+        return max(
+            (op.first_slot + op.slot_count for op in ops if op.first_slot is not None), default=0
+        )
 
     def verify_(self) -> None:
         self._check_chain()

@@ -125,7 +125,9 @@ def cart2sph_terms(product: Product, index: int) -> list[Term]:
     harmonic = product[index]
     assert isinstance(harmonic, Harmonic)
     return [
-        Term(scale, "", Product(product.first, powers) if index else Product(powers, product.second))
+        Term(
+            scale, "", Product(product.first, powers) if index else Product(powers, product.second)
+        )
         for scale, powers in harmonic_expansion(harmonic)
     ]
 

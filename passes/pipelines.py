@@ -6,18 +6,20 @@ import dataclasses
 import difflib
 import inspect
 import re
+import traceback
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
+from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
-from xdsl.passes import ModulePass, PassPipeline
+from xdsl.passes import ModulePass
 from xdsl.universe import Universe
 from xdsl.utils.arg_spec import ArgSpec, parse_pipeline
 from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
 
-from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.errors import Error, PipelineError
 from rcgc.dialects.kernel import build_module, kernels_in
 from rcgc.dialects.recurrence import make_context
 from rcgc.dialects.shells import Quartet
@@ -102,7 +104,7 @@ def foreign_sources(text: str, target: str) -> list[str]:
     """The source of each module outside rcgc that defines one of the pipeline's passes."""
     sources = []
     for each in parse_passes(text, target):
-        if not type(each).__module__.startswith("rcgc.passes."):
+        if not is_builtin(each):
             try:
                 sources.append(Path(inspect.getfile(type(each))).read_text(encoding="utf-8"))
             except (OSError, TypeError):
@@ -117,12 +119,34 @@ def compile_class(quartet: Quartet, spherical: bool, text: str, target: str) -> 
     return module
 
 
-def run_pipeline(module: ModuleOp, text: str, target: str) -> None:
-    PassPipeline(parse_passes(text, target)).apply(make_context(), module)
+def is_builtin(each: ModulePass) -> bool:
+    return type(each).__module__.startswith("rcgc.passes.")
+
+
+def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: bool) -> None:
+    """Any failure becomes a `PipelineError` that names the pass."""
     try:
-        module.verify()
-    except DiagnosticException as error:
-        raise PipelineError(f"the pipeline {text!r} made invalid IR: {error}") from None
+        each.apply(context, module)
+    except Error:
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise PipelineError(
+            f"pass {each.name} failed at {Path(place.filename).name}:{place.lineno}: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    try:
+        if verify:
+            module.verify()
+    except (DiagnosticException, ValueError) as error:
+        raise PipelineError(f"pass {each.name} made invalid IR: {error}") from None
+
+
+def run_pipeline(module: ModuleOp, text: str, target: str) -> None:
+    """Verifies the result, and the IR after each pass that is not ours."""
+    passes, context = parse_passes(text, target), make_context()
+    for each in passes:
+        apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
 
 
 def finish_lowering(module: ModuleOp, target: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import numbers
+from dataclasses import dataclass, field
 from typing import Any
 
 from rcgc.backends.cpu.runtime import CpuBackend
@@ -45,9 +46,34 @@ def checked_omega(mol: Any, omega: Any) -> float:
     return math.copysign(min(max(abs(value), 1e-100), 1e100), value) if value else 0.0
 
 
-def open_backend(name: str, pipeline: str, spherical: bool) -> Backend:
-    if name not in BACKENDS:
-        raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {name!r}")
+def checked_pipeline(pipeline: Any) -> str:
     if not isinstance(pipeline, str):
         raise InputError(f"pipeline must be text such as 'default', not {pipeline!r}")
-    return CpuBackend(pipeline, spherical)
+    return pipeline
+
+
+@dataclass
+class Settings:
+    """The choices that outlive a geometry, and the backends opened for them."""
+
+    backend: str = "auto"
+    threads: int | None = None
+    pipeline: str = "default"
+    comm: Any = None
+    _opened: dict[bool, Backend] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {self.backend!r}")
+        if self.comm is not None:
+            raise InputError("comm must be None: builds across MPI ranks are not available")
+        checked_threads(self.threads)
+        checked_pipeline(self.pipeline)
+
+    def open_backend(self, spherical: bool) -> Backend:
+        if spherical not in self._opened:
+            self._opened[spherical] = CpuBackend(self.pipeline, spherical)
+        return self._opened[spherical]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_opened": {}}

@@ -76,7 +76,8 @@ def build_pairs(
                 chosen = wanted[np.ix_(first.indices, second.indices)]
             if first is second:
                 chosen = np.tril(chosen)
-            blocks[kind] += _blocks(first, second, *np.nonzero(chosen), negligible)
+            rows, columns = np.nonzero(chosen)
+            blocks[kind] += _blocks(first, second, rows, columns, negligible)
     groups = [_group(kind, blocks[kind]) for kind in sorted(blocks) if blocks[kind]]
     return [group for group in groups if len(group)]
 

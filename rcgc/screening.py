@@ -17,8 +17,9 @@ def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[Pai
     """The pairs of a J/K build, with a shell's pair with itself at half weight."""
     negligible = tolerance * _PRUNING_MARGIN
     groups = build_pairs(basis, negligible)
-    backend.prepare(bra.kind.against(ket.kind) for bra in groups for ket in groups
-                    if ket.kind <= bra.kind)
+    backend.prepare(
+        bra.kind.against(ket.kind) for bra in groups for ket in groups if ket.kind <= bra.kind
+    )
     for position, group in enumerate(groups):
         groups[position] = _ordered(_with_bounds(group, backend, negligible))
     return [group for group in groups if len(group)]

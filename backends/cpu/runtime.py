@@ -84,7 +84,9 @@ class CpuBackend:
     def diagonal(self, group: PairGroup) -> np.ndarray:
         loaded = self.loaded(group.kind.against(group.kind), "store")
         out = np.empty((len(group), *group.kind.block_shape))
-        _check_memory(self.driver.rcgc_diagonal(byref(loaded), byref(Group.of(group)), _address(out)))
+        _check_memory(
+            self.driver.rcgc_diagonal(byref(loaded), byref(Group.of(group)), _address(out))
+        )
         return out
 
     def integrals(self, bras: PairGroup, kets: PairGroup, omega: float) -> np.ndarray:
@@ -93,14 +95,18 @@ class CpuBackend:
         shape = (bra.contractions, ket.contractions, *bra.sizes, *ket.sizes)
         out = np.empty((len(bras), len(kets), *shape))
         groups = byref(Group.of(bras)), byref(Group.of(kets))
-        _check_memory(self.driver.rcgc_store(byref(loaded), *groups, c_double(omega), _address(out)))
+        _check_memory(
+            self.driver.rcgc_store(byref(loaded), *groups, c_double(omega), _address(out))
+        )
         return out
 
     def boys(self, order: int, arguments: np.ndarray) -> np.ndarray:
         """F_0 to F_order as the kernels compute them, for checking."""
         out = np.empty((len(arguments), order + 1))
         count = c_int64(len(arguments))
-        self.driver.rcgc_boys(byref(boys_rows(order)), order, _address(arguments), count, _address(out))
+        self.driver.rcgc_boys(
+            byref(boys_rows(order)), order, _address(arguments), count, _address(out)
+        )
         return out
 
     def bind(self, groups: Sequence[PairGroup]) -> CpuBuilder:
@@ -155,6 +161,7 @@ class CpuBuilder:
             finally:
                 job.cancelled = 1
         totals = work.sum(axis=0)
-        for i, k in zip(*np.tril_indices(count), strict=True):
-            sums.work[self._groups[i].kind, self._groups[k].kind] = ClassWork(*totals[i, k])
+        for i, bra in enumerate(self._groups):
+            for k, ket in enumerate(self._groups[: i + 1]):
+                sums.work[bra.kind, ket.kind] = ClassWork(*totals[i, k])
         return sums

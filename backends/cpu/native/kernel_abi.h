@@ -17,7 +17,7 @@ typedef struct {
   real inverse, centre[3], offset[3], scale;
 } bra_primitive;
 
-typedef struct {
+typedef struct __attribute__((unused)) {
   real R_x, R_y, R_z;
 } separation;
 

@@ -17,7 +17,7 @@ INLINE sums sums_at(sums s, int offset) {
 
 INLINE void add(sums s, int position, real value) { s.to[position] = s.from[position] + value; }
 
-typedef struct {
+typedef struct __attribute__((unused)) {
   real PA_x, PA_y, PA_z, WP_x, WP_y, WP_z, QC_x, QC_y, QC_z, WQ_x, WQ_y, WQ_z;
   real half_p, half_pp, half_q, half_qq, half_pq;
 } geometry;
@@ -34,7 +34,7 @@ INLINE geometry geometry_of(const bra_primitive *bra, const ket_primitive *ket) 
       half_p, -half_p * over_p, half_q, -half_q * over_q, half_p * over_q};
 }
 
-typedef struct {
+typedef struct __attribute__((unused)) {
   real PA, WP, QC, WQ, half_p, half_pp, half_q, half_qq, half_pq;
 } axis_factors;
 

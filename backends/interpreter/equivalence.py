@@ -1,0 +1,29 @@
+"""Whether two forms of a kernel give the same integrals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rcgc.backends.interpreter.primitives import Gaussian
+
+RELATIVE_TOLERANCE = 1e-9
+"""Of the largest element. Reordering changes rounding, and the HRR amplifies that."""
+
+# No two centres, exponents or axes alike, so that no wrong term can vanish or stand in for another.
+GENERIC_SHELLS = (
+    Gaussian((0.13, -0.27, 0.41), (1.31, 0.57), (0.7, 0.4)),
+    Gaussian((0.71, 0.19, -0.33), (0.83,), (1.1,)),
+    Gaussian((-0.47, 0.61, 0.97), (1.07, 0.43), (0.5, 0.8)),
+    Gaussian((0.23, 1.03, 0.37), (0.67,), (0.9,)),
+)
+
+
+def worst_difference(expected: np.ndarray, found: np.ndarray, floor: float = 0.0) -> str | None:
+    """The worst element in words, unless the blocks agree. `floor` is an absolute allowance."""
+    if expected.shape != found.shape:
+        return f"the block has shape {found.shape}, not {expected.shape}"
+    errors = np.nan_to_num(np.abs(found - expected), nan=np.inf)
+    if errors.max() <= RELATIVE_TOLERANCE * np.abs(expected).max() + floor:
+        return None
+    index = tuple(int(i) for i in np.unravel_index(errors.argmax(), errors.shape))
+    return f"element {index} is {found[index]:.12g}, not {expected[index]:.12g}"

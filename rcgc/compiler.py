@@ -1,0 +1,37 @@
+"""Compiling one class, to look at the result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from rcgc.backends.cpu.emitter import emit_c
+from rcgc.dialects.errors import InputError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.dialects.shells import Quartet
+from rcgc.options import checked_pipeline
+from rcgc.passes.analysis import Statistics, statistics
+from rcgc.passes.pipelines import compile_class
+
+_EMITTERS = {"c": emit_c}
+
+
+@dataclass(frozen=True)
+class CompiledQuartet:
+    ir: str = field(repr=False)
+    """The IR that `source` was emitted from."""
+    source: str = field(repr=False)
+    stats: Statistics
+    """What `rcgc-opt --stats` reports."""
+
+
+def compile_quartet(
+    quartet: Iterable[int], target: str = "cuda", pipeline: str = "default"
+) -> CompiledQuartet:
+    """Run a pipeline on one class, such as (2, 2, 1, 1), and emit `cuda` or `c` (also `cpu`)."""
+    target = "c" if target == "cpu" else target
+    if not isinstance(target, str) or target not in _EMITTERS:
+        raise InputError(f"target is one of {', '.join(_EMITTERS)}, not {target!r}")
+    module = compile_class(Quartet.of(quartet), True, checked_pipeline(pipeline), target)
+    source = _EMITTERS[target](module)
+    return CompiledQuartet(f"{module}\n", source, statistics(kernels_in(module)[0]))

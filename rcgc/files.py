@@ -1,0 +1,76 @@
+"""Reading text as people save it, and writing files whole."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import os
+import re
+from pathlib import Path
+
+from rcgc.dialects.errors import InputError
+
+LARGEST_INPUT = 64 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+
+
+def read_bytes(path: str | Path) -> bytes:
+    try:
+        with open(path, "rb") as stream:
+            content = stream.read(LARGEST_INPUT + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > LARGEST_INPUT:
+        raise InputError(f"{path} is larger than the limit of {LARGEST_INPUT >> 20} MB")
+    return content
+
+
+def decode(content: bytes) -> str:
+    """Only comments hold anything but ASCII, so a wrong guess at the rest does no harm."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    head = content[:4]
+    if encoding == "utf-8" and head.count(0) == 2:
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    return content.decode(encoding, errors="replace")
+
+
+def read_lines(path: str | Path) -> list[str]:
+    text = decode(read_bytes(path)).rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file")
+    return re.split(r"\r\r\n|\r\n|\r|\n", text)
+
+
+def parse_number(word: str) -> float | None:
+    """A finite decimal number, with an E or a Fortran D exponent."""
+    word = word.replace("\N{MINUS SIGN}", "-")
+    if not _NUMBER.fullmatch(word):
+        return None
+    value = float(word.lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def write_whole(path: str | Path, content: bytes) -> None:
+    """A failure leaves what was there before."""
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(content)
+            return
+        target = target.resolve()
+        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        try:
+            partial.write_bytes(content)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,101 @@
+"""Hypothesis strategies and an equivalence check, for testing passes. Needs `rcgc[testing]`.
+
+@given(quartets(), geometries(), pipelines())
+def test_my_pass(quartet, shells, before):
+    assert_preserves_numbers(quartet, [before, MyPass()], shells)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import get_args
+
+import numpy as np
+from hypothesis import strategies as st
+from xdsl.passes import ModulePass
+
+from rcgc.backends.interpreter import Gaussian, evaluate
+from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import build_module, kernels_in
+from rcgc.dialects.recurrence import make_context
+from rcgc.dialects.shells import Quartet
+from rcgc.passes.axis_rules import Rule
+from rcgc.passes.pipelines import apply_checked, parse_passes
+
+__all__ = ["assert_preserves_numbers", "geometries", "pipelines", "quartets"]
+
+
+def quartets(max_l: int = 3, max_total: int = 6) -> st.SearchStrategy[tuple[int, ...]]:
+    """Classes in any order of shells, whose angular momenta add up to at most `max_total`."""
+    every = [tuple(map(int, q)) for q in np.ndindex(*[max_l + 1] * 4) if sum(q) <= max_total]
+    return st.sampled_from(sorted(every, key=sum))
+
+
+@st.composite
+def _gaussians(draw: st.DrawFn) -> Gaussian:
+    centre = draw(st.tuples(*[st.floats(-1.5, 1.5)] * 3))
+    powers = draw(st.lists(st.floats(-1, 1), min_size=1, max_size=2))
+    return Gaussian(
+        centre, [10**power for power in powers], [draw(st.floats(0.2, 2)) for _ in powers]
+    )
+
+
+def geometries() -> st.SearchStrategy[tuple[Gaussian, ...]]:
+    """Four contracted shells: centres, which may coincide, exponents and coefficients."""
+    return st.tuples(*[_gaussians()] * 4)
+
+
+def _option(name: str, option: str, values: Iterable[object]) -> st.SearchStrategy[str]:
+    return st.sampled_from([f"{name}{{{option}={value}}}" for value in values])
+
+
+@st.composite
+def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
+    """Legal pipelines. Unless `complete`, they stop with a VRR graph and unlowered HRR stages."""
+    schedulers = _option("schedule-dsa", "direction", ["forward", "backward"]) | st.sampled_from(
+        ["schedule-axis-major", "schedule-depth-first"]
+    )
+    vrr = draw(st.lists(st.just("drop-traces"), max_size=1))
+    if complete:
+        vrr += draw(st.lists(_option("factorize-vrr", "above", [0, 30]), max_size=1))
+    vrr.append(draw(_option("lower-axis-priority", "rule", get_args(Rule))))
+    vrr += draw(st.lists(schedulers, max_size=2))
+    stages = draw(st.lists(st.sampled_from(["fuse-spherical", "reorder-hrr"]), max_size=2))
+    if complete:
+        stages += draw(st.lists(st.just("lower-hrr"), max_size=1))
+    # The two chains are independent, so any interleaving of them is legal.
+    turns = draw(st.permutations([0] * len(vrr) + [1] * len(stages)))
+    passes = [(vrr, stages)[turn].pop(0) for turn in turns]
+    if complete and draw(st.booleans()):
+        policies = ["pressure", "paper", "tier1", "tier2"]
+        passes += [draw(_option("legalize-tier", "policy", policies)), "allocate-slots"]
+    return ",".join(passes)
+
+
+def assert_preserves_numbers(
+    quartet: Iterable[int],
+    pipeline: str | ModulePass | Sequence[str | ModulePass],
+    shells: Sequence[Gaussian] = GENERIC_SHELLS,
+    verify: bool = True,
+) -> None:
+    """Raise `AssertionError`, naming the first pass that fails or changes the integrals.
+
+    `pipeline` is text, a pass object, or a list of those. Without `verify`, only numbers count.
+    """
+    parts = [pipeline] if isinstance(pipeline, str | ModulePass) else pipeline
+    module, context = build_module(Quartet.of(quartet)), make_context()
+    expected = evaluate(kernels_in(module)[0], shells)
+    # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
+    s_block = evaluate(kernels_in(build_module(Quartet(0, 0, 0, 0)))[0], shells)
+    for part in parts:
+        for each in parse_passes(part, "c") if isinstance(part, str) else [part]:
+            try:
+                apply_checked(each, context, module, verify)
+                found = evaluate(kernels_in(module)[0], shells)
+            except PipelineError as error:
+                raise AssertionError(str(error)) from error
+            except (KeyError, IndexError, ValueError) as error:
+                raise AssertionError(f"pass {each.name} made IR that cannot run") from error
+            if difference := worst_difference(expected, found, 1e-12 * abs(s_block.item())):
+                raise AssertionError(f"pass {each.name} changed the integrals: {difference}")

@@ -1,0 +1,33 @@
+# Each target sets up .venv for itself. It needs Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test sweep lint benchmark
+
+demo: $(VENV)/.run
+	$(BIN)/rcgc scf examples/molecules/aspirin.xyz --basis def2-svp
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
+
+sweep: $(VENV)/.dev
+	OMP_NUM_THREADS=1 HYPOTHESIS_PROFILE=sweep $(BIN)/pytest -n auto -m ''
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p rcgc
+	$(BIN)/mypy tools
+
+benchmark: $(VENV)/.dev
+	$(BIN)/python tools/benchmark.py
+
+$(VENV)/.run: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.run
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

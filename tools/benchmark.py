@@ -1,0 +1,51 @@
+"""Time rcgc beside PySCF, in one run. With no arguments: J/K builds on every standard case."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from importlib import import_module
+
+from pyscf import lib
+
+from benchmarks.common import STANDARD_CASES, describe_machine
+from rcgc.commands.guard import run_guarded
+
+PARTS = {
+    "jk": "one J/K build beside PySCF's direct one",
+    "scf": "a whole SCF beside PySCF's in-core and density-fitted ones",
+    "threads": "the gain from a second thread",
+    "densities": "several densities, J alone and K alone",
+    "scaling": "time and memory from 10 to 100 water molecules",
+    "startup": "time to the first build, from an empty and from a full cache",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = "; ".join(f"{name}: {summary}" for name, summary in PARTS.items())
+    add = parser.add_argument
+    add("part", nargs="?", default="jk", choices=[*PARTS, "all"], help=parts)
+    add(
+        "--case",
+        action="append",
+        metavar="MOLECULE/BASIS",
+        help=f"an XYZ file or an example's name; may repeat (jk: {', '.join(STANDARD_CASES)})",
+    )
+    add("--threads", type=int, default=lib.num_threads())
+    add("--repeats", type=int, default=3, help="the best counts; no side repeats past 30 s")
+    add("--pipeline", default="default")
+    add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")
+    add("--libint", action="store_true", help="jk: add Libint (Debian's libint2-dev) as a peer")
+    add("--plot", metavar="FILE", help="jk: draw the speed-ups")
+    arguments = parser.parse_args()
+    lib.num_threads(arguments.threads)
+    print(describe_machine(), flush=True)
+    for part in PARTS if arguments.part == "all" else [arguments.part]:
+        print(f"\n## {part}: {PARTS[part]}\n")
+        import_module(f"benchmarks.{part}").run(arguments)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(run_guarded("benchmark", main))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from enum import StrEnum
-
 from xdsl.dialects.utils import EnumAttribute
 from xdsl.ir import Data, SpacedOpaqueSyntaxAttribute, TypeAttribute
 from xdsl.irdl import irdl_attr_definition
 from xdsl.parser import AttrParser
 from xdsl.printer import Printer
+from xdsl.utils.str_enum import StrEnum
 
 from rcgc.dialects.shells import (
     MAX_L,
@@ -54,7 +53,9 @@ class Index(StrEnum):
 
 
 @irdl_attr_definition
-class SideAttr(EnumAttribute[Side], SpacedOpaqueSyntaxAttribute):
+class SideAttr(EnumAttribute[Side], SpacedOpaqueSyntaxAttribute):  # type: ignore[type-var]
+    """`Side` is the standard library's kind of StrEnum, since cached runs use it without xDSL."""
+
     name = "recurrence.side"
 
 

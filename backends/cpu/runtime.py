@@ -126,6 +126,10 @@ class CpuBuilder:
             packed += len(bra) * bra.kind.packed_size
             for k, ket in enumerate(groups[: i + 1]):
                 self._classes[i * count + k] = backend.loaded(bra.kind.against(ket.kind), "digest")
+        plans = np.empty((first_pair, 4), np.int64)
+        plan_batches = backend.driver.rcgc_plan_batches
+        plan_batches.restype = c_int64
+        self._batches = plans[: plan_batches(self._views, c_int64(count), _address(plans))].copy()
 
     def build(self, request: JKRequest) -> JKSums:
         sums = JKSums(np.zeros_like(request.packed_densities), np.zeros_like(request.densities))
@@ -133,6 +137,8 @@ class CpuBuilder:
         locks = np.zeros(shells + 1, np.uint8)
         job = Job(
             groups=addressof(self._views),
+            batches=_address(self._batches),
+            batch_count=len(self._batches),
             classes=addressof(self._classes),
             densities=_address(request.densities),
             packed_densities=_address(request.packed_densities),

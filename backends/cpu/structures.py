@@ -51,10 +51,11 @@ class Group(Structure):
 
 class Job(Structure):
     _fields_ = (
-        *((name, c_void_p) for name in ("groups", "classes", "densities", "packed_densities")),
+        *((name, c_void_p) for name in ("groups", "batches", "classes")),
+        *((name, c_void_p) for name in ("densities", "packed_densities")),
         *((name, c_void_p) for name in ("shell_weights", "pair_weights")),
         *((name, c_void_p) for name in ("exchange", "packed_coulomb", "locks")),
-        *((name, c_int64) for name in ("group_count", "aos", "shells", "packed")),
+        *((name, c_int64) for name in ("group_count", "batch_count", "aos", "shells", "packed")),
         *((name, c_int64) for name in ("coulombs", "exchanges")),
         *((name, c_double) for name in ("largest_pair_weight", "tolerance", "omega")),
         *((name, c_int64) for name in ("next_task", "cancelled")),

@@ -42,8 +42,8 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
   return (const ket_primitive *)(g->primitives + pair->primitives + i * g->primitive_stride);
 }
 
-enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS, ZEROS, WORK,
-       BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, KET_COULOMB, BUFFER_COUNT };
+enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
+       ZEROS, WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, KET_COULOMB, BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {
@@ -69,41 +69,49 @@ static int release(workspace *w) {
   return w->exhausted;
 }
 
+// Consecutive pairs that share a vector. Each is dealt over `share` lanes, primitive by primitive.
+typedef struct {
+  int64_t group, first, pairs, share;
+} batch_plan;
+
 typedef struct {
   separation separation;
   const pair_group *group;
   const shell_pair *pairs;
   int64_t first;
-  int lanes, primitive_count;
+  int count, share, primitive_count;
   bra_primitive *primitives;
   real *weights;   // of a general contraction
   double *ratios;  // the most that a primitive's bound is of its pair's, in any lane
+  int *filled;     // lanes that hold a primitive
 } bra_batch;
 
 // Lanes without a pair or a primitive get weight zero.
-static int load_batch(workspace *w, const pair_group *g, int64_t first, bra_batch *batch) {
+static int load_batch(workspace *w, const pair_group *g, int64_t first, int share, bra_batch *batch) {
   const int contractions = contractions_of(g), most = g->most_primitives;
-  *batch = (bra_batch){.group = g, .pairs = g->pairs + first, .first = first,
-                       .lanes = (int)smaller(LANES, g->count - first)};
+  *batch = (bra_batch){.group = g, .pairs = g->pairs + first, .first = first, .share = share,
+                       .count = (int)smaller(LANES / share, g->count - first)};
   batch->primitives = reserve(w, BRA_PRIMITIVES, most * sizeof(bra_primitive));
   batch->weights = reserve(w, BRA_WEIGHTS, most * contractions * sizeof(real));
   batch->ratios = reserve(w, BRA_RATIOS, most * sizeof(double));
+  batch->filled = reserve(w, BRA_FILLED, most * sizeof(int));
   if (w->exhausted) return 0;
-  for (int lane = 0; lane < batch->lanes; lane++) {
-    const shell_pair *pair = batch->pairs + lane;
-    if (pair->primitive_count > batch->primitive_count)
-      batch->primitive_count = pair->primitive_count;
+  for (int lane = 0; lane < batch->count * share; lane++) {
+    const shell_pair *pair = batch->pairs + lane / share;
+    const int rounds = (pair->primitive_count + share - 1) / share;
+    if (rounds > batch->primitive_count) batch->primitive_count = rounds;
     batch->separation.R_x[lane] = pair->separation[0];
     batch->separation.R_y[lane] = pair->separation[1];
     batch->separation.R_z[lane] = pair->separation[2];
   }
   for (int i = 0; i < batch->primitive_count; i++) {
     bra_primitive *to = batch->primitives + i;
-    batch->ratios[i] = 0;
+    batch->ratios[i] = batch->filled[i] = 0;
     for (int lane = 0; lane < LANES; lane++) {
-      const shell_pair *pair = batch->pairs + (lane < batch->lanes ? lane : 0);
-      const int present = lane < batch->lanes && i < pair->primitive_count;
-      const ket_primitive *from = primitive_of(g, pair, present ? i : 0);
+      const int has_pair = lane / share < batch->count, own = i * share + lane % share;
+      const shell_pair *pair = batch->pairs + (has_pair ? lane / share : 0);
+      const int present = has_pair && own < pair->primitive_count;
+      const ket_primitive *from = primitive_of(g, pair, present ? own : 0);
       to->inverse[lane] = from->inverse;
       to->scale[lane] = present ? from->scale : 0;
       for (int axis = 0; axis < 3; axis++) {
@@ -112,6 +120,7 @@ static int load_batch(workspace *w, const pair_group *g, int64_t first, bra_batc
       }
       for (int c = 0; contractions > 1 && c < contractions; c++)
         batch->weights[i * contractions + c][lane] = from->weights[c];
+      batch->filled[i] += present;
       if (present && pair->bound > 0)
         batch->ratios[i] = greater(batch->ratios[i], from->bound / pair->bound);
     }
@@ -119,7 +128,7 @@ static int load_batch(workspace *w, const pair_group *g, int64_t first, bra_batc
   return 1;
 }
 
-enum { MOST_KETS = 64, SUM_BYTES = 12288 };
+enum { MOST_KETS = 64, SUM_BYTES = 16384 };
 
 // Kets that are contracted together. Their accumulators should stay in the first-level cache.
 typedef struct {
@@ -140,9 +149,9 @@ static int open_chunk(workspace *w, const bra_batch *bra, const pair_group *g,
   const class_kernel *kernel = class->kernel;
   const size_t per_ket = sizeof(real) * kernel->accumulators * contractions_of(g);
   const size_t per_quartet = per_ket * contractions_of(bra->group);
-  const int capacity = (int)smaller(MOST_KETS, 2 + SUM_BYTES / per_quartet);
+  const int capacity = (int)smaller(MOST_KETS, 1 + SUM_BYTES / per_quartet);
   chunk->group = g, chunk->class = class, chunk->omega = omega, chunk->tolerance = tolerance;
-  chunk->capacity = per_quartet > 4 * SUM_BYTES ? 1 : capacity;
+  chunk->capacity = capacity;
   chunk->count = 0, chunk->primitive_quartets = 0;
   chunk->items = reserve(w, ITEMS, (capacity * g->most_primitives + 1) * sizeof(ket_item));
   chunk->entries = reserve(w, ENTRIES, capacity * contractions_of(g) * sizeof(ket_entry));
@@ -248,7 +257,7 @@ static void contract_chunk(const bra_batch *bra, ket_chunk *chunk) {
     const float cut = chunk->tolerance > 0 ? (float)(chunk->tolerance / bra->ratios[i]) : 0;
     count = i ? drop_weak_items(chunk->items, count, cut) : list_items(chunk, cut);
     if (!count) break;
-    chunk->primitive_quartets += count * bra->lanes;
+    chunk->primitive_quartets += count * bra->filled[i];
     if (contractions == 1) {
       add_bra_primitive(chunk, bra->primitives + i, count, i ? 0 : chunk->count, chunk->sums);
     } else {

@@ -26,11 +26,11 @@ EXPORT int rcgc_store(const loaded_class *class, const pair_group *bras, const p
   bra_batch bra;
   ket_chunk chunk;
   for (int64_t first = 0; first < bras->count; first += LANES) {
-    if (!load_batch(&w, bras, first, &bra) || !open_chunk(&w, &bra, kets, class, omega, 0, &chunk))
+    if (!load_batch(&w, bras, first, 1, &bra) || !open_chunk(&w, &bra, kets, class, omega, 0, &chunk))
       break;
     const real *blocks;
     for (int64_t k = 0; k < kets->count && (blocks = integrals_of(&w, &bra, &chunk, k)); k++)
-      for (int lane = 0; lane < bra.lanes; lane++)
+      for (int lane = 0; lane < bra.count; lane++)
         for (int64_t i = 0; i < size; i++)
           out[((first + lane) * kets->count + k) * size + i] = blocks[i][lane];
   }
@@ -46,9 +46,9 @@ EXPORT int rcgc_diagonal(const loaded_class *class, const pair_group *g, double 
   bra_batch bra;
   ket_chunk chunk;
   for (int64_t first = 0; first < g->count; first += LANES) {
-    if (!load_batch(&w, g, first, &bra) || !open_chunk(&w, &bra, g, class, 0, 0, &chunk)) break;
+    if (!load_batch(&w, g, first, 1, &bra) || !open_chunk(&w, &bra, g, class, 0, 0, &chunk)) break;
     const real *blocks;
-    for (int lane = 0; lane < bra.lanes && (blocks = integrals_of(&w, &bra, &chunk, first + lane));
+    for (int lane = 0; lane < bra.count && (blocks = integrals_of(&w, &bra, &chunk, first + lane));
          lane++)
       for (int64_t c = 0; c < contractions; c++)
         for (int64_t i = 0; i < components; i++)

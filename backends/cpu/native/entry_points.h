@@ -2,42 +2,73 @@
 // The loops around a class's generated `vrr` and `transform`.
 #include "digest.h"
 
-// Small tensors are local, so that the compiler can keep them in registers.
-#if ACCUMULATORS <= 256
-#define PRIMITIVE_SUMS(name) real name[ACCUMULATORS]
-#else
-#define PRIMITIVE_SUMS(name) real *name = call.work + WORK
-#endif
+// A small block is local, so that the compiler can keep it in registers.
 #if BLOCK <= 256
 #define INTEGRALS(name) real name[BLOCK]
 #else
 #define INTEGRALS(name) real *name = call.work + WORK
 #endif
 
-#if ACCUMULATORS <= 36
-#define EACH_SUM UNROLLED
-static const real known_zeros[ACCUMULATORS];
-#define ZEROS known_zeros
-#else
-#define EACH_SUM ROLLED
-#define ZEROS call.zeros
-#endif
-
 // Every contraction of the ket shares one VRR.
-OUTLINE void contract_general(const contract_call *shared) {
-  const contract_call call = *shared;
+#if ACCUMULATORS <= 18
+enum { RUN = 1 };
+static const real known_zeros[ACCUMULATORS];
+
+INLINE void share_in_registers(const contract_call call, int contractions) {
   for (int n = 0; n < call.count; n++) {
     const ket_item item = call.items[n];
-    PRIMITIVE_SUMS(values);
-    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){ZEROS, values}, call.work);
+    real values[ACCUMULATORS];
+    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){known_zeros, values}, call.work);
     real *to = call.sums + item.sums;
-    for (int c = 0; c < call.contractions; c++, to += ACCUMULATORS) {
+    _Pragma("GCC unroll 2") for (int c = 0; c < contractions; c++, to += ACCUMULATORS) {
       const real weight = splat(item.primitive->weights[c]);
       const real *from = n < call.fresh ? call.zeros : to;
-      EACH_SUM for (int i = 0; i < ACCUMULATORS; i++) to[i] = from[i] + weight * values[i];
+      UNROLLED for (int i = 0; i < ACCUMULATORS; i++) to[i] = from[i] + weight * values[i];
     }
   }
 }
+
+OUTLINE void contract_general(const contract_call *call) {
+  if (call->contractions == 2) share_in_registers(*call, 2);
+  else share_in_registers(*call, call->contractions);
+}
+#else
+// A run of one pair's primitives is added at once, which saves most reads and writes of the sums.
+enum { RUN = 4 };
+
+INLINE void share_run(const contract_call *call, int first, int length, const real *restrict values) {
+  real *to = call->sums + call->items[first].sums;
+  for (int c = 0; c < call->contractions; c++, to += ACCUMULATORS) {
+    const real *from = first < call->fresh ? call->zeros : to;
+    real weights[RUN];
+    UNROLLED for (int j = 0; j < length; j++)
+      weights[j] = splat(call->items[first + j].primitive->weights[c]);
+    _Pragma("GCC unroll 4") for (int i = 0; i < ACCUMULATORS; i++) {
+      real total = from[i];
+      UNROLLED for (int j = 0; j < length; j++) total += weights[j] * values[j * ACCUMULATORS + i];
+      to[i] = total;
+    }
+  }
+}
+
+OUTLINE void contract_general(const contract_call *shared) {
+  const contract_call call = *shared;
+  real *values = call.work + WORK;
+  for (int first = 0, length; first < call.count; first += length) {
+    length = 0;
+    do {
+      const int n = first + length;
+      const sums out = {call.zeros, values + length * ACCUMULATORS};
+      vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
+    } while (++length < RUN && first + length < call.count &&
+             call.items[first + length].sums == call.items[first].sums);
+    if (length == 1) share_run(&call, first, 1, values);
+    else if (length == 2) share_run(&call, first, 2, values);
+    else if (length == 3) share_run(&call, first, 3, values);
+    else share_run(&call, first, RUN, values);
+  }
+}
+#endif
 
 static void contract(const contract_call *shared) {
   if (shared->contractions > 1) {
@@ -82,4 +113,4 @@ static void store(const finish_call *call, real *blocks) {
 #endif
 
 EXPORT const class_kernel rcgc_kernel = {
-    ORDER, ACCUMULATORS, WORK + (BLOCK > ACCUMULATORS ? BLOCK : ACCUMULATORS), contract, digest, store};
+    ORDER, ACCUMULATORS, WORK + BLOCK + RUN * ACCUMULATORS, contract, digest, store};

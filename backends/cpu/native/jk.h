@@ -13,6 +13,7 @@
 
 typedef struct {
   const pair_group *groups;
+  const batch_plan *batches;
   const loaded_class *classes;   // [bra group][ket group]
   const double *densities;       // [exchanges][aos][aos]
   const double *packed_densities;  // [coulombs][packed]
@@ -20,7 +21,7 @@ typedef struct {
   const double *pair_weights;    // [pairs]: the same for J
   double *exchange, *packed_coulomb;
   char *locks;                   // one for each shell's rows of K, and one for J
-  int64_t group_count, aos, shells, packed, coulombs, exchanges;
+  int64_t group_count, batch_count, aos, shells, packed, coulombs, exchanges;
   double largest_pair_weight, tolerance, omega;
   int64_t next_task, cancelled;
 } jk_job;
@@ -68,8 +69,8 @@ static void exchange_rows(const jk_job *job, real *panels, int size, int contrac
 static void transfer(const jk_job *job, const bra_batch *bra, bra_matrices *m, int is_flush) {
   const pair_group *g = bra->group;
   const int components = components_of(g);
-  for (int lane = 0; lane < bra->lanes; lane++) {
-    const shell_pair *pair = bra->pairs + lane;
+  for (int lane = 0; lane < bra->count * bra->share; lane++) {
+    const shell_pair *pair = bra->pairs + lane / bra->share;
     exchange_rows(job, m->first_panels, g->first_size, g->first_contractions, lane,
                   pair->first_shell, pair->first_ao, is_flush);
     exchange_rows(job, m->second_panels, g->second_size, g->second_contractions, lane,
@@ -77,7 +78,7 @@ static void transfer(const jk_job *job, const bra_batch *bra, bra_matrices *m, i
     if (is_flush) lock(job->locks + job->shells);
     real *block = m->coulomb;
     for (int64_t n = 0; n < job->coulombs; n++) {
-      int64_t at = n * job->packed + g->packed + (bra->first + lane) * packed_size(g);
+      int64_t at = n * job->packed + g->packed + (pair - g->pairs) * packed_size(g);
       for (int c = 0; c < contractions_of(g); c++, block += 2 * components)
         for (int i = 0; i < components; i++, at++) {
           if (is_flush) job->packed_coulomb[at] += block[components + i][lane];
@@ -91,11 +92,10 @@ static void transfer(const jk_job *job, const bra_batch *bra, bra_matrices *m, i
 static void weigh_densities(const jk_job *job, const bra_batch *bra, bra_matrices *m) {
   memset(m->shell_weights, 0, job->shells * sizeof(double));
   m->bound = m->coulomb_weight = 0;
-  for (int lane = 0; lane < bra->lanes; lane++) {
-    const shell_pair *pair = bra->pairs + lane;
+  for (const shell_pair *pair = bra->pairs; pair < bra->pairs + bra->count; pair++) {
     const double *a = job->shell_weights + pair->first_shell * job->shells;
     const double *b = job->shell_weights + pair->second_shell * job->shells;
-    const double own = job->pair_weights[bra->group->first_pair + bra->first + lane];
+    const double own = job->pair_weights[bra->group->first_pair + (pair - bra->group->pairs)];
     m->bound = greater(m->bound, pair->bound);
     m->coulomb_weight = greater(m->coulomb_weight, pair->bound * own);
     for (int64_t s = 0; s < job->shells; s++)
@@ -165,7 +165,7 @@ static void digest_range(jk_job *job, const bra_batch *bra, const bra_matrices *
   while (k < end && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
     k = screen(job, m, chunk, k, end);
     if (!chunk->count) break;
-    work->quartets += chunk->count * bra->lanes;
+    work->quartets += chunk->count * bra->count;
     contract_chunk(bra, chunk);
     for (int c = 0; c < contractions_of(bra->group); c++) {
       const finish_call call = finish_of(bra, chunk, c);
@@ -181,12 +181,13 @@ static int64_t pair_at(const pair_group *g, int64_t packed) {
   return smaller(g->count, (packed - g->packed + packed_size(g) - 1) / packed_size(g));
 }
 
-static void run_task(workspace *w, jk_job *job, int64_t bra_group, int64_t first, int64_t low,
+static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t low,
                      double *ket_coulomb, int64_t block_size, class_work *work) {
+  const int64_t bra_group = plan->group, first = plan->first;
   bra_batch bra;
   bra_matrices m;
   ket_chunk chunk;
-  if (!load_batch(w, job->groups + bra_group, first, &bra)) return;
+  if (!load_batch(w, job->groups + bra_group, first, (int)plan->share, &bra)) return;
   if (!load_matrices(w, job, &bra, ket_coulomb - low, block_size, &m)) return;
   for (int64_t ket_group = 0; ket_group <= bra_group; ket_group++) {
     const pair_group *g = job->groups + ket_group;
@@ -201,7 +202,7 @@ static void run_task(workspace *w, jk_job *job, int64_t bra_group, int64_t first
       // Pairs of one batch meet each other twice, as bra and as ket, and themselves once.
       for (int i = 0; i < bra.primitive_count; i++) bra.primitives[i].scale *= 0.5;
       digest_range(job, &bra, &m, &chunk, begin > first ? begin : first,
-                   smaller(end, first + bra.lanes), work + class);
+                   smaller(end, first + bra.count), work + class);
     }
     work[class].primitive_quartets += chunk.primitive_quartets;
     work[class].seconds += now() - start;
@@ -220,17 +221,38 @@ static void flush_block(jk_job *job, double *block, int64_t low, int64_t block_s
   unlock(job->locks + job->shells);
 }
 
-INLINE int64_t batches_of(const pair_group *g) { return (g->count + LANES - 1) / LANES; }
+// What a batch costs, in bra primitives. Each contraction's HRR and digestion count for one.
+static double batch_cost(const pair_group *g, int64_t first, int share) {
+  return (g->pairs[first].primitive_count + share - 1) / share + contractions_of(g);
+}
+
+// Long contractions that are few, or much longer than the next, would leave lanes idle. They are
+// dealt over several lanes where that pays. Fills at most one plan for each pair.
+EXPORT int64_t rcgc_plan_batches(const pair_group *groups, int64_t group_count, batch_plan *plans) {
+  batch_plan *plan = plans;
+  for (const pair_group *g = groups; g < groups + group_count; g++)
+    for (int64_t first = 0; first < g->count; first += plan++->pairs) {
+      double best = 0;
+      for (int share = 1; share <= LANES; share *= 2) {
+        const int64_t pairs = smaller(LANES / share, g->count - first);
+        double useful = 0;
+        for (int64_t i = first; i < first + pairs; i++) useful += batch_cost(g, i, 1);
+        if (useful / batch_cost(g, first, share) <= best) continue;
+        best = useful / batch_cost(g, first, share);
+        *plan = (batch_plan){g - groups, first, pairs, share};
+      }
+    }
+  return plan - plans;
+}
 
 // Returns nonzero if memory ran out.
 EXPORT int rcgc_jk(jk_job *job, class_work *work) {
   const unsigned mode = flush_subnormals();
   workspace w = {0};
-  int64_t batches = 0, block_size = 0, low = 0;
-  for (const pair_group *g = job->groups; g < job->groups + job->group_count; g++) {
-    batches += batches_of(g);
+  const int64_t batches = job->batch_count;
+  int64_t block_size = 0, low = 0;
+  for (const pair_group *g = job->groups; g < job->groups + job->group_count; g++)
     if (packed_size(g) > block_size) block_size = packed_size(g);
-  }
   block_size = smaller(block_size + KET_BLOCK, job->packed);
   double *block = reserve(&w, KET_COULOMB, (job->coulombs * block_size + 1) * sizeof(double));
   while (!w.exhausted && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
@@ -241,10 +263,9 @@ EXPORT int rcgc_jk(jk_job *job, class_work *work) {
     }
     if (low >= job->packed) break;
     // The last batches meet the most kets. Starting with them leaves short tasks for the end.
-    int64_t batch = batches - 1 - task % batches, group = 0;
-    while (batch >= batches_of(job->groups + group)) batch -= batches_of(job->groups + group++);
-    if (pair_at(job->groups + group, low) < smaller((batch + 1) * LANES, job->groups[group].count))
-      run_task(&w, job, group, batch * LANES, low, block, block_size, work);
+    const batch_plan *plan = job->batches + batches - 1 - task % batches;
+    if (pair_at(job->groups + plan->group, low) < plan->first + plan->pairs)
+      run_task(&w, job, plan, low, block, block_size, work);
   }
   restore_subnormals(mode);
   return release(&w);

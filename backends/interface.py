@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rcgc.dialects.shells import Quartet, Shell
+from rcgc.dialects.shells import KernelClass, Quartet, Shell
 
 PAIR = np.dtype(
     [
@@ -26,7 +26,8 @@ PAIR = np.dtype(
 """`shell_pair` in the native code."""
 
 # The columns of a primitive pair: `ket_primitive` in the native code.
-INVERSE, CENTRE, OFFSET, SCALE, BOUND, WEIGHTS = 0, slice(1, 4), slice(4, 7), 7, 8, slice(9, None)
+INVERSE, CENTRE, OFFSET, SCALE, BOUND = 0, slice(1, 4), slice(4, 7), 7, 8
+EXPONENTS, WEIGHTS = slice(9, 11), slice(11, None)
 
 
 class PairKind(NamedTuple):
@@ -54,8 +55,8 @@ class PairKind(NamedTuple):
     def packed_size(self) -> int:
         return self.contractions * self.sizes[0] * self.sizes[1]
 
-    def against(self, ket: PairKind) -> Quartet:
-        return Quartet(self.first.l, self.second.l, ket.first.l, ket.second.l)
+    def against(self, ket: PairKind, centres: int = 0) -> KernelClass:
+        return KernelClass(Quartet(self.first.l, self.second.l, ket.first.l, ket.second.l), centres)
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,34 @@ class PairGroup:
 
     def part(self, start: int, stop: int) -> PairGroup:
         return replace(self, pairs=self.pairs[start:stop])
+
+
+def group_offsets(groups: Iterable[PairGroup]) -> Iterator[tuple[int, int]]:
+    """Where each group begins among all pairs, and in a packed matrix."""
+    first_pair = packed = 0
+    for group in groups:
+        yield first_pair, packed
+        first_pair += len(group)
+        packed += len(group) * group.kind.packed_size
+
+
+class Share(NamedTuple):
+    """One process's part of the bra pairs: those whose key falls in [low, high).
+
+    Keys step by the golden ratio along each sorted group, so any interval gets an even sample of
+    cheap and costly pairs. Eight neighbours, the widest vector, have one key.
+    """
+
+    low: float = 0.0
+    high: float = 1.0
+
+    @staticmethod
+    def keys(group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
+        return (pair // 8 * ((5**0.5 - 1) / 2) + group * 2**0.5) % 1
+
+    def owns(self, group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
+        keys = self.keys(group, pair)
+        return (self.low <= keys) & (keys < self.high)
 
 
 @dataclass(frozen=True)
@@ -87,6 +116,8 @@ class JKRequest:
     tolerance: float
     omega: float
     threads: int
+    share: Share
+    show_progress: bool
 
 
 class ClassWork(NamedTuple):
@@ -109,13 +140,17 @@ class JKBuilder(Protocol):
 
     def build(self, request: JKRequest) -> JKSums: ...
 
+    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+        """The gradient of (D.J - scale * sum of D.K) / 2 by each AO's centre, as [ao, axis]."""
+
 
 class Backend(Protocol):
     name: str
     shares_primitives: bool
     """Whether it takes general contractions whole."""
+    highest_l: int
 
-    def prepare(self, classes: Iterable[Quartet]) -> None:
+    def prepare(self, classes: Iterable[KernelClass]) -> None:
         """Compile or load these classes."""
 
     def diagonal(self, group: PairGroup) -> np.ndarray:

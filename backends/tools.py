@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import shlex
 import shutil
@@ -28,9 +29,15 @@ def find_compiler(variable: str, usual: Sequence[str], language: str) -> list[st
         if found := shutil.which(name):
             return [os.path.abspath(found)]
     raise BackendError(
-        f"no {language} compiler: none of {', '.join(usual)} is on the path. "
-        f"Install one, or set {variable}"
+        f"no {language} compiler: {usual[0]} was not found. Install one, or set {variable}"
     )
+
+
+def open_library(path: Path) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise BackendError(f"cannot load a compiled kernel: {error}") from None
 
 
 def run_tool(command: Sequence[str], folder: Path | None = None) -> str:

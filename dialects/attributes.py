@@ -11,6 +11,7 @@ from xdsl.utils.str_enum import StrEnum
 
 from rcgc.dialects.shells import (
     MAX_L,
+    TAGS,
     Component,
     Harmonic,
     Layout,
@@ -78,7 +79,7 @@ def _parse_bounded(parser: AttrParser, high: int, low: int = 0) -> int:
 
 
 def _parse_powers(parser: AttrParser) -> Powers:
-    return tuple(_parse_bounded(parser, 2 * MAX_L) for _ in AXES)
+    return tuple(_parse_bounded(parser, 2 * MAX_L + 1) for _ in AXES)
 
 
 def _parse_component(parser: AttrParser) -> Component:
@@ -98,7 +99,8 @@ def label_text(label: Label) -> str:
         return f"<{_component_text(label.e)} | {_component_text(label.f)}, m {label.m}>"
     if isinstance(label, Coefficient):
         return f"<{label.e} | {label.f}, k {label.k}>"
-    return f"<{_component_text(label.first)}, {_component_text(label.second)}>"
+    parts = [*map(_component_text, label.components), TAGS[label.tag]]
+    return f"<{', '.join(filter(None, parts))}>"
 
 
 @irdl_attr_definition
@@ -115,7 +117,7 @@ class VertexAttr(Data[Vertex]):
             f = _parse_powers(parser)
             parser.parse_punctuation(",")
             parser.parse_keyword("m")
-            return Vertex(e, f, _parse_bounded(parser, 4 * MAX_L))
+            return Vertex(e, f, _parse_bounded(parser, 4 * MAX_L + 1))
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(label_text(self.data))
@@ -130,9 +132,9 @@ class CoefficientAttr(Data[Coefficient]):
     @classmethod
     def parse_parameter(cls, parser: AttrParser) -> Coefficient:
         with parser.in_angle_brackets():
-            e = _parse_bounded(parser, 2 * MAX_L)
+            e = _parse_bounded(parser, 2 * MAX_L + 1)
             parser.parse_punctuation("|")
-            f = _parse_bounded(parser, 2 * MAX_L)
+            f = _parse_bounded(parser, 2 * MAX_L + 1)
             parser.parse_punctuation(",")
             parser.parse_keyword("k")
             return Coefficient(e, f, _parse_bounded(parser, e + f))
@@ -143,7 +145,7 @@ class CoefficientAttr(Data[Coefficient]):
 
 @irdl_attr_definition
 class ProductAttr(Data[Product]):
-    """`<2 0 0, 0 1 0>` or `<sph 2 -1, 0 1 0>`"""
+    """`<2 0 0, 0 1 0>` or `<sph 2 -1, 0 1 0, dax>`"""
 
     name = "recurrence.product"
 
@@ -152,7 +154,12 @@ class ProductAttr(Data[Product]):
         with parser.in_angle_brackets():
             first = _parse_component(parser)
             parser.parse_punctuation(",")
-            return Product(first, _parse_component(parser))
+            second = _parse_component(parser)
+            if parser.parse_optional_punctuation(",") is None:
+                return Product(first, second)
+            if (tag := parser.parse_identifier()) not in TAGS:
+                parser.raise_error(f"expected one of {', '.join(TAGS[1:])}")
+            return Product(first, second, TAGS.index(tag))
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(label_text(self.data))
@@ -186,13 +193,14 @@ def _parse_shell(parser: AttrParser) -> Shell:
 
 
 def _parse_side(parser: AttrParser) -> Span | ShellPair:
+    derivatives = next((len(k) - 1 for k in ("da", "dab") if parser.parse_optional_keyword(k)), 0)
     if parser.parse_optional_keyword("span") is not None:
         low = _parse_bounded(parser, MAX_L)
         parser.parse_keyword("to")
-        return Span(low, _parse_bounded(parser, low + MAX_L, low=low))
+        return Span(low, _parse_bounded(parser, low + MAX_L, low=low), derivatives)
     first = _parse_shell(parser)
     parser.parse_punctuation(",")
-    return ShellPair(first, _parse_shell(parser))
+    return ShellPair(first, _parse_shell(parser), derivatives)
 
 
 @irdl_attr_definition

@@ -20,7 +20,7 @@ from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.attributes import Index, QuartetAttr
 from rcgc.dialects.node_ops import FactorStepOp, VrrStepOp
-from rcgc.dialects.shells import Layout, Quartet, Side
+from rcgc.dialects.shells import KernelClass, Layout, Quartet, Side
 from rcgc.dialects.stage_ops import (
     BufferedOp,
     Cart2SphOp,
@@ -75,6 +75,10 @@ class KernelOp(IRDLOperation):
         return self.momenta.data
 
     @property
+    def kernel_class(self) -> KernelClass:
+        return KernelClass(self.quartet, self.contract.layout.bra.derivatives)
+
+    @property
     def tier_number(self) -> int | None:
         return None if self.tier is None else self.tier.value.data
 
@@ -101,7 +105,8 @@ class KernelOp(IRDLOperation):
         return layout_of(self.integrals).shells[0].spherical
 
     def may_drop_traces(self, side: Side) -> bool:
-        return self.spherical and self.quartet.pair(side)[1] == 0
+        plain = not self.contract.layout.side(side).derivatives
+        return plain and self.spherical and self.quartet.pair(side)[1] == 0
 
     def lifetimes(self) -> list[Lifetime]:
         stages = list(self.body.block.ops)
@@ -134,13 +139,13 @@ class KernelOp(IRDLOperation):
         check_contents(self, block, (ContractOp, TransformOp, ConsumerOp))
         if [op for op in block.ops if isinstance(op, ContractOp)] != [block.first_op]:
             raise VerifyException(f"{self.name} must start with its only recurrence.contract")
-        expected = Layout.before_hrr(self.quartet)
+        expected = Layout.before_hrr(self.quartet, self.contract.layout.bra.derivatives)
         if self.contract.layout != expected:
             raise VerifyException(
                 f"class {self.quartet.name} contracts <{expected}>, not <{self.contract.layout}>"
             )
         if not self.consumers:
-            raise VerifyException(f"{self.name} needs a recurrence.digest or a recurrence.store")
+            raise VerifyException(f"{self.name} needs a consumer, such as recurrence.store")
         latest: SSAValue = self.contract.result
         for op in [*self.transforms, *self.consumers]:
             if op.operands[0] is not latest:

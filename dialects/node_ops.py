@@ -29,13 +29,14 @@ from rcgc.dialects.attributes import (
     VertexAttr,
     label_text,
 )
-from rcgc.dialects.shells import Harmonic, Product, Side
+from rcgc.dialects.shells import FIRST_DERIVATIVE, Harmonic, Product, Side
 from rcgc.dialects.terms import (
     Coefficient,
     Label,
     Term,
     Vertex,
     cart2sph_terms,
+    derivative_terms,
     factor_terms,
     hrr_terms,
     identifier,
@@ -227,6 +228,10 @@ class ReadOp(ProductNodeOp):
         super().__init__(None, product=ProductAttr(product))
 
 
+def _is_cartesian(product: Product) -> bool:
+    return not any(isinstance(part, Harmonic) for part in product.components)
+
+
 @irdl_op_definition
 class HrrStepOp(ProductNodeOp, StepOp):
     """Moves one unit of angular momentum to a pair's second shell."""
@@ -239,14 +244,33 @@ class HrrStepOp(ProductNodeOp, StepOp):
         super().__init__(inputs, product=ProductAttr(product), axis=AxisAttr(axis))
 
     def obstacle(self) -> str | None:
-        if any(isinstance(part, Harmonic) for part in self.label):
-            return "needs Cartesian components"
+        if not _is_cartesian(self.label) or self.label.tag >= FIRST_DERIVATIVE:
+            return "needs Cartesian components that are not yet differentiated"
         if not self.label.second[self.axis.data.position]:
             return f"has no power of {self.axis.data} on its second shell"
         return None
 
     def terms(self) -> list[Term]:
         return hrr_terms(self.label, self.axis.data.position)
+
+
+@irdl_op_definition
+class DerivativeStepOp(ProductNodeOp, StepOp):
+    """The derivative of a Cartesian component by one coordinate of one centre."""
+
+    name = "recurrence.derivative_step"
+    assembly_format = "$product ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(self, product: Product, inputs: Sequence[SSAValue]) -> None:
+        super().__init__(inputs, product=ProductAttr(product))
+
+    def obstacle(self) -> str | None:
+        if _is_cartesian(self.label) and self.label.tag >= FIRST_DERIVATIVE:
+            return None
+        return "must be a derivative of Cartesian components"
+
+    def terms(self) -> list[Term]:
+        return derivative_terms(self.label)
 
 
 @irdl_op_definition

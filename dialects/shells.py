@@ -60,16 +60,37 @@ class Quartet(NamedTuple):
                 raise InputError(f"angular momentum {l} is outside the range 0 to {MAX_L}")
         return Quartet(*momenta)
 
-    @staticmethod
-    def from_name(name: str) -> Quartet:
-        return Quartet(*map(int, name))
-
     @property
     def name(self) -> str:
         return "".join(map(str, self))
 
     def pair(self, side: Side) -> tuple[int, int]:
         return (self.la, self.lb) if side is Side.BRA else (self.lc, self.ld)
+
+
+class KernelClass(NamedTuple):
+    """One compiled kernel: a quartet, differentiated by this many of its bra's centres."""
+
+    quartet: Quartet
+    centres: int = 0
+
+    @staticmethod
+    def from_name(name: str) -> KernelClass:
+        return KernelClass(Quartet(*map(int, name[:4])), len(name) - 4)
+
+    @property
+    def name(self) -> str:
+        return self.quartet.name + "ab"[: self.centres]
+
+    @property
+    def order(self) -> int:
+        """The highest order of the Boys function."""
+        return sum(self.quartet) + bool(self.centres)
+
+    def for_forces(self) -> tuple[KernelClass, KernelClass]:
+        """The two kernels that together give this quartet's forces."""
+        la, lb, lc, ld = self.quartet
+        return KernelClass(self.quartet, 2), KernelClass(Quartet(lc, ld, la, lb), 1)
 
 
 def canonical_quartets(lmax: int) -> list[Quartet]:
@@ -88,11 +109,24 @@ class Harmonic(NamedTuple):
 Component = Powers | Harmonic
 
 
+TAGS = ("", "alpha", "beta", "dax", "day", "daz", "dbx", "dby", "dbz")
+"""Plain; contracted with twice the first or second exponent; or a derivative by a centre."""
+FIRST_DERIVATIVE = TAGS.index("dax")
+
+
 class Product(NamedTuple):
-    """One component of each shell of a pair."""
+    """One component of each shell of a pair, and a position in `TAGS`."""
 
     first: Component
     second: Component
+    tag: int = 0
+
+    @property
+    def components(self) -> tuple[Component, Component]:
+        return self.first, self.second
+
+    def with_component(self, index: int, component: Component) -> Product:
+        return self._replace(second=component) if index else self._replace(first=component)
 
 
 @cache
@@ -163,36 +197,56 @@ def component_norms(shell: Shell) -> tuple[float, ...]:
     return tuple(_harmonic_norm(c) if isinstance(c, Harmonic) else plain for c in shell.components)
 
 
+def _prefix(derivatives: int) -> str:
+    return ("", "da ", "dab ")[derivatives]
+
+
 class ShellPair(NamedTuple):
-    """One side of a tensor after its HRR."""
+    """One side of a tensor after its HRR, or its derivatives by that many centres."""
 
     first: Shell
     second: Shell
+    derivatives: int = 0
+
+    @property
+    def shells(self) -> tuple[Shell, Shell]:
+        return self.first, self.second
 
     def __str__(self) -> str:
-        return f"{self.first}, {self.second}"
+        return f"{_prefix(self.derivatives)}{self.first}, {self.second}"
 
 
 class Span(NamedTuple):
-    """One side of a tensor before its HRR: every [e0| with low <= |e| <= high."""
+    """One side of a tensor before its HRR: every [e0| with low <= |e| <= high.
+
+    Derivatives need one more level at each end, once plain and once for each centre's exponent.
+    """
 
     low: int
     high: int
+    derivatives: int = 0
+
+    @property
+    def levels(self) -> Span:
+        return Span(max(0, self.low - 1), self.high + 1) if self.derivatives else self
 
     def __str__(self) -> str:
-        return f"span {self.low} to {self.high}"
+        return f"{_prefix(self.derivatives)}span {self.low} to {self.high}"
 
 
 @cache
 def positions(side: Span | ShellPair) -> dict[Product, int]:
     """The components of one side of a tensor, and where each is stored."""
     if isinstance(side, ShellPair):
-        products = [Product(a, b) for a in side.first.components for b in side.second.components]
+        tags = range(FIRST_DERIVATIVE, FIRST_DERIVATIVE + 3 * side.derivatives) or range(1)
+        pairs = [(a, b) for a in side.first.components for b in side.second.components]
     else:
-        powers = [e for l in range(side.low, side.high + 1) for e in cartesian_components(l)]
+        tags, (low, high, _) = range(1 + side.derivatives), side.levels
+        powers = [e for l in range(low, high + 1) for e in cartesian_components(l)]
         # Components that differ only in z are neighbours, so loops over x and y can address them.
         powers.sort(key=lambda e: (-e[0] - e[1], -e[0], e[2]))
-        products = [Product(e, ORIGIN) for e in powers]
+        pairs = [(e, ORIGIN) for e in powers]
+    products = (Product(*pair, tag) for tag in tags for pair in pairs)
     return {product: position for position, product in enumerate(products)}
 
 
@@ -203,9 +257,9 @@ class Layout(NamedTuple):
     ket: Span | ShellPair
 
     @staticmethod
-    def before_hrr(quartet: Quartet) -> Layout:
+    def before_hrr(quartet: Quartet, derivatives: int = 0) -> Layout:
         la, lb, lc, ld = quartet
-        return Layout(Span(la, la + lb), Span(lc, lc + ld))
+        return Layout(Span(la, la + lb, derivatives), Span(lc, lc + ld))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -217,13 +271,24 @@ class Layout(NamedTuple):
 
     @property
     def spans(self) -> tuple[Span, Span]:
+        """The levels that the VRR must reach."""
         assert isinstance(self.bra, Span) and isinstance(self.ket, Span)
-        return self.bra, self.ket
+        return self.bra.levels, self.ket.levels
+
+    @property
+    def vertices(self) -> Layout:
+        """What one primitive quartet contributes, before it is weighted."""
+        return Layout(*self.spans)
+
+    @property
+    def weights(self) -> int:
+        """How many times a contraction sums each vertex."""
+        return 1 + self.bra.derivatives
 
     @property
     def shells(self) -> tuple[Shell, ...]:
         """The indices that have been through their HRR."""
-        return tuple(shell for side in self if isinstance(side, ShellPair) for shell in side)
+        return tuple(shell for side in self if isinstance(side, ShellPair) for shell in side.shells)
 
     def side(self, side: Side) -> Span | ShellPair:
         return self[side.position]

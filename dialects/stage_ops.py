@@ -27,6 +27,7 @@ from rcgc.dialects.node_ops import (
     AccumulateOp,
     BoysOp,
     Cart2SphStepOp,
+    DerivativeStepOp,
     FactorStepOp,
     FactorUnitOp,
     HrrStepOp,
@@ -181,7 +182,7 @@ class FactoredVrrOp(BufferedOp):
     def layout(self) -> Layout:
         contract = self.parent_op()
         assert isinstance(contract, ContractOp)
-        return contract.layout
+        return contract.layout.vertices
 
     @property
     def slot_count(self) -> int:
@@ -218,9 +219,13 @@ class TransformOp(IRDLOperation, ABC):
         before, after = self.source.side(side), self.target.side(side)
         self.check_target(self.source.with_side(side, after))
         start = _after_hrr(before) if isinstance(before, Span) else before
-        if isinstance(after, Span) or any(
-            old.l != new.l or old.spherical > new.spherical
-            for old, new in zip(start, after, strict=True)
+        if (
+            isinstance(after, Span)
+            or start.derivatives != after.derivatives
+            or any(
+                old.l != new.l or old.spherical > new.spherical
+                for old, new in zip(start.shells, after.shells, strict=True)
+            )
         ):
             raise VerifyException(f"{self.name} cannot turn <{before}> into <{after}>")
 
@@ -229,12 +234,12 @@ _SIGNATURE = "`:` type($input) `->` type($result)"
 
 
 def _after_hrr(span: Span) -> ShellPair:
-    return ShellPair(Shell(span.low, False), Shell(span.high - span.low, False))
+    return ShellPair(Shell(span.low, False), Shell(span.high - span.low, False), span.derivatives)
 
 
 @irdl_op_definition
 class HrrOp(TransformOp):
-    """The horizontal recurrence of one side: [e0| to (ab|."""
+    """The horizontal recurrence of one side: [e0| to (ab|, or to its derivatives."""
 
     name = "recurrence.hrr"
     side = prop_def(SideAttr)
@@ -278,11 +283,11 @@ class Cart2SphOp(TransformOp):
         pair = source.side(index.side)
         if not isinstance(pair, ShellPair):
             raise VerifyException(f"recurrence.cart2sph {index} needs the {index.side} HRR first")
-        shells = list(pair)
+        shells = list(pair.shells)
         if shells[index.position_in_pair].spherical:
             raise VerifyException(f"recurrence.cart2sph: index {index} is already spherical")
         shells[index.position_in_pair] = Shell(shells[index.position_in_pair].l, True)
-        return source.with_side(index.side, ShellPair(*shells))
+        return source.with_side(index.side, ShellPair(shells[0], shells[1], pair.derivatives))
 
     def verify_(self) -> None:
         self.check_target(self.infer(self.index.data, self.source))
@@ -313,7 +318,7 @@ class SweepOp(TransformOp, BufferedOp):
     def verify_(self) -> None:
         side, block = self.side.data, self.body.block
         self.check_reachable(side)
-        check_contents(self, block, (ReadOp, HrrStepOp, Cart2SphStepOp, WriteOp))
+        check_contents(self, block, (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp))
         for op in block.ops:
             if isinstance(op, ReadOp) and op.label not in positions(self.source.side(side)):
                 raise op.reject(f"is no component of <{self.source.side(side)}>")
@@ -357,6 +362,8 @@ class ConsumerOp(IRDLOperation, ABC):
             raise VerifyException(
                 f"{self.name} needs four spherical or four Cartesian indices, not <{layout}>"
             )
+        if bool(layout.bra.derivatives) != isinstance(self, ForcesOp):
+            raise VerifyException(f"derivatives go to recurrence.forces, and only they: <{layout}>")
 
 
 @irdl_op_definition
@@ -371,3 +378,10 @@ class StoreOp(ConsumerOp):
     """Hands the integrals to the caller."""
 
     name = "recurrence.store"
+
+
+@irdl_op_definition
+class ForcesOp(ConsumerOp):
+    """Contracts derivative integrals with products of densities into forces on the centres."""
+
+    name = "recurrence.forces"

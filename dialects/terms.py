@@ -13,7 +13,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcgc.dialects.shells import (
+    FIRST_DERIVATIVE,
     ORIGIN,
+    TAGS,
     Harmonic,
     Layout,
     Powers,
@@ -113,33 +115,38 @@ def factor_terms(coefficient: Coefficient, side: Side, traceless: bool) -> list[
 
 def hrr_terms(product: Product, axis: int) -> list[Term]:
     """(a, b + 1| = (a + 1, b| + (A - B) (a, b|."""
-    lowered = shifted(product.second, axis, -1)
+    first, lowered = product.first, shifted(product.second, axis, -1)
     return [
-        Term(1, "", Product(shifted(product.first, axis, 1), lowered)),
-        Term(1, f"R_{AXES[axis]}", Product(product.first, lowered)),
+        Term(1, "", Product(shifted(first, axis, 1), lowered, product.tag)),
+        Term(1, f"R_{AXES[axis]}", Product(first, lowered, product.tag)),
     ]
+
+
+def derivative_terms(product: Product) -> list[Term]:
+    """d/dA (a, b| = 2 alpha (a + 1, b| - a (a - 1, b|, and likewise for B."""
+    centre, axis = divmod(product.tag - FIRST_DERIVATIVE, 3)
+    powers = product.components[centre]
+    raised, lowered = (product.with_component(centre, shifted(powers, axis, n)) for n in (1, -1))
+    terms = [Term(1, "", raised._replace(tag=1 + centre))]
+    return terms + [Term(-powers[axis], "", lowered._replace(tag=0))] * bool(powers[axis])
 
 
 def cart2sph_terms(product: Product, index: int) -> list[Term]:
     """The transform of the pair's first (0) or second (1) shell."""
-    harmonic = product[index]
+    harmonic = product.components[index]
     assert isinstance(harmonic, Harmonic)
-    return [
-        Term(
-            scale, "", Product(product.first, powers) if index else Product(powers, product.second)
-        )
-        for scale, powers in harmonic_expansion(harmonic)
-    ]
+    expansion = harmonic_expansion(harmonic)
+    return [Term(scale, "", product.with_component(index, powers)) for scale, powers in expansion]
 
 
 def output_vertices(layout: Layout) -> list[Vertex]:
     """The vertices that a contraction sums, in storage order."""
-    return [
-        Vertex(e.first, f.first, 0) for e in positions(layout.bra) for f in positions(layout.ket)
-    ]
+    bra, ket = layout.spans
+    return [Vertex(e.first, f.first, 0) for e in positions(bra) for f in positions(ket)]
 
 
 def output_position(layout: Layout, vertex: Vertex) -> int:
+    """Of the plain sum. Each weighted one is a whole set of vertices further on."""
     row = positions(layout.bra)[Product(vertex.e, ORIGIN)]
     return row * layout.shape[1] + positions(layout.ket)[Product(vertex.f, ORIGIN)]
 
@@ -162,9 +169,9 @@ def identifier(label: Label) -> str:
         return f"e{label.e}_f{label.f}_k{label.k}"
     first, second = (
         f"m{part.m}".replace("-", "n") if isinstance(part, Harmonic) else _digits(part)
-        for part in label
+        for part in label.components
     )
-    return f"a{first}_b{second}"
+    return f"a{first}_b{second}_{TAGS[label.tag]}".rstrip("_")
 
 
 def _digits(powers: Powers) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from xdsl.ir import Block, Operation, SSAValue
@@ -15,15 +15,15 @@ from rcgc.dialects.terms import coefficients
 from rcgc.passes.graph import nodes_of
 
 
-def live_counts(block: Block) -> list[int]:
+def live_counts(ops: Sequence[Operation]) -> list[int]:
     """The paper's Eq. 4: after each node, how many values a later node still needs.
 
     An output that leaves the graph straight away is never counted.
     """
-    last_use: dict[SSAValue, Operation] = {v: op for op in block.ops for v in op.operands}
+    last_use: dict[SSAValue, Operation] = {v: op for op in ops for v in op.operands}
     counts: list[int] = []
     live = 0
-    for op in block.ops:
+    for op in ops:
         live -= sum(last_use[operand] is op for operand in set(op.operands))
         live += sum(result in last_use for result in op.results)
         if not isinstance(op, SinkOp):
@@ -34,7 +34,7 @@ def live_counts(block: Block) -> list[int]:
 
 
 def peak_live(block: Block) -> int:
-    return max(live_counts(block), default=0)
+    return max(live_counts(list(block.ops)), default=0)
 
 
 def block_flops(block: Block) -> int:
@@ -118,6 +118,7 @@ def statistics(kernel: KernelOp) -> Statistics:
     buffered = [lifetime.op for lifetime in kernel.lifetimes() if lifetime.op.slot is not None]
     return {
         "quartet": ",".join(map(str, kernel.quartet)),
+        "differentiated_centres": kernel.kernel_class.centres,
         "vrr_form": "unrolled" if kernel.contract.whole_vrr is None else "factored",
         "vrr_nodes": sum(len(nodes_of(block)) for block in graphs),
         "peak_live": max(map(peak_live, graphs)),

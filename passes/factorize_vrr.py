@@ -30,7 +30,7 @@ class FactorizeVrrPass(ModulePass):
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):
-            layout = kernel.contract.layout
+            layout = kernel.contract.layout.vertices
             if not isinstance(vrr := kernel.contract.whole_vrr, VrrOp) or layout.size <= self.above:
                 continue
             if kernel.slot_count:

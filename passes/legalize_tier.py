@@ -44,7 +44,10 @@ class LegalizeTierPass(ModulePass):
                     f"{self.name}{{policy=pressure}} measures a graph: "
                     "run lower-axis-priority before it"
                 )
-            if contract.whole_vrr or not all(map(fits_in_registers, contract.blocks)):
+            weights = contract.layout.weights
+            if contract.whole_vrr or not all(
+                fits_in_registers(b, weights) for b in contract.blocks
+            ):
                 return 2, True
             return (1 if len(contract.loops) == 1 else 2), False
         small = sum(kernel.quartet) <= PAPER_TIER1_LIMIT

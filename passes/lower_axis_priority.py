@@ -32,9 +32,9 @@ class LowerAxisPriorityPass(ModulePass):
             contract = kernel.contract
             if not isinstance(vrr := contract.whole_vrr, VrrOp):
                 continue
-            if contract.layout.size > MAX_UNROLLED_ACCUMULATORS:
+            if (size := contract.layout.vertices.size) > MAX_UNROLLED_ACCUMULATORS:
                 raise PipelineError(
-                    f"class {kernel.quartet.name} has {contract.layout.size} accumulators, and "
+                    f"class {kernel.quartet.name} has {size} accumulators, and "
                     f"{self.name} unrolls at most {MAX_UNROLLED_ACCUMULATORS}: use factorize-vrr"
                 )
             outputs = output_vertices(contract.layout)

@@ -10,7 +10,7 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.attributes import Axis, Index
 from rcgc.dialects.kernel import KernelOp, kernels_in
-from rcgc.dialects.node_ops import Cart2SphStepOp, HrrStepOp, ReadOp, WriteOp
+from rcgc.dialects.node_ops import Cart2SphStepOp, DerivativeStepOp, HrrStepOp, ReadOp, WriteOp
 from rcgc.dialects.shells import Layout, Side, positions
 from rcgc.dialects.stage_ops import RelabelOp, SweepOp, layout_of
 from rcgc.passes.graph import GraphBuilder
@@ -56,6 +56,8 @@ def _sweep(side: Side, value: SSAValue, target: Layout) -> SweepOp | RelabelOp:
             builder.add(ReadOp(product))
         elif step.kind == "hrr":
             builder.add(HrrStepOp(product, list(Axis)[step.along], inputs))
+        elif step.kind == "derivative":
+            builder.add(DerivativeStepOp(product, inputs))
         else:
             builder.add(Cart2SphStepOp(product, indices[step.along], inputs))
     schedule_depth_first(builder.block)

@@ -22,9 +22,10 @@ from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.dialects.kernel import build_module, kernels_in
 from rcgc.dialects.recurrence import make_context
-from rcgc.dialects.shells import Quartet
+from rcgc.dialects.shells import KernelClass
 from rcgc.dialects.stage_ops import VrrOp
 from rcgc.passes.allocate_slots import AllocateSlotsPass
+from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.factorize_vrr import FactorizeVrrPass
 from rcgc.passes.legalize_tier import LegalizeTierPass
 from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
@@ -43,8 +44,8 @@ DEFAULTS = {
         "schedule-axis-major,schedule-depth-first,fuse-spherical,reorder-hrr,lower-hrr"
     ),
     "cuda": (
-        f"drop-traces,factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority,"
-        "schedule-axis-major,fuse-spherical,reorder-hrr,legalize-tier,allocate-slots"
+        "drop-traces,factorize-vrr{above=1000},lower-axis-priority,schedule-axis-major,"
+        "split-contract,fuse-spherical,reorder-hrr,split-sweeps,legalize-tier,allocate-slots"
     ),
 }
 
@@ -113,8 +114,10 @@ def foreign_sources(text: str, target: str) -> list[str]:
     return sources
 
 
-def compile_class(quartet: Quartet, spherical: bool, text: str, target: str) -> ModuleOp:
-    module = build_module(quartet, spherical)
+def compile_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
+    module = build_module(wanted.quartet, spherical)
+    if wanted.centres:
+        DifferentiatePass("a" if wanted.centres == 1 else "ab").apply(make_context(), module)
     run_pipeline(module, text, target)
     return module
 

@@ -9,5 +9,5 @@ REGISTER_BUDGET = 88
 """Doubles for sums and live vertices. Of a thread's 127, the rest hold factors and addresses."""
 
 
-def fits_in_registers(block: Block) -> bool:
-    return len(outputs_of(block)) + peak_live(block) <= REGISTER_BUDGET
+def fits_in_registers(block: Block, weights: int) -> bool:
+    return weights * len(outputs_of(block)) + peak_live(block) <= REGISTER_BUDGET

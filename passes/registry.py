@@ -7,6 +7,7 @@ from xdsl.passes import ModulePass
 
 _NAMES = (
     "allocate-slots",
+    "differentiate",
     "drop-traces",
     "factorize-vrr",
     "fuse-spherical",
@@ -17,6 +18,8 @@ _NAMES = (
     "schedule-axis-major",
     "schedule-depth-first",
     "schedule-dsa",
+    "split-contract",
+    "split-sweeps",
 )
 
 

@@ -23,15 +23,18 @@ def movable_stages(kernel: KernelOp, pass_name: str) -> list[Stage]:
     return stages
 
 
+def moved_stage(stage: Stage, value: SSAValue) -> Stage:
+    if isinstance(stage, HrrOp):
+        return HrrOp(stage.side.data, value)
+    return Cart2SphOp(stage.index.data, value)
+
+
 def reorder_stages(kernel: KernelOp, order: Sequence[Stage]) -> None:
     """Rebuild the chain in this order, since every tensor between the ends changes type."""
     block, previous = kernel.body.block, kernel.transforms
     value: SSAValue = kernel.contract.result
     for stage in order:
-        if isinstance(stage, HrrOp):
-            moved: Stage = HrrOp(stage.side.data, value)
-        else:
-            moved = Cart2SphOp(stage.index.data, value)
+        moved = moved_stage(stage, value)
         block.insert_op_before(moved, previous[0])
         value = moved.result
     previous[-1].result.replace_all_uses_with(value)

@@ -3,12 +3,12 @@
 from functools import cache
 from typing import Literal, NamedTuple
 
-from rcgc.dialects.shells import Harmonic, Product, ShellPair, Span, positions
-from rcgc.dialects.terms import Term, cart2sph_terms, hrr_terms
+from rcgc.dialects.shells import FIRST_DERIVATIVE, Harmonic, Product, ShellPair, Span, positions
+from rcgc.dialects.terms import Term, cart2sph_terms, derivative_terms, hrr_terms
 
 
 class SweepStep(NamedTuple):
-    kind: Literal["read", "hrr", "cart2sph"]
+    kind: Literal["read", "hrr", "derivative", "cart2sph"]
     along: int
     """The axis of an HRR step, or the shell of a transform."""
     terms: list[Term]
@@ -27,6 +27,8 @@ def plan_sweep(source: Span | ShellPair, target: Span | ShellPair) -> dict[Produ
         for index in (0, 1):
             if isinstance(product[index], Harmonic) and not isinstance(sample[index], Harmonic):
                 return SweepStep("cart2sph", index, cart2sph_terms(product, index))
+        if product.tag >= FIRST_DERIVATIVE:
+            return SweepStep("derivative", 0, derivative_terms(product))
         # Emptying the rarest axis first leaves pure powers of b, which most components share.
         axis = min((power, -axis) for axis, power in enumerate(product.second) if power)[1]
         return SweepStep("hrr", -axis, hrr_terms(product, -axis))

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from rcgc.backends.cpu.emitter import emit_c
+from rcgc.backends.store import emitter_for
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.shells import Quartet
+from rcgc.dialects.shells import KernelClass, Quartet
 from rcgc.options import checked_pipeline
 from rcgc.passes.analysis import Statistics, statistics
 from rcgc.passes.pipelines import compile_class
-
-_EMITTERS = {"c": emit_c}
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,10 @@ def compile_quartet(
 ) -> CompiledQuartet:
     """Run a pipeline on one class, such as (2, 2, 1, 1), and emit `cuda` or `c` (also `cpu`)."""
     target = "c" if target == "cpu" else target
-    if not isinstance(target, str) or target not in _EMITTERS:
-        raise InputError(f"target is one of {', '.join(_EMITTERS)}, not {target!r}")
-    module = compile_class(Quartet.of(quartet), True, checked_pipeline(pipeline), target)
-    source = _EMITTERS[target](module)
+    if target not in ("cuda", "c"):
+        raise InputError(f"target is cuda or c, not {target!r}")
+    module = compile_class(
+        KernelClass(Quartet.of(quartet)), True, checked_pipeline(pipeline), target
+    )
+    source = emitter_for(target)(module)
     return CompiledQuartet(f"{module}\n", source, statistics(kernels_in(module)[0]))

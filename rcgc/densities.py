@@ -20,7 +20,7 @@ class DensityParts:
 
     def __init__(self, dm: Any, ao_count: int) -> None:
         array = _checked(dm, ao_count)
-        self._shape, self._is_complex = array.shape, np.iscomplexobj(array)
+        self.shape, self._is_complex = array.shape, np.iscomplexobj(array)
         stack = array.reshape(-1, ao_count, ao_count)
         if self._is_complex:
             stack = np.concatenate([stack.real, stack.imag])
@@ -40,13 +40,13 @@ class DensityParts:
 
     def assemble(self, sums: np.ndarray) -> np.ndarray:
         """Complete the leading parts' sums by their symmetry, in the shape of the input."""
-        stack = np.zeros((self._count, *self._shape[-2:]))
+        stack = np.zeros((self._count, *self.shape[-2:]))
         for position, (owner, half) in enumerate(zip(self._owners, sums, strict=False)):
             stack[owner] += half + half.T if position < self.symmetric_count else half - half.T
         if self._is_complex:
             real, imaginary = np.split(stack, 2)
-            return (real + 1j * imaginary).reshape(self._shape)
-        return stack.reshape(self._shape)
+            return (real + 1j * imaginary).reshape(self.shape)
+        return stack.reshape(self.shape)
 
 
 def _checked(dm: Any, ao_count: int) -> np.ndarray:

@@ -17,7 +17,7 @@ class JKEngine:
         threads: CPU threads. `None` follows PySCF's count.
         tol: contributions whose Schwarz bound times the density is below this are skipped.
         pipeline: the passes that make the kernels, as `rcgc-opt --pass-pipeline` takes them.
-        comm: must be `None`; builds across MPI ranks are not available.
+        comm: an mpi4py communicator whose ranks share each build. Every call is then collective.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class JKEngine:
         A positive `omega` gives erf(omega r) / r, a negative one erfc, and `None` takes
         `mol.omega`. A matrix that is not asked for is `None`.
         """
-        return self._prepared().get_jk(self._mol, dm, hermi, with_j, with_k, omega)
+        return self._pairs.get_jk(self._tolerance, self._mol, dm, hermi, with_j, with_k, omega)
 
     def _prepared(self) -> PreparedMolecule:
-        return self._pairs.prepared(self._mol, self._tolerance)
+        return self._pairs.use(self._mol, self._tolerance, lambda prepared: prepared)

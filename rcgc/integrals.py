@@ -21,7 +21,7 @@ _CHUNK_ELEMENTS = 1 << 22
 def eri(mol: Any, shls_slice: Sequence[int] | None = None) -> np.ndarray:
     """The integrals (ij|kl), equal to `mol.intor("int2e", shls_slice=shls_slice)`."""
     check_molecule(mol)
-    return integral_block(mol, shls_slice, Settings(backend="cpu").open_backend(not mol.cart))
+    return integral_block(mol, shls_slice, Settings(backend="cpu").backend_for(mol))
 
 
 def integral_block(mol: Any, shls_slice: Sequence[int] | None, backend: Backend) -> np.ndarray:

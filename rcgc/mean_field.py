@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,7 +33,7 @@ def accelerate(
     settings = Settings(backend, threads, pipeline, comm)
     result = _with_pairs(mf, PairCache(settings))
     # Opened now, so that a missing compiler or a misspelt pass is reported by this call.
-    settings.open_backend(not mf.mol.cart)
+    settings.ranks.together(lambda: settings.backend_for(mf.mol))
     if tol is not None:
         result.direct_scf_tol = checked_tolerance(tol)
     if isinstance(getattr(result, "_scf", None), scf.hf.SCF):
@@ -100,6 +101,15 @@ def _new_instance(recipe: Any) -> Any:
     return object.__new__(_from_recipe(recipe))
 
 
+def _is_converged(state: dict[str, Any]) -> bool:
+    """PySCF's own test. After the last iteration it takes one more step, and is more lenient."""
+    small = (
+        abs(state["e_tot"] - state["last_hf_e"]) < state["conv_tol"],
+        state["norm_gorb"] < state["conv_tol_grad"],
+    )
+    return bool(any(small) if state["scf_conv"] else all(small))
+
+
 class _Rcgc:
     """Overrides `get_jk` alone: `get_veff` keeps PySCF's incremental builds and energy tags."""
 
@@ -121,7 +131,7 @@ class _Rcgc:
         mol = self.mol if mol is None else mol
         dm = self.make_rdm1() if dm is None else dm
         start = lib.logger.process_clock(), lib.logger.perf_counter()
-        build = self._rcgc.prepared(mol, self.direct_scf_tol).get_jk
+        build = partial(self._rcgc.get_jk, self.direct_scf_tol)
         if isinstance(self, scf.ghf.GHF):
             if (shape := np.shape(dm))[-2:] != (2 * mol.nao,) * 2:
                 raise InputError(f"dm has shape {shape}, but GHF needs {(2 * mol.nao,) * 2}")
@@ -130,6 +140,31 @@ class _Rcgc:
             matrices = build(mol, dm, hermi, with_j, with_k, omega)
         lib.logger.timer(self, "vj and vk by rcgc", *start)
         return matrices
+
+    def nuc_grad_method(self) -> Any:
+        from rcgc.gradients import with_our_forces
+
+        return with_our_forces(super().nuc_grad_method())  # type: ignore[misc]
+
+    def Gradients(self) -> Any:
+        return _Rcgc.nuc_grad_method(self)
+
+    def scf(self: Any, *arguments: Any, **options: Any) -> Any:
+        """Under MPI, rank 0 decides when the iterations end, and its orbitals are everyone's."""
+        plain: Any = super()
+        ranks = self._rcgc.settings.ranks
+        if ranks.size == 1:
+            return plain.scf(*arguments, **options)
+        verdict = self.check_convergence or _is_converged
+        if ranks.rank:
+            self.chkfile = None
+        with lib.temporary_env(
+            self, check_convergence=lambda state: ranks.from_root(verdict(state))
+        ):
+            plain.scf(*arguments, **options)
+        for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ"):
+            setattr(self, name, ranks.from_root(getattr(self, name)))
+        return self.e_tot
 
     def undo_rcgc(self) -> Any:
         """A copy that uses PySCF's own integrals again."""

@@ -6,13 +6,17 @@ import logging
 import math
 import numbers
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 
+from rcgc.backends.cache import usable_cores
 from rcgc.backends.cpu.runtime import CpuBackend
+from rcgc.backends.cuda.runtime import open_gpu, open_host
 from rcgc.backends.interface import Backend
-from rcgc.dialects.errors import InputError
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.ranks import Ranks
 
-BACKENDS = ("auto", "cpu")
+BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 _MOST_THREADS = 4096
 
 logger = logging.getLogger("rcgc")
@@ -60,20 +64,60 @@ class Settings:
     threads: int | None = None
     pipeline: str = "default"
     comm: Any = None
-    _opened: dict[bool, Backend] = field(default_factory=dict, init=False, repr=False)
+    ranks: Ranks = field(init=False, repr=False)
+    _opened: dict[tuple[str, bool], Backend] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        self.ranks = Ranks(self.comm)
+        self.ranks.together(self._check)
+
+    def _check(self) -> None:
         if self.backend not in BACKENDS:
             raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {self.backend!r}")
-        if self.comm is not None:
-            raise InputError("comm must be None: builds across MPI ranks are not available")
         checked_threads(self.threads)
         checked_pipeline(self.pipeline)
 
-    def open_backend(self, spherical: bool) -> Backend:
-        if spherical not in self._opened:
-            self._opened[spherical] = CpuBackend(self.pipeline, spherical)
-        return self._opened[spherical]
+    def thread_count(self) -> int:
+        """Left to itself, a rank takes no more than its part of the cores that it shares."""
+        count = checked_threads(self.threads)
+        if self.threads is None and self.ranks.size > 1:
+            return max(1, min(count, usable_cores() // self.ranks.sharing_cores))
+        return count
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_opened": {}}
+    def backend_for(self, mol: Any) -> Backend:
+        backend = self._open(self.backend, not mol.cart)
+        highest = max((int(row[1]) for row in mol._bas), default=0)
+        if highest <= backend.highest_l:
+            return backend
+        logger.info("using the CPU: %s has no kernels for l = %d", backend.name, highest)
+        return self._open("cpu", not mol.cart)
+
+    def _open(self, name: str, spherical: bool) -> Backend:
+        if (name, spherical) not in self._opened:
+            self._opened[name, spherical] = self._create(name, spherical)
+        return self._opened[name, spherical]
+
+    def _create(self, name: str, spherical: bool) -> Backend:
+        if name == "cpu":
+            return CpuBackend(self.pipeline, spherical)
+        if name == "cuda":
+            return open_gpu(self.pipeline, spherical, self.ranks.local_rank)
+        if name == "cuda-host":
+            return open_host(self.pipeline, spherical)
+        try:
+            backend = self._open("cuda", spherical)
+        except BackendError as error:
+            return self.fall_back(error, spherical)
+        logger.info("using the GPU")
+        return backend
+
+    def fall_back(self, cause: BackendError, spherical: bool) -> Backend:
+        """Settle `auto` on the CPU. Whoever installed pycuda expects a GPU, and gets a warning."""
+        level = logging.WARNING if find_spec("pycuda") and not self.ranks.rank else logging.INFO
+        logger.log(level, "rcgc is using the CPU: %s", cause)
+        backend = self._opened["auto", spherical] = self._open("cpu", spherical)
+        return backend
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A communicator cannot travel, so an unpickled engine works alone."""
+        return Settings, (self.backend, self.threads, self.pipeline)

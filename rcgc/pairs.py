@@ -10,6 +10,7 @@ import numpy as np
 
 from rcgc.backends.interface import (
     CENTRE,
+    EXPONENTS,
     INVERSE,
     OFFSET,
     PAIR,
@@ -130,6 +131,7 @@ def _block(
     general = weights.shape[1] > 1
     table = np.zeros((len(pair), WEIGHTS.start + general * weights.shape[1]))
     table[:, INVERSE] = 1 / p[primitive]
+    table[:, EXPONENTS] = 2 * np.column_stack([alpha, beta])[primitive]
     table[:, OFFSET] = -separation[pair] * (beta / p)[primitive, None]
     table[:, CENTRE] = first.centres[rows][pair] + table[:, OFFSET]
     table[:, SCALE] = overlap[keep] * (1 if general else weights[primitive, 0])

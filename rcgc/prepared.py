@@ -1,24 +1,32 @@
-"""One geometry, made ready for J/K builds."""
+"""One geometry, made ready for J/K builds and forces."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from pyscf.gto import PTR_ENV_START
 
-from rcgc.backends.interface import ClassWork, JKRequest, PairKind
-from rcgc.basis import check_molecule, read_basis
+from rcgc.backends.cache import checksum
+from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
+from rcgc.basis import Basis, check_molecule, read_basis
 from rcgc.densities import DensityParts
-from rcgc.dialects.errors import InputError
-from rcgc.options import Settings, checked_omega, checked_threads, checked_tolerance
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.options import Settings, checked_omega, checked_tolerance
 from rcgc.pairs import ao_indices
-from rcgc.screening import screened_pairs
+from rcgc.screening import classes_of, screened_pairs
+
+T = TypeVar("T")
+Matrices = tuple[np.ndarray | None, np.ndarray | None]
 
 # A unique quartet enters J through both orders of a pair, each read twice.
 _COULOMB_WEIGHT = 4.0
-
-Matrices = tuple[np.ndarray | None, np.ndarray | None]
+# A derivative exceeds the Schwarz bound by about twice the root of an exponent, and densities
+# enter with factors up to 4. Each of the two densities in a product carries this.
+_FORCE_WEIGHT = 4.0
 
 
 class PairCache:
@@ -29,85 +37,160 @@ class PairCache:
         self._latest: PreparedMolecule | None = None
 
     def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
-        check_molecule(mol)
-        latest, key = self._latest, (_content(mol), checked_tolerance(tolerance))
-        if latest is None or (latest.content, latest.tolerance) != key:
-            latest = self._latest = PreparedMolecule(mol, self.settings, key[1])
+        ranks, latest = self.settings.ranks, self._latest
+        key = ranks.together(lambda: (_content(mol), checked_tolerance(tolerance)))
+        if latest is None or any(ranks.gather(latest.key != key)):
+            latest = self._latest = PreparedMolecule(mol, self.settings, key)
         return latest
+
+    def use(self, mol: Any, tolerance: float, action: Callable[[PreparedMolecule], T]) -> T:
+        """If `auto` chose a GPU that then fails, for lack of memory say, the CPU takes over."""
+        settings = self.settings
+        try:
+            return action(self.prepared(mol, tolerance))
+        except BackendError as error:
+            if (
+                settings.backend != "auto"
+                or settings.ranks.size > 1
+                or settings.backend_for(mol).name == "cpu"
+            ):
+                raise
+            settings.fall_back(error, not mol.cart)
+        self._latest = None
+        return action(self.prepared(mol, tolerance))
+
+    def get_jk(self, tolerance: float, mol: Any, *request: Any) -> Matrices:
+        return self.use(mol, tolerance, lambda prepared: prepared.get_jk(mol, *request))
+
+    def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
+        return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_latest": None}
 
 
-def _content(mol: Any) -> tuple[bytes, bytes, bytes, bool]:
+def _content(mol: Any) -> str:
     """What the pairs depend on. The head of `_env` holds settings such as omega."""
-    shells, numbers = np.asarray(mol._bas), np.asarray(mol._env)[PTR_ENV_START:]
-    return np.asarray(mol._atm).tobytes(), shells.tobytes(), numbers.tobytes(), bool(mol.cart)
+    check_molecule(mol)
+    arrays = mol._atm, mol._bas, np.asarray(mol._env)[PTR_ENV_START:], bool(mol.cart)
+    return checksum(b"".join(np.asarray(array).tobytes() for array in arrays))
+
+
+def block_maxima(basis: Basis, densities: np.ndarray) -> np.ndarray:
+    starts, largest = basis.first_aos, np.abs(densities).max(axis=0, initial=0.0)
+    return np.maximum.reduceat(np.maximum.reduceat(largest, starts, axis=0), starts, axis=1)
 
 
 class PreparedMolecule:
-    """One geometry's pairs, bound to a backend."""
+    """One geometry's pairs, bound to a backend. With MPI, every method is collective."""
 
-    def __init__(self, mol: Any, settings: Settings, tolerance: float) -> None:
-        self.content, self.tolerance, self._settings = _content(mol), tolerance, settings
-        self.backend = backend = settings.open_backend(not mol.cart)
-        self.basis = read_basis(mol, backend.shares_primitives)
+    def __init__(self, mol: Any, settings: Settings, key: tuple[str, float]) -> None:
+        self.key, self._settings, self._ranks = key, settings, settings.ranks
         self.last_work: dict[tuple[PairKind, PairKind], ClassWork] = {}
-        groups = screened_pairs(self.basis, backend, tolerance)
-        self._builder = backend.bind(groups) if groups else None
+        ranks = self._ranks
+        self.backend = backend = ranks.together(lambda: settings.backend_for(mol))
+        self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
+        ranks.require_same("backends", backend.name)
+        self._require_same_molecule(mol)
+        groups = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
+        # Shares refer to places in these lists, whose order rounding could change between CPUs.
+        self.groups: Sequence[PairGroup] = ranks.from_root(groups)
+        self._builder = ranks.together(lambda: backend.bind(self.groups) if self.groups else None)
         shell_count, ao_count = len(self.basis.shells), self.basis.ao_count
         packed, blocks = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        for group in groups:
+        for group in self.groups:
             packed.append(np.ravel_multi_index(ao_indices(group), (ao_count, ao_count)).ravel())
             shells = group.pairs["first_shell"], group.pairs["second_shell"]
             blocks.append(np.ravel_multi_index(shells, (shell_count, shell_count)))
         self._packed_elements, self._pair_blocks = np.concatenate(packed), np.concatenate(blocks)
+        self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
+
+    def _require_same_molecule(self, mol: Any) -> None:
+        """An optimiser may round differently on each rank; rank 0's geometry is then used."""
+        numbers = np.asarray(mol._env)[PTR_ENV_START:]
+        self._ranks.require_same("molecules", (mol._bas.tobytes(), len(numbers), self.key[1]))
+        agrees = np.allclose(numbers, self._ranks.from_root(numbers), rtol=0, atol=1e-8)
+        self._ranks.require_same("molecules", agrees)
+
+    def _parts(self, dm: Any) -> DensityParts:
+        """Rank 0's densities count, so that ranks cannot drift apart."""
+        own = self._ranks.together(lambda: DensityParts(dm, self.basis.ao_count))
+        self._ranks.require_same("shapes of dm", own.shape)
+        return self._ranks.from_root(own)
+
+    def _request(self, for_j: np.ndarray, for_k: np.ndarray, omega: float) -> JKRequest:
+        norms = np.outer(self.basis.norms, self.basis.norms)
+        packed = for_j.reshape(len(for_j), norms.size).take(self._packed_elements, axis=1)
+        return JKRequest(
+            densities=for_k * norms,
+            packed_densities=packed * norms.take(self._packed_elements),
+            shell_weights=block_maxima(self.basis, for_k),
+            pair_weights=_COULOMB_WEIGHT * block_maxima(self.basis, for_j).take(self._pair_blocks),
+            tolerance=self.key[1],
+            omega=omega,
+            threads=self._settings.thread_count(),
+            share=Share(),
+            show_progress=self._ranks.rank == 0,
+        )
+
+    def _divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
+        request = self._ranks.together(make)
+        shapes = request.densities.shape, request.packed_densities.shape
+        self._ranks.require_same("requests", (request.omega, shapes))
+        return self._ranks.divide(lambda share: run(replace(request, share=share)))
 
     def get_jk(
         self, mol: Any, dm: Any, hermi: int, with_j: bool, with_k: bool, omega: float | None
     ) -> Matrices:
-        if not isinstance(hermi, int | np.integer | np.bool_) or hermi not in (0, 1, 2):
-            raise InputError(f"hermi is 0, 1 or 2, not {hermi!r}")
-        densities = DensityParts(dm, self.basis.ao_count)
-        parts = densities.parts
-        coulomb, exchange = self._build(
-            parts[: densities.symmetric_count if with_j else 0],
-            parts[: len(parts) if with_k else 0],
-            checked_omega(mol, omega),
-        )
+        self._ranks.together(lambda: _check_hermi(hermi))
+        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
+        densities = self._parts(dm)
+        for_j = densities.parts[: densities.symmetric_count if with_j else 0]
+        for_k = densities.parts[: None if with_k else 0]
+        coulomb, exchange = np.zeros(for_j.shape), np.zeros(for_k.shape)
+        if self._builder is not None and (len(for_j) or len(for_k)):
+            sums = self._divided(
+                partial(self._request, for_j, for_k, attenuation), self._builder.build
+            )
+            self.last_work, exchange = sums.work, sums.exchange
+            self._ranks.sum(sums.packed_coulomb)
+            self._ranks.sum(exchange)
+            flat = coulomb.reshape(len(for_j), self.basis.ao_count**2)
+            flat[:, self._packed_elements] = 2 * sums.packed_coulomb
+        for halves in (coulomb, exchange):
+            halves *= self.basis.norms
+            halves *= self.basis.norms[:, None]
         return (
             densities.assemble(coulomb) if with_j else None,
             densities.assemble(exchange) if with_k else None,
         )
 
-    def _block_maxima(self, densities: np.ndarray) -> np.ndarray:
-        starts = self.basis.first_aos
-        largest = np.abs(densities).max(axis=0, initial=0.0)
-        return np.maximum.reduceat(np.maximum.reduceat(largest, starts, axis=0), starts, axis=1)
+    def gradient(
+        self, mol: Any, dm: Any, with_j: bool, exchange_scale: float, omega: float | None
+    ) -> np.ndarray:
+        """Of (D.J[D] - scale * sum over s of Ds.K[Ds]) / 2, where D sums the real symmetric Ds."""
+        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
+        densities = self._parts(dm)
+        spins = densities.parts[: densities.symmetric_count]
+        for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
+        for_k = spins[: None if exchange_scale else 0]
+        gradient = np.zeros((mol.natm, 3))
+        if self._builder is None or not len(spins) or not (len(for_j) or len(for_k)):
+            return gradient
 
-    def _build(
-        self, for_coulomb: np.ndarray, for_exchange: np.ndarray, omega: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """J and K of each density, each still to be added to its transpose."""
-        coulomb = np.zeros(for_coulomb.shape)
-        if self._builder is None or not (len(for_coulomb) or len(for_exchange)):
-            return coulomb, np.zeros(for_exchange.shape)
-        norms = np.outer(self.basis.norms, self.basis.norms)
-        flat_shape = (len(for_coulomb), norms.size)
-        request = JKRequest(
-            densities=for_exchange * norms,
-            packed_densities=(for_coulomb * norms)
-            .reshape(flat_shape)
-            .take(self._packed_elements, 1),
-            shell_weights=self._block_maxima(for_exchange),
-            pair_weights=_COULOMB_WEIGHT * self._block_maxima(for_coulomb).take(self._pair_blocks),
-            tolerance=self.tolerance,
-            omega=omega,
-            threads=checked_threads(self._settings.threads),
-        )
-        sums = self._builder.build(request)
-        self.last_work = sums.work
-        coulomb.reshape(flat_shape)[:, self._packed_elements] = 2 * sums.packed_coulomb
-        coulomb *= norms
-        sums.exchange *= norms
-        return coulomb, sums.exchange
+        def request() -> JKRequest:
+            self.backend.prepare(each for c in classes_of(self.groups) for each in c.for_forces())
+            plain = self._request(for_j, for_k, attenuation)
+            weight = _FORCE_WEIGHT * abs(exchange_scale) ** 0.5
+            return replace(plain, shell_weights=weight * plain.shell_weights)
+
+        builder: JKBuilder = self._builder
+        by_ao = self._divided(request, lambda own: builder.forces(own, exchange_scale))
+        self._ranks.sum(by_ao)
+        np.add.at(gradient, self._ao_atoms, by_ao)
+        return gradient
+
+
+def _check_hermi(hermi: object) -> None:
+    if not isinstance(hermi, int | np.integer | np.bool_) or hermi not in (0, 1, 2):
+        raise InputError(f"hermi is 0, 1 or 2, not {hermi!r}")

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rcgc.backends.interface import BOUND, SCALE, WEIGHTS, Backend, PairGroup
 from rcgc.basis import Basis
-from rcgc.dialects.shells import component_norms
+from rcgc.dialects.shells import KernelClass, component_norms
 from rcgc.pairs import build_pairs, link
 
 # Pairs are pruned before any density is known. This leaves room for large bounds and densities.
 _PRUNING_MARGIN = 1e-4
 
 
+def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
+    return {bra.kind.against(ket.kind) for bra in groups for ket in groups if ket.kind <= bra.kind}
+
+
 def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[PairGroup]:
     """The pairs of a J/K build, with a shell's pair with itself at half weight."""
     negligible = tolerance * _PRUNING_MARGIN
     groups = build_pairs(basis, negligible)
-    backend.prepare(
-        bra.kind.against(ket.kind) for bra in groups for ket in groups if ket.kind <= bra.kind
-    )
+    backend.prepare(classes_of(groups))
     for position, group in enumerate(groups):
         groups[position] = _ordered(_with_bounds(group, backend, negligible))
     return [group for group in groups if len(group)]

@@ -16,5 +16,8 @@ def _lazy(module: str, name: str) -> Callable[[], Any]:
 UNIVERSE = Universe(
     all_dialects={"recurrence": _lazy("rcgc.dialects.recurrence", "Recurrence")},
     all_passes=PASSES,
-    all_targets={"c": _lazy("rcgc.backends.cpu.emitter", "CTarget")},
+    all_targets={
+        "c": _lazy("rcgc.backends.cpu.emitter", "CTarget"),
+        "cuda": _lazy("rcgc.backends.cuda.emitter", "CudaTarget"),
+    },
 )

@@ -11,6 +11,7 @@ from xdsl.utils.exceptions import ParseError, VerifyException
 
 from rcgc.dialects.recurrence import Recurrence, make_context
 from rcgc.dialects.shells import (
+    KernelClass,
     Quartet,
     Shell,
     canonical_quartets,
@@ -23,13 +24,15 @@ from rcgc.passes.pipelines import compile_class
 BUFFERED = "lower-axis-priority,fuse-spherical,legalize-tier{policy=tier2},allocate-slots"
 FORMS = [
     "drop-traces",
+    f"differentiate,{BUFFERED}",
+    "differentiate{centres=a}",
     f"drop-traces,{BUFFERED}",
     f"drop-traces,factorize-vrr,{BUFFERED}",
 ]
 
 
 def module_of(pipeline, quartet=(2, 0, 1, 1)):
-    return compile_class(Quartet(*quartet), True, pipeline, "c")
+    return compile_class(KernelClass(Quartet(*quartet)), True, pipeline, "c")
 
 
 def parse(text):

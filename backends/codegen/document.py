@@ -32,8 +32,9 @@ def class_macros(kernel: KernelOp) -> list[str]:
     consumers = {type(op) for op in kernel.consumers}
     macros = {
         **dict(zip(("NA", "NB", "NC", "ND"), sizes, strict=True)),
-        "ORDER": sum(kernel.quartet),
-        "ACCUMULATORS": kernel.contract.layout.size,
+        "ORDER": kernel.kernel_class.order,
+        "CENTRES": kernel.kernel_class.centres,
+        "ACCUMULATORS": kernel.contract.layout.vertices.size,
         "HAS_DIGEST": int(DigestOp in consumers),
         "HAS_STORE": int(StoreOp in consumers),
     }

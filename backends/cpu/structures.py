@@ -4,13 +4,28 @@ from __future__ import annotations
 
 from ctypes import Structure, c_double, c_int, c_int32, c_int64, c_void_p
 
+import numpy as np
+
 from rcgc.backends.interface import PairGroup
+from rcgc.dialects.errors import BackendError
+
+BATCH = np.dtype([(name, "i8") for name in ("group", "first", "pairs", "share")])
+
+
+def address_of(array: np.ndarray) -> c_void_p:
+    assert array.flags.c_contiguous
+    return c_void_p(array.ctypes.data)
+
+
+def check_memory(exhausted: int) -> None:
+    if exhausted:
+        raise BackendError("the CPU backend ran out of memory")
 
 
 class ClassKernel(Structure):
     _fields_ = (
-        *((name, c_int) for name in ("order", "accumulators", "work")),
-        *((name, c_void_p) for name in ("contract", "digest", "store")),
+        *((name, c_int) for name in ("order", "accumulators", "weights", "work")),
+        *((name, c_void_p) for name in ("contract", "digest", "store", "forces")),
     )
 
 
@@ -57,6 +72,9 @@ class Job(Structure):
         *((name, c_void_p) for name in ("exchange", "packed_coulomb", "locks")),
         *((name, c_int64) for name in ("group_count", "batch_count", "aos", "shells", "packed")),
         *((name, c_int64) for name in ("coulombs", "exchanges")),
-        *((name, c_double) for name in ("largest_pair_weight", "tolerance", "omega")),
-        *((name, c_int64) for name in ("next_task", "cancelled")),
+        *(
+            (name, c_double)
+            for name in ("largest_pair_weight", "tolerance", "omega", "exchange_scale")
+        ),
+        *((name, c_int64) for name in ("task_count", "next_task", "cancelled")),
     )

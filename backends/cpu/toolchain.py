@@ -34,7 +34,23 @@ _ISA_FLAGS = {
     "avx2": ("-mavx2", "-mfma"),
     "portable": (),
 }
-_ISA_MACROS = {"avx512": "__AVX512VL__", "avx2": "__AVX2__", "portable": "__VERSION__"}
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_PORTABLE = f"portable-{platform.system()}-{platform.machine()}".lower()
+
+
+def isa_name(isa: str) -> str:
+    """As a manifest records it. `native` is the widest that this CPU runs."""
+    if isa not in ("native", *_ISA_FLAGS):
+        raise BackendError(f"a CPU target is one of native, {', '.join(_ISA_FLAGS)}, not {isa!r}")
+    return {"native": runnable_isas()[0], "portable": _PORTABLE}.get(isa, isa)
+
+
+def runnable_isas() -> list[str]:
+    """Widest first. NumPy has already asked the CPU, and needs no compiler for it."""
+    from numpy._core._multiarray_umath import __cpu_features__ as has
+
+    needs = {"avx512": "AVX512_SKX", "avx2": "AVX2"}
+    return [*(isa for isa, need in needs.items() if has.get(need) and has.get("FMA3")), _PORTABLE]
 
 
 @dataclass(frozen=True)
@@ -49,30 +65,23 @@ class Toolchain:
 
     def build(self, source: str, folder: Path) -> bytes:
         (folder / "kernel.c").write_text(source, encoding="utf-8")
-        include = f"-I{NATIVE_SOURCES}"
-        run_tool([*self.command, include, "-shared", "kernel.c", "-o", "kernel.so"], folder)
+        run_tool([*self.command, "-shared", "kernel.c", "-o", "kernel.so"], folder)
         return (folder / "kernel.so").read_bytes()
 
 
-def find_toolchain() -> Toolchain:
+def find_toolchain(isa: str | None = None) -> Toolchain:
+    """For an `isa_name`, or else for this CPU as far as RCGC_ISA allows."""
     compiler = find_compiler("CC", ("gcc", "clang", "cc"), "C")
-    return _toolchain(tuple(compiler), os.environ.get("RCGC_ISA") or "native")
-
-
-def _macros(command: tuple[str, ...]) -> str:
-    return "\n".join(sorted(run_tool([*command, "-dM", "-E", "-x", "c", os.devnull]).splitlines()))
+    wanted = os.environ.get("RCGC_ISA") or "native"
+    if isa is None and wanted != "native" and (isa := isa_name(wanted)) not in runnable_isas():
+        raise BackendError(f"RCGC_ISA asks for {wanted}, which this CPU does not have")
+    return _toolchain(tuple(compiler), isa)
 
 
 @cache
-def _toolchain(compiler: tuple[str, ...], isa: str) -> Toolchain:
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    native: tuple[str, ...] = ("-march=native",) if is_x86 else ()
-    macros = _macros((*compiler, *native))
-    if isa != "native":
-        if isa not in _ISA_FLAGS:
-            raise BackendError(f"RCGC_ISA is one of native, {', '.join(_ISA_FLAGS)}, not {isa!r}")
-        if _ISA_MACROS[isa] not in macros:
-            raise BackendError(f"RCGC_ISA asks for {isa}, which this CPU does not have")
-        native = _ISA_FLAGS[isa]
+def _toolchain(compiler: tuple[str, ...], isa: str | None) -> Toolchain:
+    flags = ("-march=native",) * _IS_X86 if isa is None else _ISA_FLAGS.get(isa, ())
+    listing = run_tool([*compiler, *flags, "-dM", "-E", "-x", "c", os.devnull])
+    macros = "\n".join(sorted(listing.splitlines()))
     own = () if "__clang__" in macros else _GCC_FLAGS
-    return Toolchain((compiler[0], *FLAGS, *own, *native, *compiler[1:]), macros)
+    return Toolchain((compiler[0], *FLAGS, *own, *flags, *compiler[1:]), macros)

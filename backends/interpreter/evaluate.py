@@ -12,7 +12,7 @@ from xdsl.ir import Block, Operation, SSAValue
 from rcgc.backends.interpreter.primitives import Gaussian, Primitives, by_axis
 from rcgc.dialects.kernel import KernelOp
 from rcgc.dialects.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
-from rcgc.dialects.shells import Harmonic, Layout, Product, Side, component_norms, positions
+from rcgc.dialects.shells import FIRST_DERIVATIVE, Layout, Product, Side, component_norms, positions
 from rcgc.dialects.stage_ops import (
     BufferedOp,
     Cart2SphOp,
@@ -31,6 +31,7 @@ from rcgc.dialects.terms import (
     Term,
     Vertex,
     cart2sph_terms,
+    derivative_terms,
     hrr_terms,
     output_position,
     output_vertices,
@@ -41,7 +42,10 @@ _Factors = Mapping[str, Any]
 
 
 def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -> np.ndarray:
-    """The block (ab|cd) for four shells, with PySCF's angular normalisation."""
+    """The block (ab|cd) for four shells, with PySCF's angular normalisation.
+
+    A differentiated kernel's block has one more index in front: x, y and z of each centre.
+    """
     primitives = Primitives(shells, omega)
     buffer = np.full(kernel.slot_count, np.nan)
 
@@ -53,7 +57,7 @@ def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -
 
     contract = kernel.contract
     tensors: dict[SSAValue, np.ndarray] = {contract.result: storage(contract)}
-    _contract(contract, primitives, tensors[contract.result].reshape(-1))
+    _contract(contract, primitives, tensors[contract.result].reshape(contract.layout.weights, -1))
     for op in kernel.transforms:
         source = tensors[op.input]
         tensors[op.result] = source if isinstance(op, RelabelOp) else storage(op)
@@ -61,7 +65,8 @@ def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -
             _transform(op, primitives, source, tensors[op.result])
     norms = [np.array(component_norms(shell)) for shell in layout_of(kernel.integrals).shells]
     scale = reduce(np.multiply.outer, norms)
-    return tensors[kernel.integrals].reshape(scale.shape) * scale
+    blocks = tensors[kernel.integrals].reshape(-1, *scale.shape) * scale
+    return blocks if kernel.kernel_class.centres else blocks[0]
 
 
 def _combine(terms: Sequence[Term], operands: Sequence[Any], factors: _Factors) -> Any:
@@ -101,19 +106,19 @@ def _recurse(
 
 
 def _contract(op: ContractOp, primitives: Primitives, sums: np.ndarray) -> None:
-    layout, vrr = op.layout, op.whole_vrr
+    layout, vrr, weights = op.layout, op.whole_vrr, primitives.weights[: len(sums)]
     boys = [primitives.boys(m) for m in range(sum(span.high for span in layout.spans) + 1)]
     if vrr is None:
         sums[:] = 0
         for block in op.blocks:
             for vertex, value in _run_graph(block, primitives.factors, lambda v: boys[v.m]):
-                sums[output_position(layout, vertex)] += value.sum()
+                sums[:, output_position(layout, vertex)] += weights @ value
         return
     if isinstance(vrr, VrrOp):
         value_of = _whole_vrr(vrr, primitives, boys)
     else:
         value_of = _factored_vrr(vrr, primitives, boys)
-    sums[:] = [value_of(vertex).sum() for vertex in output_vertices(layout)]
+    sums[:] = weights @ np.transpose([value_of(vertex) for vertex in output_vertices(layout)])
 
 
 def _whole_vrr(op: VrrOp, primitives: Primitives, boys: list[np.ndarray]) -> Callable[..., Any]:
@@ -158,8 +163,9 @@ def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any
 
     def terms_of(product: Product) -> list[Term]:
         if isinstance(op, Cart2SphOp):
-            assert isinstance(product[op.index.data.position_in_pair], Harmonic)
             return cart2sph_terms(product, op.index.data.position_in_pair)
+        if product.tag >= FIRST_DERIVATIVE:
+            return derivative_terms(product)
         return hrr_terms(product, next(axis for axis in range(3) if product.second[axis]))
 
     inputs, outputs = rows(op.source, source), rows(op.target, target)

@@ -35,7 +35,7 @@ class Primitives:
         p, q = a + b, c + d
         pa, qc = -np.outer(b / p, ab), -np.outer(d / q, cd)
         pq = centres[0] - centres[2] + pa - qc
-        self.count = len(p)
+        self.weights = np.array([np.ones_like(a), 2 * a, 2 * b])
         self.factors = {
             **by_axis("PA", pa),
             **by_axis("QC", qc),

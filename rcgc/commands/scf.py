@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     guess = load_density(arguments.checkpoint, mol) if arguments.checkpoint else None
     mf = accelerate(plain, arguments.backend, arguments.threads, arguments.tol, arguments.pipeline)
     mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
-    backend = mf._rcgc.settings.open_backend(not mol.cart).name
+    backend = mf._rcgc.settings.backend_for(mol).name
     say(
         f"{method}/{one_line(arguments.basis)}: {mol.natm} atoms, {mol.nelectron} electrons, "
         f"spin {mol.spin}, {mol.nao} AOs, backend {backend}"

@@ -8,10 +8,11 @@ from functools import cache
 from pathlib import Path
 
 from benchmarks.common import race
-from rcgc.backends.cpu.toolchain import find_toolchain
+from rcgc.backends.codegen.document import inline_headers
+from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.interface import ClassWork, PairKind
 from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.shells import Quartet
+from rcgc.dialects.shells import KernelClass, Quartet
 from rcgc.passes.analysis import contracted_flops, primitive_flops
 from rcgc.passes.pipelines import compile_class, finish_lowering
 
@@ -22,7 +23,8 @@ _DIGEST_FLOPS = 12
 def fma_peak() -> float:
     """FLOP/s of one thread, under the kernels' own compiler flags."""
     with tempfile.TemporaryDirectory() as folder:
-        find_toolchain().build(Path(__file__).with_name("fma_peak.c").read_text(), Path(folder))
+        source = Path(__file__).with_name("fma_peak.c").read_text()
+        find_toolchain().build(inline_headers(source, NATIVE_SOURCES), Path(folder))
         loop = ctypes.CDLL(f"{folder}/kernel.so").fma_loop
     loop.restype = ctypes.c_double
     (best,) = race(5, lambda: loop(ctypes.c_long(20_000_000), ctypes.c_double(0.5)))
@@ -31,7 +33,7 @@ def fma_peak() -> float:
 
 @cache
 def _kernel_flops(quartet: Quartet, pipeline: str) -> tuple[int, int]:
-    module = compile_class(quartet, True, pipeline, "c")
+    module = compile_class(KernelClass(quartet), True, pipeline, "c")
     finish_lowering(module, "c")
     (kernel,) = kernels_in(module)
     return primitive_flops(kernel), contracted_flops(kernel)
@@ -39,7 +41,7 @@ def _kernel_flops(quartet: Quartet, pipeline: str) -> tuple[int, int]:
 
 def count_flops(bra: PairKind, ket: PairKind, work: ClassWork, pipeline: str) -> float:
     """Recurrences, the Boys function (27 + 4 per order) and digestion, in filled lanes only."""
-    quartet = bra.against(ket)
+    quartet = bra.against(ket).quartet
     per_primitive, per_contraction = _kernel_flops(quartet, pipeline)
     per_primitive += 27 + (18 + 4 * sum(quartet) if sum(quartet) else 0)
     per_quartet = per_contraction * bra.contractions * ket.contractions

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
         speedups["rcgc"][case] = theirs.seconds / ours.seconds
         classes: dict[Quartet, np.ndarray] = defaultdict(lambda: np.zeros(2))
         for (bra, ket), work in engine._prepared().last_work.items():
-            classes[bra.against(ket)] += (
+            classes[bra.against(ket).quartet] += (
                 work.seconds,
                 count_flops(bra, ket, work, arguments.pipeline),
             )

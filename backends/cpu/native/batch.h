@@ -113,6 +113,8 @@ static int load_batch(workspace *w, const pair_group *g, int64_t first, int shar
       const int present = has_pair && own < pair->primitive_count;
       const ket_primitive *from = primitive_of(g, pair, present ? own : 0);
       to->inverse[lane] = from->inverse;
+      to->exponents[0][lane] = from->exponents[0];
+      to->exponents[1][lane] = from->exponents[1];
       to->scale[lane] = present ? from->scale : 0;
       for (int axis = 0; axis < 3; axis++) {
         to->centre[axis][lane] = from->centre[axis];
@@ -148,7 +150,7 @@ static int open_chunk(workspace *w, const bra_batch *bra, const pair_group *g,
                       const loaded_class *class, double omega, double tolerance, ket_chunk *chunk) {
   const class_kernel *kernel = class->kernel;
   const size_t per_ket = sizeof(real) * kernel->accumulators * contractions_of(g);
-  const size_t per_quartet = per_ket * contractions_of(bra->group);
+  const size_t per_quartet = per_ket * contractions_of(bra->group) * kernel->weights;
   const int capacity = (int)smaller(MOST_KETS, 1 + SUM_BYTES / per_quartet);
   chunk->group = g, chunk->class = class, chunk->omega = omega, chunk->tolerance = tolerance;
   chunk->capacity = capacity;
@@ -245,8 +247,29 @@ static void spread(real *restrict partial, real *restrict sums, int length, cons
   memset(partial, 0, length * sizeof(real));
 }
 
+// The same for a derivative class, where each ket's sums are also weighted by each exponent.
+static void spread_with_exponents(const bra_batch *bra, int primitive, const ket_chunk *chunk) {
+  const class_kernel *kernel = chunk->class->kernel;
+  const int contractions = contractions_of(bra->group), length = kernel->accumulators;
+  const int entries = chunk->count * contractions_of(chunk->group), weights = kernel->weights;
+  const real *exponents = bra->primitives[primitive].exponents;
+  real *restrict sums = chunk->sums;
+  for (int c = 0; c < contractions; c++) {
+    const real own = contractions > 1 ? bra->weights[primitive * contractions + c] : splat(1.0);
+    const real factors[] = {own, own * exponents[0], own * exponents[1]};
+    const real *restrict partial = chunk->partial_sums;
+    for (int entry = 0; entry < entries; entry++, partial += length)
+      for (int w = 0; w < weights; w++, sums += length) {
+        if (primitive) for (int i = 0; i < length; i++) sums[i] += factors[w] * partial[i];
+        else for (int i = 0; i < length; i++) sums[i] = factors[w] * partial[i];
+      }
+  }
+  memset(chunk->partial_sums, 0, entries * length * sizeof(real));
+}
+
 INLINE int sums_length(const ket_chunk *chunk) {
-  return chunk->count * contractions_of(chunk->group) * chunk->class->kernel->accumulators;
+  const class_kernel *kernel = chunk->class->kernel;
+  return chunk->count * contractions_of(chunk->group) * kernel->accumulators * kernel->weights;
 }
 
 // Leaves sums[bra contraction][ket][ket contraction][component].
@@ -258,7 +281,10 @@ static void contract_chunk(const bra_batch *bra, ket_chunk *chunk) {
     count = i ? drop_weak_items(chunk->items, count, cut) : list_items(chunk, cut);
     if (!count) break;
     chunk->primitive_quartets += count * bra->filled[i];
-    if (contractions == 1) {
+    if (chunk->class->kernel->weights > 1) {
+      add_bra_primitive(chunk, bra->primitives + i, count, 0, chunk->partial_sums);
+      spread_with_exponents(bra, i, chunk);
+    } else if (contractions == 1) {
       add_bra_primitive(chunk, bra->primitives + i, count, i ? 0 : chunk->count, chunk->sums);
     } else {
       add_bra_primitive(chunk, bra->primitives + i, count, 0, chunk->partial_sums);

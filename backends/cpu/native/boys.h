@@ -9,7 +9,7 @@
 #include <immintrin.h>
 #endif
 
-enum { BOYS_BLOCK = 32, BOYS_ROW = 8, ROWS_PER_UNIT = 10 };
+enum { BOYS_BLOCK = 32, BOYS_ROW = 8, ROWS_PER_UNIT = 10, MOST_ORDERS = 26 };
 
 typedef struct {
   const double *rows;  // at each T = i / 10: seven coefficients of F_order, then exp(-T)
@@ -94,7 +94,7 @@ INLINE real small_exp(real d) {
 static const double odd_reciprocals[] = {
     1.0,      1.0 / 3,  1.0 / 5,  1.0 / 7,  1.0 / 9,  1.0 / 11, 1.0 / 13, 1.0 / 15,
     1.0 / 17, 1.0 / 19, 1.0 / 21, 1.0 / 23, 1.0 / 25, 1.0 / 27, 1.0 / 29, 1.0 / 31,
-    1.0 / 33, 1.0 / 35, 1.0 / 37, 1.0 / 39, 1.0 / 41, 1.0 / 43, 1.0 / 45, 1.0 / 47};
+    1.0 / 33, 1.0 / 35, 1.0 / 37, 1.0 / 39, 1.0 / 41, 1.0 / 43, 1.0 / 45, 1.0 / 47, 1.0 / 49};
 
 typedef struct {
   real rho, scale, position;
@@ -119,7 +119,7 @@ INLINE void boys_orders(int order, const double *rows, const boys_argument *argu
       continue;
     }
     const real decay = c[7] * small_exp(d), twice_t = a->position * (2.0 / ROWS_PER_UNIT);
-    real scales[25];
+    real scales[MOST_ORDERS];
     scales[0] = a->scale;
     _Pragma("GCC unroll 8") for (int m = 0; m < order; m++) scales[m + 1] = scales[m] * a->rho;
     out[order] = f * scales[order];

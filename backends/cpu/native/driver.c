@@ -1,6 +1,6 @@
 // The class-independent part of the CPU backend, compiled once.
 #define _GNU_SOURCE
-#include "jk.h"
+#include "forces.h"
 
 // Evaluates one ket pair against a batch, without screening. Lanes of the result are laid out as
 // [bra contraction][ket contraction][a][b][c][d].
@@ -63,7 +63,7 @@ EXPORT void rcgc_boys(const boys_table *table, int order, const double *t, int64
                       double *out) {
   const ket_primitive ket = {.scale = 1};
   const ket_item item = {&ket, 0, 0};
-  real values[25];
+  real values[MOST_ORDERS];
   for (int64_t first = 0; first < count; first += LANES) {
     bra_primitive bra = {.inverse = splat(1), .scale = splat(1)};
     const int lanes = (int)smaller(LANES, count - first);

@@ -112,5 +112,25 @@ static void store(const finish_call *call, real *blocks) {
 #define store 0
 #endif
 
+#if CENTRES
+#include "contract_forces.h"
+
+static void forces(const finish_call *shared, const digest_target *targets, int coulombs,
+                   int exchanges, force_sink *sink) {
+  const finish_call call = *shared;
+  real *gamma = call.work + WORK, *space = gamma + BLOCK;
+  for (int n = 0; n < call.count; n++) {
+    const ket_entry *ket = call.entries + n;
+    const real *sums = call.sums + n * (1 + CENTRES) * ACCUMULATORS;
+    const real *block = transform(sums, call.bra, ket->separation, space, call.work);
+    pair_density(ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
+    add_forces(block, gamma, ket, sink);
+  }
+}
+#else
+#define forces 0
+#endif
+
 EXPORT const class_kernel rcgc_kernel = {
-    ORDER, ACCUMULATORS, WORK + BLOCK + RUN * ACCUMULATORS, contract, digest, store};
+    ORDER, ACCUMULATORS, 1 + CENTRES, WORK + (1 + 3 * CENTRES) * BLOCK + RUN * ACCUMULATORS,
+    contract, digest, store, forces};

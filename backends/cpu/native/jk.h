@@ -14,7 +14,7 @@
 typedef struct {
   const pair_group *groups;
   const batch_plan *batches;
-  const loaded_class *classes;   // [bra group][ket group]
+  const loaded_class *classes;   // [bra group][ket group], and for forces a second such table
   const double *densities;       // [exchanges][aos][aos]
   const double *packed_densities;  // [coulombs][packed]
   const double *shell_weights;   // [shells][shells]: the largest density that K reads
@@ -22,8 +22,8 @@ typedef struct {
   double *exchange, *packed_coulomb;
   char *locks;                   // one for each shell's rows of K, and one for J
   int64_t group_count, batch_count, aos, shells, packed, coulombs, exchanges;
-  double largest_pair_weight, tolerance, omega;
-  int64_t next_task, cancelled;
+  double largest_pair_weight, tolerance, omega, exchange_scale;
+  int64_t task_count, next_task, cancelled;
 } jk_job;
 
 typedef struct {
@@ -108,6 +108,25 @@ static void weigh_densities(const jk_job *job, const bra_batch *bra, bra_matrice
   }
 }
 
+// For forces, where a quartet meets products of two densities. The weights of a ket's two shells
+// multiply, so each carries the root of the bra's bound.
+static void weigh_density_products(const jk_job *job, const bra_batch *bra, bra_matrices *m) {
+  weigh_densities(job, bra, m);
+  memset(m->shell_weights, 0, job->shells * sizeof(double));
+  m->bound = m->coulomb_weight;
+  m->largest_weight = m->bound * job->largest_pair_weight;
+  for (const shell_pair *pair = bra->pairs; pair < bra->pairs + bra->count; pair++) {
+    const double *a = job->shell_weights + pair->first_shell * job->shells;
+    const double *b = job->shell_weights + pair->second_shell * job->shells;
+    const double root = __builtin_sqrt(pair->bound);
+    for (int64_t s = 0; s < job->shells; s++) {
+      const double weight = root * greater(a[s], b[s]);
+      m->shell_weights[s] = greater(m->shell_weights[s], weight);
+      m->largest_weight = greater(m->largest_weight, weight * weight);
+    }
+  }
+}
+
 // `ket_coulomb` is indexed like a packed matrix, with `block_size` between densities.
 static int load_matrices(workspace *w, const jk_job *job, const bra_batch *bra,
                          double *ket_coulomb, int64_t block_size, bra_matrices *m) {
@@ -132,13 +151,12 @@ static int load_matrices(workspace *w, const jk_job *job, const bra_batch *bra,
           m->coulomb + (n * contractions_of(g) + c) * 2 * components_of(g),
           job->packed_densities + n * job->packed, ket_coulomb + n * block_size};
   transfer(job, bra, m, 0);
-  weigh_densities(job, bra, m);
   return 1;
 }
 
 // Fills the chunk with the next kets that matter, and returns where it stopped.
-static int64_t screen(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, int64_t k,
-                      int64_t end) {
+INLINE int64_t screen(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, int64_t k,
+                      int64_t end, int products) {
   const shell_pair *pairs = chunk->group->pairs;
   const double *own = job->pair_weights + chunk->group->first_pair, *shells = m->shell_weights;
   const double tolerance = job->tolerance, largest = m->largest_weight, bound = m->bound;
@@ -150,8 +168,8 @@ static int64_t screen(const jk_job *job, const bra_matrices *m, ket_chunk *chunk
       k = pair->run_end;
       continue;
     }
-    const double weight =
-        greater(greater(shells[pair->first_shell], shells[pair->second_shell]), bound * own[k]);
+    const double c = shells[pair->first_shell], d = shells[pair->second_shell];
+    const double weight = greater(products ? c * d : greater(c, d), bound * own[k]);
     chunk->index[count] = k++;
     chunk->weight[count] = weight;
     count += weight * pair->bound >= tolerance;
@@ -163,7 +181,7 @@ static int64_t screen(const jk_job *job, const bra_matrices *m, ket_chunk *chunk
 static void digest_range(jk_job *job, const bra_batch *bra, const bra_matrices *m, ket_chunk *chunk,
                          int64_t k, int64_t end, class_work *work) {
   while (k < end && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
-    k = screen(job, m, chunk, k, end);
+    k = screen(job, m, chunk, k, end, 0);
     if (!chunk->count) break;
     work->quartets += chunk->count * bra->count;
     contract_chunk(bra, chunk);
@@ -189,6 +207,7 @@ static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t 
   ket_chunk chunk;
   if (!load_batch(w, job->groups + bra_group, first, (int)plan->share, &bra)) return;
   if (!load_matrices(w, job, &bra, ket_coulomb - low, block_size, &m)) return;
+  weigh_densities(job, &bra, &m);
   for (int64_t ket_group = 0; ket_group <= bra_group; ket_group++) {
     const pair_group *g = job->groups + ket_group;
     const int64_t class = bra_group * job->group_count + ket_group;
@@ -235,6 +254,8 @@ EXPORT int64_t rcgc_plan_batches(const pair_group *groups, int64_t group_count, 
       double best = 0;
       for (int share = 1; share <= LANES; share *= 2) {
         const int64_t pairs = smaller(LANES / share, g->count - first);
+        // Processes divide the pairs by eights, whatever their vector width.
+        if (first % 8 + pairs > 8) continue;
         double useful = 0;
         for (int64_t i = first; i < first + pairs; i++) useful += batch_cost(g, i, 1);
         if (useful / batch_cost(g, first, share) <= best) continue;
@@ -254,6 +275,7 @@ EXPORT int rcgc_jk(jk_job *job, class_work *work) {
   for (const pair_group *g = job->groups; g < job->groups + job->group_count; g++)
     if (packed_size(g) > block_size) block_size = packed_size(g);
   block_size = smaller(block_size + KET_BLOCK, job->packed);
+  __atomic_store_n(&job->task_count, batches * ((job->packed - 1) / KET_BLOCK + 1), __ATOMIC_RELAXED);
   double *block = reserve(&w, KET_COULOMB, (job->coulombs * block_size + 1) * sizeof(double));
   while (!w.exhausted && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
     const int64_t task = __atomic_fetch_add(&job->next_task, 1, __ATOMIC_RELAXED);

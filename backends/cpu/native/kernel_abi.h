@@ -9,12 +9,14 @@ typedef struct {
   double offset[3];  // P - A
   double scale;      // the weight of a single contraction, else 1
   double bound;
+  double exponents[2];  // twice each shell's
   double weights[];
 } ket_primitive;
 
 // One primitive of each of the bra pairs in a batch.
 typedef struct {
   real inverse, centre[3], offset[3], scale;
+  real exponents[2];  // twice each shell's
 } bra_primitive;
 
 typedef struct __attribute__((unused)) {
@@ -65,8 +67,17 @@ typedef struct {
 } finish_call;
 
 typedef struct {
-  int order, accumulators, work;
+  real bra[6];    // on A and on B
+  double *by_ao;  // takes the kets' reactions
+  double exchange_scale;
+} force_sink;
+
+typedef struct {
+  int order, accumulators;
+  int weights;  // a derivative class has its accumulators again for each centre's exponent
+  int work;
   void (*contract)(const contract_call *);
   void (*digest)(const finish_call *, const digest_target *, int coulombs, int exchanges);
   void (*store)(const finish_call *, real *blocks);
+  void (*forces)(const finish_call *, const digest_target *, int coulombs, int exchanges, force_sink *);
 } class_kernel;

@@ -1,0 +1,94 @@
+"""What the CUDA runtime needs of a device, real or emulated."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+THREADS = 64
+WARP = 32
+
+_GROUP = np.dtype([("pairs", "u8"), ("primitives", "u8"), ("weights", "u8"), ("packed", "i8")])
+LAUNCH = np.dtype(
+    [
+        *((name, _GROUP) for name in ("bras", "kets")),
+        ("tasks", "u8"),
+        ("task_count", "i8"),
+        ("boys_rows", "u8"),
+        *((name, "f8") for name in ("over_boys_limit", "omega", "attenuation")),
+        *((name, "u8") for name in ("buffer", "blocks", "densities", "packed_densities")),
+        *((name, "u8") for name in ("exchange", "packed_coulomb", "forces")),
+        ("exchange_scale", "f8"),
+        *((name, "i8") for name in ("aos", "packed", "coulombs", "exchanges")),
+        *((name, "u8") for name in ("shell_weights", "counter", "rows")),
+        *((name, "i8") for name in ("shells", "first_row", "end_row", "first_ket", "end_ket")),
+        ("same_group", "i8"),
+        ("tolerance", "f8"),
+    ]
+)
+"""`launch` in launch.cuh."""
+
+TASK = np.dtype([("bra", "i4"), ("ket", "i4"), ("cut", "f4"), ("scale", "f4")])
+
+
+class Device(Protocol):
+    """Memory is named by address. Every other method must be called inside `active`."""
+
+    def active(self) -> AbstractContextManager[None]: ...
+
+    def free_bytes(self) -> int: ...
+
+    def allocate(self, size: int) -> int: ...
+
+    def free(self, address: int) -> None: ...
+
+    def upload(self, address: int, array: np.ndarray) -> None: ...
+
+    def download(self, array: np.ndarray, address: int) -> None: ...
+
+    def clear(self, address: int, size: int) -> None: ...
+
+    def load(self, path: Path) -> Any: ...
+
+    def launch(self, module: Any, kernel: str, blocks: int, job: np.ndarray) -> None: ...
+
+    def close(self) -> None:
+        """Unload every module, free what is left and let go of the device."""
+
+
+class Arena:
+    """Allocations that end together."""
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._addresses: list[int] = []
+
+    def empty(self, size: int) -> int:
+        """Nothing is allocated for no bytes, and the address is then null."""
+        if not size:
+            return 0
+        self._addresses.append(self._device.allocate(size))
+        return self._addresses[-1]
+
+    def zeros(self, size: int) -> int:
+        if address := self.empty(size):
+            self._device.clear(address, size)
+        return address
+
+    def copy_of(self, array: np.ndarray) -> int:
+        if address := self.empty(array.nbytes):
+            self._device.upload(address, np.ascontiguousarray(array))
+        return address
+
+    def release(self) -> None:
+        while self._addresses:
+            self._device.free(self._addresses.pop())
+
+    def __enter__(self) -> Arena:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()

@@ -1,0 +1,115 @@
+"""An NVIDIA GPU, through pycuda."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.cuda.device import THREADS
+from rcgc.dialects.errors import BackendError
+
+
+def _driver() -> Any:
+    if find_spec("pycuda") is None:
+        raise BackendError("pycuda is not installed; install rcgc[cuda]")
+    try:
+        from pycuda import driver
+    except ImportError as error:
+        raise BackendError(f"no NVIDIA driver: {error}") from None
+    try:
+        driver.init()
+    except driver.Error as error:
+        raise BackendError(f"the NVIDIA driver found no usable GPU: {error}") from None
+    if not driver.Device.count():
+        raise BackendError("the NVIDIA driver found no GPU")
+    return driver
+
+
+class GpuDevice:
+    """Works in the primary context, as CuPy and PyTorch do, and only inside `active`."""
+
+    def __init__(self, local_rank: int) -> None:
+        self._driver = driver = _driver()
+        self.index = local_rank % driver.Device.count()
+        try:
+            gpu = driver.Device(self.index)
+            self.capability: tuple[int, int] = gpu.compute_capability()
+            self._context = gpu.retain_primary_context()
+        except driver.Error as error:
+            raise BackendError(f"cannot open GPU {self.index}: {error}") from None
+        self._lock, self._process = threading.RLock(), os.getpid()
+        self._allocations: dict[int, Any] = {}
+        self._modules: list[Any] = []
+        self._functions: dict[tuple[int, str], Any] = {}
+
+    @property
+    def arch(self) -> str:
+        return "sm_{}{}".format(*self.capability)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        if os.getpid() != self._process:
+            raise BackendError("CUDA cannot be used after a fork; start processes with 'spawn'")
+        if self._context is None:
+            yield
+            return
+        with self._lock:
+            try:
+                self._context.push()
+                try:
+                    yield
+                finally:
+                    self._context.pop()
+            except self._driver.MemoryError:
+                raise BackendError(f"GPU {self.index} is out of memory") from None
+            except self._driver.Error as error:
+                raise BackendError(f"GPU {self.index} failed: {error}") from None
+
+    def free_bytes(self) -> int:
+        return int(self._driver.mem_get_info()[0])
+
+    def allocate(self, size: int) -> int:
+        allocation = self._driver.mem_alloc(int(size))
+        self._allocations[int(allocation)] = allocation
+        return int(allocation)
+
+    def free(self, address: int) -> None:
+        if allocation := self._allocations.pop(address, None):
+            allocation.free()
+
+    def upload(self, address: int, array: np.ndarray) -> None:
+        self._driver.memcpy_htod(address, array.reshape(-1).view(np.uint8))
+
+    def download(self, array: np.ndarray, address: int) -> None:
+        self._driver.memcpy_dtoh(array, address)
+
+    def clear(self, address: int, size: int) -> None:
+        self._driver.memset_d8(address, 0, int(size))
+
+    def load(self, path: Path) -> int:
+        """A number and not the module, so that `close` holds the last reference to it."""
+        self._modules.append(self._driver.module_from_buffer(path.read_bytes()))
+        return len(self._modules) - 1
+
+    def launch(self, module: int, kernel: str, blocks: int, job: np.ndarray) -> None:
+        if (module, kernel) not in self._functions:
+            self._functions[module, kernel] = self._modules[module].get_function(kernel)
+        self._functions[module, kernel](job[()], block=(THREADS, 1, 1), grid=(int(blocks), 1))
+
+    def close(self) -> None:
+        if self._context is None or os.getpid() != self._process:
+            return
+        with self.active():
+            for address in list(self._allocations):
+                self.free(address)
+            self._functions.clear()
+            self._modules.clear()
+        self._context.detach()
+        self._context = None

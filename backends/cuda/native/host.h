@@ -1,0 +1,130 @@
+// Lets a host C++ compiler build and run the generated CUDA source, unchanged.
+//
+// The threads of a block are fibers that switch at barriers and warp operations. Blocks run one
+// after another, so a missing barrier shows but a race between blocks does not.
+#include <math.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <ucontext.h>
+
+#define __device__
+#define __forceinline__ inline
+#define __shared__ static
+#define KERNEL(name)                                                                  \
+  static void name(const launch job);                                                 \
+  extern "C" const unsigned long name##_argument_bytes = sizeof(launch);              \
+  extern "C" int name##_on_host(unsigned blocks, unsigned threads, const void *job) { \
+    return threads != THREADS ? host::BAD_SHAPE                                       \
+        : host::run([](const void *job) { name(*(const launch *)job); }, blocks, threads, job); \
+  }                                                                                   \
+  static void name(const launch job)
+
+static struct { unsigned x; } threadIdx, blockIdx;
+
+namespace host {
+enum status { FINISHED, DEADLOCK, BAD_SHAPE, NO_MEMORY };
+enum state { READY, AT_BARRIER, IN_WARP_OPERATION, DONE };
+enum { MOST_THREADS = 64, STACK_BYTES = 4 << 20, GUARD_BYTES = 1 << 16 };
+
+static ucontext_t scheduler, fibers[MOST_THREADS];
+static state states[MOST_THREADS];
+static long long offered[MOST_THREADS], exchanged[MOST_THREADS];
+static void (*kernel)(const void *);
+static const void *argument;
+
+static void wait(state reason) {
+  states[threadIdx.x] = reason;
+  swapcontext(fibers + threadIdx.x, &scheduler);
+}
+
+static void start() {
+  kernel(argument);
+  states[threadIdx.x] = DONE;
+}
+
+static unsigned count(unsigned first, unsigned end, state wanted) {
+  unsigned found = 0;
+  while (first < end) found += states[first++] == wanted;
+  return found;
+}
+
+// A warp operation needs all 32 lanes, and a barrier every thread that has not returned.
+static bool wake(unsigned threads) {
+  bool woken = false;
+  for (unsigned first = 0; first < threads; first += 32)
+    if (count(first, first + 32, IN_WARP_OPERATION) == 32)
+      for (unsigned i = first; i < first + 32; i++)
+        exchanged[i] = offered[i], states[i] = READY, woken = true;
+  if (count(0, threads, AT_BARRIER) + count(0, threads, DONE) == threads)
+    for (unsigned i = 0; i < threads; i++)
+      if (states[i] == AT_BARRIER) states[i] = READY, woken = true;
+  return woken;
+}
+
+static status run(void (*body)(const void *), unsigned blocks, unsigned threads, const void *job) {
+  const size_t bytes = (size_t)MOST_THREADS * STACK_BYTES;
+  char *stacks = (char *)mmap(0, bytes, PROT_READ | PROT_WRITE,
+                              MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (stacks == MAP_FAILED) return NO_MEMORY;
+  for (unsigned i = 0; i < threads; i++) mprotect(stacks + i * STACK_BYTES, GUARD_BYTES, PROT_NONE);
+  kernel = body, argument = job;
+  status result = FINISHED;
+  for (blockIdx.x = 0; blockIdx.x < blocks && result == FINISHED; blockIdx.x++) {
+    for (unsigned i = 0; i < threads; i++) {
+      getcontext(fibers + i);
+      fibers[i].uc_stack.ss_sp = stacks + i * STACK_BYTES;
+      fibers[i].uc_stack.ss_size = STACK_BYTES;
+      fibers[i].uc_link = &scheduler;
+      makecontext(fibers + i, start, 0);
+      states[i] = READY;
+    }
+    do {
+      for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++)
+        if (states[threadIdx.x] == READY) swapcontext(&scheduler, fibers + threadIdx.x);
+    } while (wake(threads));
+    if (count(0, threads, DONE) != threads) result = DEADLOCK;
+  }
+  munmap(stacks, bytes);
+  return result;
+}
+
+// Every lane's value, once the whole warp has offered one.
+template <class T>
+static const long long *exchange(T value) {
+  offered[threadIdx.x] = 0;
+  memcpy(offered + threadIdx.x, &value, sizeof value);
+  wait(IN_WARP_OPERATION);
+  return exchanged + threadIdx.x / 32 * 32;
+}
+}  // namespace host
+
+static inline void __syncthreads() { host::wait(host::AT_BARRIER); }
+static inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
+
+template <class T>
+static T __shfl_sync(unsigned, T value, unsigned lane) {
+  const long long *lanes = host::exchange(value);
+  if (lane < 32) memcpy(&value, lanes + lane, sizeof value);
+  return value;
+}
+
+template <class T>
+static T __shfl_down_sync(unsigned mask, T value, unsigned offset) {
+  return __shfl_sync(mask, value, threadIdx.x % 32 + offset);
+}
+
+static inline unsigned __ballot_sync(unsigned, bool vote) {
+  const long long *lanes = host::exchange(vote);
+  unsigned bits = 0;
+  for (int i = 0; i < 32; i++) bits |= (unsigned)(lanes[i] != 0) << i;
+  return bits;
+}
+
+static inline bool __all_sync(unsigned mask, bool vote) { return __ballot_sync(mask, vote) == mask; }
+
+template <class T>
+static T atomicAdd(T *address, T value) {
+  const T old = *address;
+  *address = old + value;
+  return old;
+}

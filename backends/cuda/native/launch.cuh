@@ -1,0 +1,64 @@
+#pragma once
+// The one argument of every kernel. No system header is needed to compile any of this.
+
+#define INLINE static __device__ __forceinline__
+#define FULL_WARP 0xffffffffu
+enum { WARP = 32, THREADS = 64 };
+
+struct shell_pair {
+  double separation[3];
+  double bound;
+  long long primitives;  // offset into the group's array, in doubles
+  int primitive_count, run_end;
+  int first_shell, second_shell, first_ao, second_ao;
+};
+
+struct primitive_pair {
+  double inverse;    // 1 / p
+  double centre[3];  // P
+  double offset[3];  // P - A
+  double scale, bound;
+  double exponents[2];  // twice each shell's
+};
+
+struct pair_group {
+  const shell_pair *pairs;
+  const double *primitives;
+  const double *weights;  // the largest density that J reads for each pair
+  long long packed;       // where the group begins in a packed matrix
+};
+
+struct task {
+  int bra, ket;
+  float cut;    // a product of primitive bounds below this is negligible
+  float scale;  // 1/2 for a pair with itself
+};
+
+struct launch {
+  pair_group bras, kets;
+  task *tasks;
+  long long task_count;
+
+  const double *boys_rows;
+  double over_boys_limit, omega, attenuation;  // the last is 1 / omega^2
+  double *buffer;  // Tier 2: [warp][slot][lane]
+  double *blocks;  // [task][a][b][c][d]
+
+  const double *densities, *packed_densities;
+  double *exchange, *packed_coulomb;
+  double *forces, exchange_scale;
+  long long aos, packed, coulombs, exchanges;
+
+  const double *shell_weights;
+  long long *counter;
+  const int *rows;  // the bras that this process owns
+  long long shells, first_row, end_row, first_ket, end_ket, same_group;
+  double tolerance;
+};
+
+// The host build replaces this to list each kernel for its own launcher.
+#ifndef KERNEL
+#define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS) name(const launch job)
+#endif
+
+INLINE long long thread_number() { return (long long)blockIdx.x * THREADS + threadIdx.x; }

@@ -1,0 +1,119 @@
+"""Loading CUDA classes and running lists of tasks on a device."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.boys_table import boys_table
+from rcgc.backends.cuda.builder import CudaBuilder
+from rcgc.backends.cuda.device import LAUNCH, TASK, Arena, Device
+from rcgc.backends.cuda.gpu_device import GpuDevice
+from rcgc.backends.cuda.host_device import HostDevice
+from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
+from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
+from rcgc.backends.interface import PairGroup
+from rcgc.backends.library import configured_libraries
+from rcgc.backends.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.dialects.errors import BackendError
+from rcgc.dialects.shells import KernelClass
+
+
+def open_gpu(pipeline: str, spherical: bool, local_rank: int = 0) -> CudaBackend:
+    device = GpuDevice(local_rank)
+    try:
+        major, minor = device.capability
+        # A cubin also runs on later minor versions of its architecture.
+        runnable = [f"sm_{major}{older}" for older in range(minor + 1)]
+        libraries = configured_libraries("cuda", pipeline, spherical)
+        library = next((each for each in libraries if each.manifest["arch"] in runnable), None)
+        recipe = Recipe("cuda", pipeline, spherical)
+        store = BinaryStore(recipe, "cuda", ".cubin", lambda: find_nvcc(device.arch), library)
+        return CudaBackend("cuda", device, store)
+    except BaseException:
+        device.close()
+        raise
+
+
+def open_host(pipeline: str, spherical: bool) -> CudaBackend:
+    recipe = Recipe("cuda", pipeline, spherical)
+    store = BinaryStore(recipe, "cuda-host", ".so", find_host_compiler, None)
+    return CudaBackend("cuda-host", HostDevice(), store)
+
+
+class CudaBackend:
+    shares_primitives = False
+    highest_l = 4
+
+    def __init__(self, name: str, device: Device, store: BinaryStore) -> None:
+        self.name, self._device, self._store = name, device, store
+        self._classes: dict[str, LoadedClass] = {}
+        self._tables: dict[int, int] = {}
+        self._permanent = Arena(device)
+        self.close = weakref.finalize(self, device.close)
+        with device.active():
+            self._common = device.load(store.fetch([COMMON])[COMMON])
+
+    def prepare(self, classes: Iterable[KernelClass]) -> None:
+        names = [n for n in build_order(classes) if n != COMMON and n not in self._classes]
+        for name, path in self._store.fetch(names).items():
+            with self._device.active():
+                self._classes[name] = self._describe(self._device.load(path))
+
+    def _describe(self, module: Any) -> LoadedClass:
+        facts, job = np.zeros(6, np.int64), np.zeros((), LAUNCH)
+        with Arena(self._device) as arena:
+            job["counter"] = address = arena.empty(facts.nbytes)
+            self._device.launch(module, "describe", 1, job)
+            self._device.download(facts, address)
+        tier, slots, order, has_digest, has_store, centres = facts.tolist()
+        table = boys_table(order)
+        if order not in self._tables:
+            self._tables[order] = self._permanent.copy_of(table.rows)
+        consumers = {"digest": has_digest, "store": has_store, "forces": centres}
+        return LoadedClass(module, tier, slots, self._tables[order], table.limit, consumers)
+
+    def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
+        if wanted.name not in self._classes:
+            self.prepare([wanted])
+        if not self._classes[wanted.name].consumers[consumer]:
+            raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")
+        return self._classes[wanted.name]
+
+    def _blocks(
+        self, bras: PairGroup, kets: PairGroup, chosen: np.ndarray, omega: float, keep: Any
+    ) -> np.ndarray:
+        """The elements `keep` of each chosen (bra, ket)'s flattened block."""
+        loaded = self.loaded(bras.kind.against(kets.kind), "store")
+        size = bras.kind.packed_size * kets.kind.packed_size
+        tasks = np.zeros(chosen.shape[1], TASK)
+        tasks["bra"], tasks["ket"], tasks["scale"] = *chosen, 1
+        device, parts = self._device, []
+        with device.active(), Arena(device) as arena:
+            job = new_job(omega)
+            for side, group in (("bras", bras), ("kets", kets)):
+                job[side] = arena.copy_of(group.pairs), arena.copy_of(group.primitives), 0, 0
+            launcher = Launcher(device, arena, (len(tasks) + 32) * (loaded.slots + size) * 8)
+            for count, address in launcher.store(
+                loaded, size, job, arena.copy_of(tasks), len(tasks)
+            ):
+                blocks = np.empty((count, size))
+                device.download(blocks, address)
+                parts.append(blocks[:, keep].copy())
+        return np.concatenate(parts)
+
+    def diagonal(self, group: PairGroup) -> np.ndarray:
+        chosen = np.tile(np.arange(len(group)), (2, 1))
+        diagonal = slice(None, None, group.kind.packed_size + 1)
+        return self._blocks(group, group, chosen, 0, diagonal).reshape(-1, *group.kind.block_shape)
+
+    def integrals(self, bras: PairGroup, kets: PairGroup, omega: float) -> np.ndarray:
+        chosen = np.indices((len(bras), len(kets))).reshape(2, -1)
+        shape = (len(bras), len(kets), 1, 1, *bras.kind.sizes, *kets.kind.sizes)
+        return self._blocks(bras, kets, chosen, omega, slice(None)).reshape(shape)
+
+    def bind(self, groups: Sequence[PairGroup]) -> CudaBuilder:
+        return CudaBuilder(self._device, self._common, self.loaded, groups)

@@ -1,0 +1,46 @@
+"""split-contract"""
+
+from dataclasses import dataclass
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block, Region
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.kernel import kernels_in
+from rcgc.passes.graph import vrr_blocks
+from rcgc.passes.registers import REGISTER_BUDGET
+from rcgc.passes.subgraphs import Subgraphs
+
+
+@dataclass(frozen=True)
+class SplitContractPass(ModulePass):
+    """Split a contraction into loops whose sums and live vertices fit in `budget` doubles.
+
+    Each loop recomputes the vertices that it needs. That trades arithmetic for the memory
+    traffic of keeping sums off chip.
+    """
+
+    name = "split-contract"
+
+    budget: int = REGISTER_BUDGET
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        graphs = vrr_blocks(op, self.name)
+        for kernel in kernels_in(op):
+            contract = kernel.contract
+            if kernel.tier is not None:
+                raise PipelineError(f"{self.name} must run before legalize-tier")
+            if contract.blocks[0] in graphs:
+                weights = contract.layout.weights
+                parts = [part for block in contract.blocks for part in self._split(block, weights)]
+                for loop in list(contract.loops):
+                    contract.detach_region(loop).erase()
+                for part in parts:
+                    contract.add_region(Region(part))
+
+    def _split(self, block: Block, weights: int) -> list[Block]:
+        graph = Subgraphs(block)
+        runs = graph.runs(lambda run: weights * len(run) + graph.peak_live(run) <= self.budget)
+        return [Block(graph.copy(run)) for run in runs]

@@ -1,0 +1,73 @@
+"""Making a PySCF gradient object take its two-electron part from our kernels."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyscf import lib, scf
+from pyscf.grad import rhf, rks, uhf, uks
+
+_STOCK_POTENTIALS = (rhf.Gradients.get_veff, uhf.Gradients.get_veff, rks.get_veff, uks.get_veff)
+
+
+def with_our_forces(gradients: Any) -> Any:
+    """Anything but PySCF's plain Hartree-Fock and Kohn-Sham gradients is left as it is."""
+    if type(gradients).get_veff not in _STOCK_POTENTIALS or isinstance(gradients, _RcgcGradients):
+        return gradients
+    return lib.set_class(gradients, (_RcgcGradients, type(gradients)))
+
+
+def two_electron_gradient(mf: Any, mol: Any, dm: np.ndarray) -> np.ndarray:
+    """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
+    omega, long_range, short_range = 0.0, 1.0, 1.0
+    if isinstance(mf, scf.hf.KohnShamDFT):
+        omega, long_range, short_range = 0.0, 0.0, 0.0
+        if mf._numint.is_hybrid_xc(mf.xc):
+            omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mol.spin)
+    per_spin = 0.5 if dm.ndim == 2 else 1.0
+    term = partial(mf._rcgc.gradient, mf.direct_scf_tol, mol, dm)
+    gradient = term(True, per_spin * short_range, None)
+    if omega:
+        gradient += term(False, per_spin * (long_range - short_range), omega)
+    return gradient
+
+
+class _RcgcGradients:
+    """Our kernels give forces and not matrices. So PySCF's `grad_elec` runs with zero J and K,
+    and the forces are added. Called on their own, `get_jk` and its kin are still PySCF's.
+    """
+
+    __name_mixin__ = "Rcgc"
+
+    def grad_elec(
+        self: Any,
+        mo_energy: Any = None,
+        mo_coeff: Any = None,
+        mo_occ: Any = None,
+        atmlst: Any = None,
+    ) -> np.ndarray:
+        plain: Any = super()
+        forces = []
+
+        def zeros(mol: Any, dm: np.ndarray, *_: Any, **__: Any) -> np.ndarray:
+            return np.zeros((*dm.shape[:-2], 3, *dm.shape[-2:]))
+
+        def get_veff(mol: Any, dm: np.ndarray) -> np.ndarray:
+            if np.iscomplexobj(dm) or not hasattr(self.base, "_rcgc"):
+                return plain.get_veff(mol, dm)
+            forces.append(two_electron_gradient(self.base, mol, np.asarray(dm)))
+            rest = lib.view(self, type(self))
+            rest.get_j = rest.get_k = zeros
+            rest.get_jk = lambda *arguments, **_: (zeros(*arguments), zeros(*arguments))
+            return type(self).get_veff(rest, mol, dm)
+
+        if {"get_veff", "get_jk", "get_j", "get_k"} & vars(self).keys():
+            return plain.grad_elec(mo_energy, mo_coeff, mo_occ, atmlst)
+        self.get_veff = get_veff
+        try:
+            gradient = plain.grad_elec(mo_energy, mo_coeff, mo_occ, atmlst)
+        finally:
+            del self.get_veff
+        return gradient + sum(each if atmlst is None else each[list(atmlst)] for each in forces)

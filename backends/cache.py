@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
@@ -46,13 +48,27 @@ def compiler_identity() -> str:
     return f"{sources} xdsl {version('xdsl')}"
 
 
-def pipeline_identity(pipeline: str, target: str) -> str:
-    """Checks the pipeline, and covers the source of any pass in it that is not ours."""
+def uses_plugins(pipeline: str, target: str) -> bool:
+    """Also checks the pipeline. The named ones need no xDSL for that."""
     if pipeline in ("default", "paper"):
-        return pipeline
-    from rcgc.passes.pipelines import foreign_sources
+        return False
+    from rcgc.passes.pipelines import is_builtin, parse_passes
 
-    return "\n".join([pipeline, *foreign_sources(pipeline, target)])
+    return not all(map(is_builtin, parse_passes(pipeline, target)))
+
+
+def cache_folders() -> list[Path]:
+    """Only rcgc's own: the root may hold other things."""
+    candidates = sorted(cache_root().glob("*-*"))
+    return [p for p in candidates if re.fullmatch(r"(cpu|cuda|cuda-host)-[0-9a-f]{32}", p.name)]
+
+
+def clear_folder(folder: Path) -> None:
+    """Waits for a build that is under way."""
+    from filelock import FileLock
+
+    with FileLock(folder / "lock"):
+        shutil.rmtree(folder)
 
 
 def usable_cores() -> int:
@@ -71,7 +87,7 @@ class KernelCache:
         self.folder = cache_root() / f"{label}-{key}"
         self._suffix = suffix
 
-    def find(self, name: str) -> Path | None:
+    def _find(self, name: str) -> Path | None:
         for path in self.folder.glob(f"{name}.*{self._suffix}"):
             try:
                 if path.name == self._file_name(name, path.read_bytes()):
@@ -82,7 +98,7 @@ class KernelCache:
 
     def fetch(self, names: Sequence[str], generate: Generate, build: Compile) -> dict[str, Path]:
         """The entries, of which those that are missing are built first, in this order."""
-        found = self._find_all(names)
+        found = self.find_all(names)
         if len(found) == len(names):
             return found
         from filelock import FileLock
@@ -92,7 +108,9 @@ class KernelCache:
             self.folder.mkdir(mode=0o700, exist_ok=True)
             # Another process may be building the same entries. Wait for it, then look again.
             with FileLock(self.folder / "lock"):
-                found = self._find_all(names)
+                found = self.find_all(names)
+                for abandoned in self.folder.glob("building-*"):
+                    shutil.rmtree(abandoned, ignore_errors=True)
                 missing = [name for name in names if name not in found]
                 return found | build_in_parallel(
                     missing, generate, lambda name, source: self._build(name, source, build)
@@ -103,8 +121,16 @@ class KernelCache:
                 " Set RCGC_CACHE_DIR to a folder with space that you can write to"
             ) from None
 
-    def _find_all(self, names: Iterable[str]) -> dict[str, Path]:
-        return {name: path for name in names if (path := self.find(name))}
+    def find_all(self, names: Iterable[str]) -> dict[str, Path]:
+        if os.path.isdir(self.folder):
+            status = self.folder.stat()
+            # Its files are loaded as code.
+            if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+                raise BackendError(
+                    f"other users can write to the kernel cache {self.folder}. "
+                    "Set RCGC_CACHE_DIR to a folder of your own"
+                )
+        return {name: path for name in names if (path := self._find(name))}
 
     def _file_name(self, name: str, content: bytes) -> str:
         return f"{name}.{checksum(content)}{self._suffix}"

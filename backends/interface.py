@@ -10,6 +10,8 @@ import numpy as np
 
 from rcgc.dialects.shells import KernelClass, Quartet, Shell
 
+BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
+
 PAIR = np.dtype(
     [
         ("separation", "f8", 3),
@@ -134,6 +136,10 @@ class JKSums:
     exchange: np.ndarray
     work: dict[tuple[PairKind, PairKind], ClassWork] = field(default_factory=dict)
 
+    @staticmethod
+    def for_request(request: JKRequest) -> JKSums:
+        return JKSums(np.zeros(request.packed_densities.shape), np.zeros(request.densities.shape))
+
 
 class JKBuilder(Protocol):
     """A backend's copy of one molecule's pairs."""
@@ -152,6 +158,9 @@ class Backend(Protocol):
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
         """Compile or load these classes."""
+
+    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
+        """How many of these `prepare` would have to compile."""
 
     def diagonal(self, group: PairGroup) -> np.ndarray:
         """(ab|ab), as [pair, *block_shape]."""

@@ -50,9 +50,15 @@ class Library:
         except OSError:
             return False
 
-    def find(self, names: Iterable[str]) -> dict[str, Path]:
+    def find(self, names: Iterable[str], source_checksums: dict[str, str]) -> dict[str, Path]:
+        """A kernel whose source is known must have been built from that source."""
         kernels = self.manifest["kernels"]
-        found = {name: self.folder / kernels[name]["binary"] for name in names if name in kernels}
+        found = {
+            name: self.folder / kernels[name]["binary"]
+            for name in names
+            if name in kernels
+            and source_checksums.get(name) in (None, kernels[name].get("source_checksum"))
+        }
         for name, path in found.items():
             if not self.is_intact(name):
                 raise BackendError(f"{path} is missing or damaged; run rcgc build again")

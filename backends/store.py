@@ -9,9 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
-from rcgc.backends.cache import KernelCache, pipeline_identity
+from rcgc.backends.cache import KernelCache, checksum, uses_plugins
 from rcgc.backends.library import Library
-from rcgc.dialects.errors import BackendError
+from rcgc.dialects.errors import BackendError, PipelineError
 from rcgc.dialects.shells import KernelClass
 
 COMMON = "common"
@@ -43,8 +43,8 @@ class Recipe:
 
     def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
         from rcgc.backends.codegen.document import inline_headers
+        from rcgc.backends.cuda.traffic import kernel_counts
         from rcgc.dialects.kernel import kernels_in
-        from rcgc.passes.analysis import statistics
         from rcgc.passes.pipelines import compile_class
 
         if name == COMMON:
@@ -54,7 +54,9 @@ class Recipe:
             KernelClass.from_name(name), self.spherical, self.pipeline, self.target
         )
         source = emitter_for(self.target)(module)
-        return source, statistics(kernels_in(module)[0])
+        if kernels_in(module)[0].kernel_class.name != name:
+            raise PipelineError("the pipeline must not differentiate: forces do that themselves")
+        return source, kernel_counts(kernels_in(module)[0])
 
     def source(self, name: str) -> str:
         return self.source_and_counts(name)[0]
@@ -77,7 +79,7 @@ class BinaryStore:
     ) -> None:
         self._recipe, self._label, self._suffix = recipe, label, suffix
         self._find_compiler, self._library = find_compiler, library
-        self._pipeline = pipeline_identity(recipe.pipeline, recipe.target)
+        self._has_plugins = uses_plugins(recipe.pipeline, recipe.target)
         if library is None:
             self._compiler = find_compiler()
 
@@ -85,16 +87,43 @@ class BinaryStore:
     def _compiler(self) -> Compiler:
         return self._find_compiler()
 
-    def fetch(self, names: Sequence[str]) -> dict[str, Path]:
-        found = self._library.find(names) if self._library else {}
-        if not (missing := [name for name in names if name not in found]):
-            return found
+    def _cache(self, needed: str) -> KernelCache:
         try:
             compiler = self._compiler
         except BackendError as error:
             assert self._library is not None
-            lacking = f"the kernel library in {self._library.folder} lacks class {missing[0]}"
+            lacking = f"the kernel library in {self._library.folder} lacks class {needed}"
             raise BackendError(f"{lacking}, and there is {error}") from None
-        identity = [*compiler.identity, self._pipeline, str(self._recipe.spherical)]
-        cache = KernelCache(self._label, identity, self._suffix)
-        return found | cache.fetch(missing, self._recipe.source, compiler.build)
+        identity = [*compiler.identity, self._recipe.pipeline, str(self._recipe.spherical)]
+        return KernelCache(self._label, identity, self._suffix)
+
+    def _look_up(
+        self, names: Sequence[str]
+    ) -> tuple[dict[str, Path], dict[str, str], dict[str, str]]:
+        """What the library has, the cache's name for each of the rest, and any source made.
+
+        A plug-in pass may depend on anything, so its kernels are known by the source they give.
+        """
+        sources = {name: self._recipe.source(name) for name in names if self._has_plugins}
+        stamps = {name: checksum(source.encode()) for name, source in sources.items()}
+        found = self._library.find(names, stamps) if self._library else {}
+        entries = {"-".join(filter(None, (n, stamps.get(n)))): n for n in names if n not in found}
+        return found, entries, sources
+
+    def fetch(self, names: Sequence[str]) -> dict[str, Path]:
+        found, entries, sources = self._look_up(names)
+        if not entries:
+            return found
+
+        def source_of(entry: str) -> str:
+            return sources.get(entries[entry]) or self._recipe.source(entries[entry])
+
+        cache = self._cache(next(iter(entries.values())))
+        built = cache.fetch(list(entries), source_of, self._compiler.build)
+        return found | {entries[entry]: path for entry, path in built.items()}
+
+    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
+        entries = self._look_up([each.name for each in classes])[1]
+        if not entries:
+            return 0
+        return len(entries) - len(self._cache(next(iter(entries.values()))).find_all(entries))

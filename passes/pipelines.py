@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
-import inspect
 import re
 import traceback
-import uuid
-from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
@@ -17,7 +14,7 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 from xdsl.universe import Universe
 from xdsl.utils.arg_spec import ArgSpec, parse_pipeline
-from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
+from xdsl.utils.exceptions import ArgSpecParseError
 
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.dialects.kernel import build_module, kernels_in
@@ -30,9 +27,8 @@ from rcgc.passes.factorize_vrr import FactorizeVrrPass
 from rcgc.passes.legalize_tier import LegalizeTierPass
 from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
 from rcgc.passes.lower_hrr import LowerHrrPass
+from rcgc.passes.plugins import plugin_passes
 from rcgc.passes.registry import PASSES
-
-PassTable = Mapping[str, Callable[[], type[ModulePass]]]
 
 UNROLL_LIMIT = 500
 """Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
@@ -50,7 +46,7 @@ DEFAULTS = {
 }
 
 
-def parse_passes(text: str, target: str, table: PassTable | None = None) -> tuple[ModulePass, ...]:
+def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
     """Accepts xDSL's `a,b{x=1}`, MLIR's `builtin.module(...)`, and pipeline names among passes."""
     if nested := re.fullmatch(r"\s*builtin\.module\s*\((.*)\)\s*", text, re.DOTALL):
         text = nested[1]
@@ -67,19 +63,20 @@ def parse_passes(text: str, target: str, table: PassTable | None = None) -> tupl
                 raise PipelineError(f"the pipeline {spec.name} takes no options")
             passes += parse_passes(named[spec.name], target)
             continue
-        known = table or PASSES
-        if spec.name not in known and table is None:
-            known = Universe.get_multiverse().all_passes
-        if spec.name not in known:
-            hint = _suggestion(spec.name, [*known, *named])
-            raise PipelineError(f"unknown pass {spec.name!r}{hint}")
-        passes.append(_instantiate(known[spec.name](), spec))
+        passes.append(_instantiate(_find_pass(spec.name), spec))
     return tuple(passes)
 
 
-def _suggestion(name: str, choices: list[str]) -> str:
-    nearest = difflib.get_close_matches(name, choices, n=1)
-    return f"; did you mean {nearest[0]}?" if nearest else ""
+def _find_pass(name: str) -> type[ModulePass]:
+    if name in PASSES:
+        return PASSES[name]()
+    if name in (plugins := plugin_passes()):
+        return plugins[name]
+    if name in (installed := Universe.get_multiverse().all_passes):
+        return installed[name]()
+    nearest = difflib.get_close_matches(name, [*installed, *plugins, "paper", "default"], n=1)
+    hint = f"; did you mean {nearest[0]}?" if nearest else ""
+    raise PipelineError(f"unknown pass {name!r}{hint}")
 
 
 def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
@@ -101,19 +98,6 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
         raise PipelineError(f"bad options for {spec.name}: {error}".splitlines()[0]) from None
 
 
-def foreign_sources(text: str, target: str) -> list[str]:
-    """The source of each module outside rcgc that defines one of the pipeline's passes."""
-    sources = []
-    for each in parse_passes(text, target):
-        if not is_builtin(each):
-            try:
-                sources.append(Path(inspect.getfile(type(each))).read_text(encoding="utf-8"))
-            except (OSError, TypeError):
-                # With no source to compare, no earlier kernel can be trusted.
-                sources.append(uuid.uuid4().hex)
-    return sources
-
-
 def compile_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
     module = build_module(wanted.quartet, spherical)
     if wanted.centres:
@@ -132,7 +116,7 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
         each.apply(context, module)
     except Error:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         raise PipelineError(
             f"pass {each.name} failed at {Path(place.filename).name}:{place.lineno}: "
@@ -141,7 +125,7 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
     try:
         if verify:
             module.verify()
-    except (DiagnosticException, ValueError) as error:
+    except Exception as error:
         raise PipelineError(f"pass {each.name} made invalid IR: {error}") from None
 
 
@@ -149,7 +133,10 @@ def run_pipeline(module: ModuleOp, text: str, target: str) -> None:
     """Verifies the result, and the IR after each pass that is not ours."""
     passes, context = parse_passes(text, target), make_context()
     for each in passes:
+        classes = [kernel.kernel_class for kernel in kernels_in(module)]
         apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
+        if not is_builtin(each) and classes != [k.kernel_class for k in kernels_in(module)]:
+            raise PipelineError(f"pass {each.name} changed which class the kernel computes")
 
 
 def finish_lowering(module: ModuleOp, target: str) -> None:

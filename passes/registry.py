@@ -18,6 +18,7 @@ _NAMES = (
     "schedule-axis-major",
     "schedule-depth-first",
     "schedule-dsa",
+    "schedule-search",
     "split-contract",
     "split-sweeps",
 )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.node_ops import NodeOp
@@ -19,10 +20,14 @@ class ScheduleAxisMajorPass(ModulePass):
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for block in vrr_blocks(op, self.name):
-            apply_order(block, sorted(nodes_of(block), key=axis_major_key))
+            schedule_axis_major(block)
 
 
-def axis_major_key(node: NodeOp) -> tuple[int, ...]:
+def schedule_axis_major(block: Block) -> None:
+    apply_order(block, sorted(nodes_of(block), key=_key))
+
+
+def _key(node: NodeOp) -> tuple[int, ...]:
     assert isinstance(node.label, Vertex)
     e, f, m = node.label
     return (e[0], f[0], e[1], f[1], e[2], f[2], m)

@@ -8,6 +8,7 @@ from typing import Literal
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.node_ops import NodeOp
@@ -29,12 +30,16 @@ class ScheduleDsaPass(ModulePass):
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for block in vrr_blocks(op, self.name) + sweep_blocks(op):
-            nodes = nodes_of(block)
-            inputs, users = {node: inputs_of(node) for node in nodes}, users_in(nodes)
-            if self.direction == "forward":
-                apply_order(block, _schedule(nodes, inputs, users))
-            else:
-                apply_order(block, _schedule(nodes[::-1], users, inputs)[::-1])
+            schedule_dsa(block, backward=self.direction == "backward")
+
+
+def schedule_dsa(block: Block, backward: bool = False) -> None:
+    nodes = nodes_of(block)
+    inputs, users = {node: inputs_of(node) for node in nodes}, users_in(nodes)
+    if backward:
+        apply_order(block, _schedule(nodes[::-1], users, inputs)[::-1])
+    else:
+        apply_order(block, _schedule(nodes, inputs, users))
 
 
 def _scores(nodes: Sequence[NodeOp], before: _Edges, after: _Edges) -> dict[NodeOp, int]:

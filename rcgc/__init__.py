@@ -10,8 +10,17 @@ if TYPE_CHECKING:
     from rcgc.engine import JKEngine
     from rcgc.integrals import eri
     from rcgc.mean_field import accelerate
+    from rcgc.passes.plugins import load_pass_plugin, scheduler
 
-__all__ = ["Error", "JKEngine", "accelerate", "compile_quartet", "eri"]
+__all__ = [
+    "Error",
+    "JKEngine",
+    "accelerate",
+    "compile_quartet",
+    "eri",
+    "load_pass_plugin",
+    "scheduler",
+]
 
 # Loaded on first use: the compiler must not import PySCF, nor a cached run xDSL.
 _HOMES = {
@@ -19,6 +28,8 @@ _HOMES = {
     "accelerate": "rcgc.mean_field",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.integrals",
+    "load_pass_plugin": "rcgc.passes.plugins",
+    "scheduler": "rcgc.passes.plugins",
 }
 
 

@@ -12,11 +12,10 @@ from typing import Any
 from rcgc.backends.cache import usable_cores
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda.runtime import open_gpu, open_host
-from rcgc.backends.interface import Backend
+from rcgc.backends.interface import BACKENDS, Backend
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.ranks import Ranks
 
-BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 _MOST_THREADS = 4096
 
 logger = logging.getLogger("rcgc")

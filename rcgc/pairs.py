@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from rcgc.backends.interface import (
+    BOUND,
     CENTRE,
     EXPONENTS,
     INVERSE,
@@ -24,6 +26,7 @@ from rcgc.basis import Basis, BasisShell
 # Each pair carries the root of the 2 pi^(5/2) in a primitive integral.
 _PREFACTOR = np.sqrt(2.0) * np.pi**1.25
 _BLOCK_PRIMITIVES = 1 << 18
+_PROBES = np.geomspace(0.5, 1e3, 40)
 
 
 class _Family(NamedTuple):
@@ -61,7 +64,7 @@ def _families(basis: Basis) -> list[_Family]:
 def build_pairs(
     basis: Basis, negligible: float = 0.0, wanted: np.ndarray | None = None
 ) -> list[PairGroup]:
-    """Each unordered pair once, in ascending order of kind, with no bounds yet.
+    """Each unordered pair once, in ascending order of kind, with only estimates for bounds.
 
     Primitives that are certainly below `negligible` are left out, and pairs that then have none.
     `wanted` is a symmetric matrix over shells that selects pairs.
@@ -75,6 +78,8 @@ def build_pairs(
             chosen = np.ones((len(first.indices), len(second.indices)), bool)
             if wanted is not None:
                 chosen = wanted[np.ix_(first.indices, second.indices)]
+            if negligible:
+                chosen &= cdist(first.centres, second.centres) <= _reach(a, b, negligible)
             if first is second:
                 chosen = np.tril(chosen)
             rows, columns = np.nonzero(chosen)
@@ -106,6 +111,27 @@ def _primitive_products(a: BasisShell, b: BasisShell, same: bool) -> tuple[np.nd
     return a.exponents[i], b.exponents[j], weights[i, j].reshape(len(i), -1)
 
 
+def _sizes(
+    a: BasisShell, b: BasisShell, same: bool, distances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By distance and primitive: the prefactor, and a generous estimate of sqrt((ab|ab)).
+
+    The estimate is that of s shells, times the size of the polynomials.
+    """
+    alpha, beta, weights = _primitive_products(a, b, same)
+    p, distance, la, lb = alpha + beta, distances[:, None], a.shell.l, b.shell.l
+    overlap = np.exp(-(distance**2) * (alpha * beta / p)) * (_PREFACTOR / p**1.5)
+    width = np.sqrt((1 + la + lb) / p)
+    polynomial = (distance * (beta / p) + width) ** la * (distance * (alpha / p) + width) ** lb
+    return overlap, 4 * overlap * polynomial * (p**0.25 * np.abs(weights).max(axis=1))
+
+
+def _reach(a: BasisShell, b: BasisShell, negligible: float) -> float:
+    """A distance beyond which every primitive is negligible."""
+    matters = _sizes(a, b, False, _PROBES)[1].max(axis=1) >= negligible
+    return float(np.append(_PROBES, np.inf)[np.flatnonzero(matters).max(initial=0) + 1])
+
+
 def _block(
     first: _Family,
     second: _Family,
@@ -117,14 +143,8 @@ def _block(
     alpha, beta, weights = _primitive_products(first.sample, second.sample, same)
     p = alpha + beta
     separation = first.centres[rows] - second.centres[columns]
-    squared = np.einsum("nx,nx->n", separation, separation)[:, None]
-    overlap = np.exp(-squared * (alpha * beta / p)) * (_PREFACTOR / p**1.5)
-
-    # A generous estimate of sqrt((ab|ab)): that of s shells, times the polynomials' size.
-    la, lb = first.sample.shell.l, second.sample.shell.l
-    distance, width = np.sqrt(squared), np.sqrt((1 + la + lb) / p)
-    polynomial = (distance * (beta / p) + width) ** la * (distance * (alpha / p) + width) ** lb
-    estimate = 4 * overlap * polynomial * (p**0.25 * np.abs(weights).max(axis=1))
+    distances = np.linalg.norm(separation, axis=1)
+    overlap, estimate = _sizes(first.sample, second.sample, same, distances)
     keep = estimate >= negligible
     pair, primitive = np.nonzero(keep)
 
@@ -135,6 +155,7 @@ def _block(
     table[:, OFFSET] = -separation[pair] * (beta / p)[primitive, None]
     table[:, CENTRE] = first.centres[rows][pair] + table[:, OFFSET]
     table[:, SCALE] = overlap[keep] * (1 if general else weights[primitive, 0])
+    table[:, BOUND] = estimate[keep]
     if general:
         table[:, WEIGHTS] = weights[primitive]
 

@@ -58,13 +58,13 @@ class Ranks:
         if comm is not None and not (mpi and isinstance(comm, mpi.Intracomm) and comm):
             raise InputError(f"comm must be an mpi4py communicator or None, not {comm!r}")
         self._comm: Any = comm if comm is not None and comm.size > 1 else None
-        self.rank, self.size, self.local_rank, self.sharing_cores = 0, 1, 0, 1
+        self.rank, self.size, self.local_rank, self.on_node, self.sharing_cores = 0, 1, 0, 1, 1
         if self._comm is not None:
             self.rank, self.size = self._comm.rank, self._comm.size
             cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
             assert mpi is not None
             node = self._comm.Split_type(mpi.COMM_TYPE_SHARED, key=self.rank)
-            self.local_rank = node.rank
+            self.local_rank, self.on_node = node.rank, node.size
             self.sharing_cores = sum(bool(cores & theirs) for theirs in node.allgather(cores))
             node.Free()
         self._widths = np.full(self.size, 1 / self.size)

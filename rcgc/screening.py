@@ -12,7 +12,7 @@ from rcgc.dialects.shells import KernelClass, component_norms
 from rcgc.pairs import build_pairs, link
 
 # Pairs are pruned before any density is known. This leaves room for large bounds and densities.
-_PRUNING_MARGIN = 1e-4
+PRUNING_MARGIN = 1e-4
 
 
 def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
@@ -21,11 +21,11 @@ def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
 
 def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[PairGroup]:
     """The pairs of a J/K build, with a shell's pair with itself at half weight."""
-    negligible = tolerance * _PRUNING_MARGIN
+    negligible = tolerance * PRUNING_MARGIN
     groups = build_pairs(basis, negligible)
     backend.prepare(classes_of(groups))
     for position, group in enumerate(groups):
-        groups[position] = _ordered(_with_bounds(group, backend, negligible))
+        groups[position] = ordered(_with_bounds(group, backend, negligible))
     return [group for group in groups if len(group)]
 
 
@@ -67,7 +67,7 @@ def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairG
     return group
 
 
-def _ordered(group: PairGroup) -> PairGroup:
+def ordered(group: PairGroup) -> PairGroup:
     """Longest contraction first, so that neighbours run equally long, and then largest bound."""
     pairs = group.pairs[np.lexsort((-group.pairs["bound"], -group.pairs["primitive_count"]))]
     counts = pairs["primitive_count"]

@@ -19,5 +19,6 @@ UNIVERSE = Universe(
     all_targets={
         "c": _lazy("rcgc.backends.cpu.emitter", "CTarget"),
         "cuda": _lazy("rcgc.backends.cuda.emitter", "CudaTarget"),
+        "dot": _lazy("rcgc.backends.dot", "DotTarget"),
     },
 )

@@ -38,7 +38,15 @@ def main() -> None:
         download = ["download", "--no-deps", "--no-build-isolation", "--dest", home, "pycuda"]
         subprocess.run([*pip, *download], check=True)
         (source,) = Path(home).glob("pycuda-*.tar.gz")
-        build = ["wheel", "--no-deps", "--no-build-isolation", "--no-index", "-w", home, str(source)]
+        build = [
+            "wheel",
+            "--no-deps",
+            "--no-build-isolation",
+            "--no-index",
+            "-w",
+            home,
+            str(source),
+        ]
         subprocess.run([*pip, *build], env=os.environ | {"HOME": home}, check=True)
         subprocess.run([*pip, "install", *map(str, Path(home).glob("pycuda-*.whl"))], check=True)
 

@@ -40,7 +40,7 @@ class CpuBuilder:
         self._batches = plans[:planned].copy()
 
     def build(self, request: JKRequest) -> JKSums:
-        sums = JKSums(np.zeros_like(request.packed_densities), np.zeros_like(request.densities))
+        sums = JKSums.for_request(request)
         count = len(self._groups)
         work = np.zeros((request.threads, count, count, len(ClassWork._fields)))
         self._run(

@@ -57,6 +57,9 @@ class CpuBackend:
             paths = self._store.fetch(missing)
             self._libraries.update({name: open_library(path) for name, path in paths.items()})
 
+    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
+        return self._store.count_unbuilt(classes)
+
     @property
     def driver(self) -> ctypes.CDLL:
         self.prepare([])

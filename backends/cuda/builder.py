@@ -75,7 +75,7 @@ class CudaBuilder:
         return Launcher(self._device, arena, max(needs, default=0))
 
     def build(self, request: JKRequest) -> JKSums:
-        sums = JKSums(np.zeros_like(request.packed_densities), np.zeros_like(request.densities))
+        sums = JKSums.for_request(request)
         results = {"packed_coulomb": sums.packed_coulomb, "exchange": sums.exchange}
         classes = {pair: self._class(*pair, "digest") for pair in self._classes}
         with self._device.active(), Arena(self._device) as arena:

@@ -54,14 +54,16 @@ class CudaBackend:
         self._tables: dict[int, int] = {}
         self._permanent = Arena(device)
         self.close = weakref.finalize(self, device.close)
-        with device.active():
-            self._common = device.load(store.fetch([COMMON])[COMMON])
+        self._common: Any = None
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
         names = [n for n in build_order(classes) if n != COMMON and n not in self._classes]
         for name, path in self._store.fetch(names).items():
             with self._device.active():
                 self._classes[name] = self._describe(self._device.load(path))
+
+    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
+        return self._store.count_unbuilt(classes)
 
     def _describe(self, module: Any) -> LoadedClass:
         facts, job = np.zeros(6, np.int64), np.zeros((), LAUNCH)
@@ -116,4 +118,8 @@ class CudaBackend:
         return self._blocks(bras, kets, chosen, omega, slice(None)).reshape(shape)
 
     def bind(self, groups: Sequence[PairGroup]) -> CudaBuilder:
+        if self._common is None:
+            path = self._store.fetch([COMMON])[COMMON]
+            with self._device.active():
+                self._common = self._device.load(path)
         return CudaBuilder(self._device, self._common, self.loaded, groups)

@@ -14,6 +14,7 @@ from xdsl.utils.arg_spec import parse_spec
 from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException, ParseError
 from xdsl.xdsl_opt_main import xDSLOptMain
 
+from rcgc.commands.arguments import add_plugin_argument, load_plugins
 from rcgc.commands.guard import OneLineParser, run_guarded
 from rcgc.commands.pass_runner import PassRunner, add_debugging_arguments
 from rcgc.dialects.errors import InputError, PipelineError
@@ -49,11 +50,13 @@ class RcgcOpt(xDSLOptMain):
             + ", ".join(PASSES),
         )
         add("--stats", choices=_STATS_FORMATS, help="print counts; IR or code then needs -o")
+        add_plugin_argument(arg_parser)
         add_debugging_arguments(arg_parser)
 
     def setup_pipeline(self) -> None:
         self.backend = "cuda" if parse_spec(self.args.target).name == "cuda" else "c"
-        passes = parse_passes(self.args.passes, self.backend, self.available_passes)
+        load_plugins(self.args)
+        passes = parse_passes(self.args.passes, self.backend)
         self.runner = PassRunner(passes, self.ctx, self.args)
 
     def _chunks(self) -> Iterator[tuple[str, int]]:

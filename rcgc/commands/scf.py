@@ -7,18 +7,21 @@ import json
 import re
 import sys
 import time
-from functools import partial
 from typing import Any
 
-from pyscf import dft, scf
+from pyscf import dft, lib, scf
 
 from rcgc.commands.checkpoint import load_density, save_density
+from rcgc.commands.dry_run import check_memory, describe_job
 from rcgc.commands.guard import one_line
 from rcgc.commands.molecule import load_molecule
 from rcgc.dialects.errors import InputError
+from rcgc.estimate import bytes_per_rank
 from rcgc.mean_field import accelerate
+from rcgc.ranks import launched_world
 
 NOT_CONVERGED = 3
+JSON_VERSION = 1
 
 
 def _mean_field(mol: Any, xc: str | None) -> Any:
@@ -37,63 +40,102 @@ def _mean_field(mol: Any, xc: str | None) -> Any:
     return mf
 
 
-def run(arguments: argparse.Namespace) -> int:
-    start = time.perf_counter()
-    say = partial(print, file=sys.stderr if arguments.json else sys.stdout, flush=True)
-    mol = load_molecule(
-        arguments.file,
-        arguments.basis,
-        arguments.charge,
-        arguments.spin,
-        arguments.unit,
-        arguments.cart,
-    )
-    plain = _mean_field(mol, arguments.xc)
-    method = ("U" if mol.spin else "R") + ("KS" if isinstance(plain, dft.KohnShamDFT) else "HF")
-    guess = load_density(arguments.checkpoint, mol) if arguments.checkpoint else None
-    mf = accelerate(plain, arguments.backend, arguments.threads, arguments.tol, arguments.pipeline)
-    mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
-    backend = mf._rcgc.settings.backend_for(mol).name
-    say(
-        f"{method}/{one_line(arguments.basis)}: {mol.natm} atoms, {mol.nelectron} electrons, "
-        f"spin {mol.spin}, {mol.nao} AOs, backend {backend}"
-    )
-    for element, (core, _) in mol.ecp.items():
-        say(f"{element}: the basis's ECP replaces {core} core electrons")
-    if guess is not None:
-        say(f"Restarting from {one_line(arguments.checkpoint)}")
+class _Calculation:
+    """Under MPI every rank runs this, and only rank 0 prints or writes."""
 
-    def report(state: dict[str, Any]) -> None:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments, self._start = arguments, time.perf_counter()
+        self._mol = mol = load_molecule(
+            arguments.file,
+            arguments.basis,
+            arguments.charge,
+            arguments.spin,
+            arguments.unit,
+            arguments.cart,
+        )
+        options = arguments.backend, arguments.threads, arguments.tol, arguments.pipeline
+        self._mf = mf = accelerate(_mean_field(mol, arguments.xc), *options, launched_world())
+        mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
+        mf.callback = self._after_cycle
+        self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks
+        lib.num_threads(self._settings.thread_count())
+        self._result: dict[str, Any] = {
+            "version": JSON_VERSION,
+            "method": "RU"[bool(mol.spin)] + ("KS" if isinstance(mf, dft.KohnShamDFT) else "HF"),
+            "xc": arguments.xc,
+            "basis": arguments.basis,
+            "ecp": {element: core for element, (core, _) in mol.ecp.items()},
+            "charge": mol.charge,
+            "spin": mol.spin,
+            "nao": int(mol.nao),
+            "backend": self._settings.backend_for(mol).name,
+            "ranks": self._ranks.size,
+        }
+
+    def _say(self, text: str) -> None:
+        if self._ranks.rank == 0:
+            print(text, file=sys.stderr if self._arguments.json else sys.stdout, flush=True)
+
+    def run(self) -> int:
+        mol, result = self._mol, self._result
+        self._say(
+            f"{result['method']}/{one_line(result['basis'])}: {mol.natm} atoms, "
+            f"{mol.nelectron} electrons, spin {mol.spin}, {mol.nao} AOs, "
+            f"backend {result['backend']}"
+            + (f", {self._ranks.size} ranks" if self._ranks.size > 1 else "")
+        )
+        for element, core in result["ecp"].items():
+            self._say(f"{element}: the basis's ECP replaces {core} core electrons")
+        status = self._describe() if self._arguments.dry_run else self._solve()
+        if self._arguments.json and self._ranks.rank == 0:
+            print(json.dumps(result | {"seconds": round(time.perf_counter() - self._start, 3)}))
+        return status
+
+    def _describe(self) -> int:
+        job = describe_job(self._mol, self._settings, self._arguments.tol, self._arguments.gradient)
+        self._result |= job
+        for name, value in job.items():
+            text = f"{value:,}" if type(value) is int else str(value)
+            self._say(f"{name.replace('_', ' '):20} {text}")
+        return 0
+
+    def _solve(self) -> int:
+        mf, checkpoint = self._mf, self._arguments.checkpoint
+        self._ranks.together(lambda: check_memory(bytes_per_rank(self._mol), self._ranks.on_node))
+        guess = self._ranks.together(
+            lambda: load_density(checkpoint, self._mol) if checkpoint else None
+        )
+        if guess is not None:
+            self._say(f"Restarting from {one_line(checkpoint)}")
+        energy = float(mf.kernel(dm0=guess))
+        self._say(f"{'Converged' if mf.converged else 'Unconverged'} energy: {energy:.12f} hartree")
+        self._result |= {"energy": energy, "converged": bool(mf.converged), "iterations": mf.cycles}
+        if not mf.converged:
+            if self._ranks.rank == 0:
+                print(
+                    f"rcgc: error: the SCF did not converge in {mf.cycles} cycles", file=sys.stderr
+                )
+            return NOT_CONVERGED
+        if self._arguments.gradient:
+            gradient = self._result["gradient"] = mf.nuc_grad_method().kernel().tolist()
+            self._say("Gradient / (hartree / bohr):")
+            for symbol, (x, y, z) in zip(self._mol.elements, gradient, strict=True):
+                self._say(f"{symbol:>5} {x:16.10f} {y:16.10f} {z:16.10f}")
+        return 0
+
+    def _after_cycle(self, state: dict[str, Any]) -> None:
         if not state["cycle"]:
-            say(f"{'cycle':>5} {'energy / hartree':>20} {'change':>10} {'gradient':>9} {'time':>8}")
-        say(
+            self._say(
+                f"{'cycle':>5} {'energy / hartree':>20} {'change':>10} {'gradient':>9} {'time':>8}"
+            )
+        self._say(
             f"{state['cycle'] + 1:5d} {state['e_tot']:20.12f} "
             f"{state['e_tot'] - state['last_hf_e']:10.2e} {state['norm_gorb']:9.2e} "
-            f"{time.perf_counter() - start:7.1f}s"
+            f"{time.perf_counter() - self._start:7.1f}s"
         )
-        if arguments.checkpoint:
-            save_density(arguments.checkpoint, mol, state["dm"])
+        if self._arguments.checkpoint and self._ranks.rank == 0:
+            save_density(self._arguments.checkpoint, self._mol, state["dm"])
 
-    mf.callback = report
-    energy = float(mf.kernel(dm0=guess))
-    say(f"{'Converged' if mf.converged else 'Unconverged'} energy: {energy:.12f} hartree")
-    result = {
-        "version": 1,
-        "energy": energy,
-        "converged": bool(mf.converged),
-        "iterations": mf.cycles,
-        "method": method,
-        "xc": arguments.xc,
-        "basis": arguments.basis,
-        "ecp": {element: core for element, (core, _) in mol.ecp.items()},
-        "charge": mol.charge,
-        "spin": mol.spin,
-        "nao": int(mol.nao),
-        "backend": backend,
-    }
-    if arguments.json:
-        print(json.dumps(result | {"seconds": round(time.perf_counter() - start, 3)}))
-    if not mf.converged:
-        print(f"rcgc: error: the SCF did not converge in {mf.max_cycle} cycles", file=sys.stderr)
-        return NOT_CONVERGED
-    return 0
+
+def run(arguments: argparse.Namespace) -> int:
+    return _Calculation(arguments).run()

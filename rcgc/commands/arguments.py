@@ -1,0 +1,105 @@
+"""The flags of each command."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from rcgc.backends.interface import BACKENDS
+
+
+def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--load-pass-plugin",
+        action="append",
+        default=[],
+        metavar="FILE.py",
+        help="use the passes that this file defines",
+    )
+
+
+def load_plugins(arguments: argparse.Namespace) -> None:
+    for path in getattr(arguments, "load_pass_plugin", ()):
+        from rcgc.passes.plugins import load_pass_plugin
+
+        load_pass_plugin(path)
+
+
+def _positive(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if 0 < (value := kind(text)) < math.inf:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive {kind.__name__}")
+
+    return convert
+
+
+def add_scf(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE.xyz")
+    add("--basis", required=True, help="a name, or an NWChem or Gaussian file")
+    add("--charge", type=int, default=0)
+    add("--spin", type=int, help="unpaired electrons (default: 0, or 1 for an odd count)")
+    add("--xc", help="a functional for Kohn-Sham DFT (default: Hartree-Fock)")
+    add("--unit", type=str.lower, choices=("angstrom", "bohr"), default="angstrom")
+    add("--cart", action="store_true", help="Cartesian basis functions")
+    add("--gradient", action="store_true", help="also the nuclear gradient")
+    add("--dry-run", action="store_true", help="only report the job's size")
+    add("--checkpoint", metavar="FILE", help="restart from it if it exists, and save every cycle")
+    add("--max-cycle", type=_positive(int), default=100, metavar="N")
+    add("--conv-tol", type=_positive(float), default=1e-10, help="in hartree (default: 1e-10)")
+    add("--tol", type=float, default=1e-13, help="screening threshold (default: 1e-13)")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--threads", type=_positive(int), metavar="N", help="default: PySCF's count")
+    add("--pipeline", default="default", help="the passes that make the kernels")
+    add("--json", action="store_true", help="the result on stdout, and the rest on stderr")
+    add_plugin_argument(parser)
+
+
+def add_build(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="DIR")
+    add("--target", choices=("cuda", "cpu"), default="cuda")
+    add("--arch", help="cuda: sm_80 (default), ...; cpu: native (default), avx512, avx2, portable")
+    add("--lmax", type=int, default=2, help="the highest angular momentum (default: 2)")
+    add("--gradients", action="store_true", help="also the kernels for nuclear gradients")
+    add("--cart", action="store_true", help="for Cartesian basis functions")
+    add("--pipeline", default="default")
+    add_plugin_argument(parser)
+
+
+def add_doctor(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--thorough", action="store_true", help="include d shells, which takes longer"
+    )
+
+
+def add_cache(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--clear", action="store_true", help="remove every compiled kernel")
+
+
+def _add_cases(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--quartet", action="append", metavar="A,B,C,D", help="may repeat")
+    add("--pipeline", action="append", help="may repeat (default: paper and default)")
+    add("--target", choices=("cuda", "c"), help="default: cuda")
+    add("--arch", help="for ptxas (default: sm_80)")
+    add_plugin_argument(parser)
+
+
+def add_report(parser: argparse.ArgumentParser) -> None:
+    _add_cases(parser)
+    parser.set_defaults(target="cuda", arch="sm_80")
+    parser.add_argument("-o", "--output", default="rcgc-report.html", metavar="FILE")
+    parser.add_argument("--time", action="store_true", help="also time each kernel on the CPU")
+
+
+def add_regress(parser: argparse.ArgumentParser) -> None:
+    _add_cases(parser)
+    parser.add_argument("--baseline", default="rcgc-baseline.json", metavar="FILE")
+    parser.add_argument("--update", action="store_true", help="record the present figures")

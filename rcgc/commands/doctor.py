@@ -1,0 +1,41 @@
+"""`rcgc doctor`"""
+
+from __future__ import annotations
+
+import argparse
+
+import numpy as np
+from pyscf import gto, scf
+
+from rcgc.backends.cache import cache_root
+from rcgc.backends.interface import BACKENDS
+from rcgc.commands.guard import one_line
+from rcgc.dialects.errors import BackendError
+from rcgc.engine import JKEngine
+
+_TOLERANCE = 1e-10
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Fails if a backend is wrong, or if none can run a calculation."""
+    atoms = "O 0 0 0.1; H 0.1 0.8 -0.5; H 0 -0.7 -0.4"
+    mol = gto.M(atom=atoms, basis="6-31g*" if arguments.thorough else "6-31g", verbose=0)
+    dm = np.random.default_rng(0).uniform(-1, 1, (mol.nao, mol.nao))
+    expected = np.array(scf.hf.get_jk(mol, dm, hermi=0))
+    errors = {}
+    for backend in BACKENDS[1:]:
+        try:
+            found = np.array(JKEngine(mol, backend).get_jk(dm, hermi=0))
+        except BackendError as cause:
+            print(f"{backend:10} not usable: {one_line(cause)}", flush=True)
+            continue
+        errors[backend] = np.abs(found - expected).max()
+        verdict = "usable" if errors[backend] <= _TOLERANCE else "WRONG"
+        print(
+            f"{backend:10} {verdict}: J and K differ from PySCF's by {errors[backend]:.1e}",
+            flush=True,
+        )
+    choice = next((name for name in ("cuda", "cpu") if name in errors), None)
+    print(f"{'auto':10} {f'chooses {choice}' if choice else 'has no backend to choose'}")
+    print(f"{'cache':10} {one_line(cache_root())}")
+    return 0 if choice and all(error <= _TOLERANCE for error in errors.values()) else 1

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint benchmark
+.PHONY: demo test sweep lint regress benchmark
 
 demo: $(VENV)/.run
 	$(BIN)/rcgc scf examples/molecules/aspirin.xyz --basis def2-svp
@@ -18,7 +18,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p rcgc
-	$(BIN)/mypy tools
+	$(BIN)/mypy tools examples
+
+regress: $(VENV)/.dev
+	$(BIN)/rcgc regress
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python tools/benchmark.py
@@ -30,4 +33,5 @@ $(VENV)/.run: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.run
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/python tools/install_pycuda.py
 	touch $@

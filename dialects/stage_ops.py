@@ -186,9 +186,9 @@ class FactoredVrrOp(BufferedOp):
 
     @property
     def slot_count(self) -> int:
-        """Three tables of coefficients. The x table, applied to [0|0], needs as much again."""
+        """Three tables of coefficients. Those of x and y, applied to [0|0], take two more."""
         bra, ket = self.layout.spans
-        return 4 * len(coefficients(bra.high, ket.high))
+        return 5 * len(coefficients(bra.high, ket.high))
 
     def check_against(self, layout: Layout) -> None:
         bra, ket = layout.spans

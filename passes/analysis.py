@@ -67,6 +67,12 @@ class Tile(NamedTuple):
     def repeats(self) -> int:
         return (self.e + 1) * (self.f + 1)
 
+    @property
+    def xy_terms(self) -> int:
+        """Over all splits, the length of whichever of the x and y polynomials is shorter."""
+        degrees = [e + f for e in range(self.e + 1) for f in range(self.f + 1)]
+        return sum(min(degree, self.e + self.f - degree) + 1 for degree in degrees)
+
 
 def tiles(layout: Layout) -> Iterator[Tile]:
     """In storage order."""
@@ -80,11 +86,10 @@ def tiles(layout: Layout) -> Iterator[Tile]:
 def _composition_flops(layout: Layout) -> int:
     bra, ket = layout.spans
     top = bra.high + ket.high
-    products = sum(top - c.e - c.f + 1 for c in coefficients(bra.high, ket.high))
+    products = 2 * sum(top - c.e - c.f + 1 for c in coefficients(bra.high, ket.high))
     for tile in tiles(layout):
-        y_terms = sum(e + f + 1 for e in range(tile.e + 1) for f in range(tile.f + 1))
         z_terms = sum(e + f + 1 for e in tile.bra_z for f in tile.ket_z)
-        products += y_terms * tile.orders + z_terms * tile.repeats
+        products += tile.xy_terms * tile.orders + z_terms * tile.repeats
     return 2 * products
 
 

@@ -10,6 +10,8 @@ from rcgc.dialects.errors import InputError
 
 # An antisymmetric part this much smaller than the matrix is rounding noise.
 _ROUNDING = 1e-14
+# Products of two densities must not overflow.
+_LARGEST = 1e100
 
 
 class DensityParts:
@@ -62,4 +64,6 @@ def _checked(dm: Any, ao_count: int) -> np.ndarray:
         )
     if not np.isfinite(array).all():
         raise InputError("dm contains NaN or infinity")
+    if float(np.abs(array).max(initial=0)) > _LARGEST:
+        raise InputError(f"dm is too large: it has elements beyond {_LARGEST:g}")
     return array

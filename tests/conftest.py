@@ -1,6 +1,7 @@
 import os
 import sysconfig
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -22,3 +23,23 @@ os.environ.setdefault("PYSCF_TMPDIR", tempfile.gettempdir())
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("RCGC_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache"
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory):
+    """The variables under which a new process finds the stand-in driver."""
+    import stand_in_driver
+
+    if not find_spec("pycuda"):
+        if os.environ.get("CI"):
+            pytest.fail("pycuda is missing; tools/install_pycuda.py builds it")
+        pytest.skip("needs pycuda, which `make test` builds on Linux")
+    return stand_in_driver.build(tmp_path_factory.mktemp("driver"))
+
+
+@pytest.fixture(scope="session")
+def gpu(request):
+    """The variables for a real GPU if there is one, and else for the stand-in."""
+    import stand_in_driver
+
+    return {} if stand_in_driver.has_real_gpu() else request.getfixturevalue("stand_in")

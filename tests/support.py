@@ -1,10 +1,17 @@
 """Molecules, references and helpers that several test files share."""
 
+import contextlib
+import os
 import subprocess
+import sys
+import textwrap
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from pyscf import gto, scf
+
+import rcgc
 
 ROOT = Path(__file__).resolve().parent.parent
 MOLECULES = ROOT / "examples" / "molecules"
@@ -73,3 +80,50 @@ def call(main, capsys, *arguments):
     except SystemExit as stop:
         status = stop.code
     return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
+
+
+def run_script(script, variables=None, launcher=(), timeout=900):
+    """Run Python in a new process, which can import the tests' helpers, and expect success."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (variables or {})
+    prelude = "import os, numpy as np, pytest, rcgc\nfrom pyscf import scf\nfrom support import *\n"
+    command = [*launcher, sys.executable, "-c", prelude + textwrap.dedent(script)]
+    done = run(*command, env=environment, timeout=timeout)
+    assert done.returncode == 0 and "stand-in driver" not in done.stderr, done.stdout + done.stderr
+    return done
+
+
+def check_jk(mol, dm=None, **options):
+    dm = random_density(mol) if dm is None else dm
+    engine = rcgc.JKEngine(mol, **{"backend": "cpu", **options})
+    assert_close(engine.get_jk(dm, hermi=0), reference_jk(mol, dm, hermi=0), 1e-10)
+    return engine
+
+
+@contextlib.contextmanager
+def only_our_integrals():
+    """Any four-centre integral that PySCF computes is then a failure."""
+    getints = gto.moleintor.getints
+
+    def guarded(name, *arguments, **options):
+        assert not name.startswith("int2e"), "PySCF computed two-electron integrals"
+        return getints(name, *arguments, **options)
+
+    refuse = mock.Mock(side_effect=AssertionError("PySCF built J or K"))
+    with (
+        mock.patch.object(gto.moleintor, "getints", guarded),
+        mock.patch.multiple(scf._vhf, direct=refuse, incore=refuse, direct_mapdm=refuse),
+        mock.patch.object(scf.hf.SCF, "init_direct_scf", refuse),
+    ):
+        yield
+
+
+def converged(mf):
+    mf.conv_tol = 1e-11
+    mf.kernel()
+    assert mf.converged
+    return mf
+
+
+def coarse(mf):
+    mf.grids.level = 1
+    return mf

@@ -31,7 +31,7 @@ def check(boys, order, row_step):
     np.testing.assert_allclose(boys(order, t), expected, rtol=1e-14, atol=1e-300)
 
 
-@pytest.mark.parametrize("order", range(25))
+@pytest.mark.parametrize("order", range(26))
 def test_matches_mpmath(order):
     check(CpuBackend("default", True).boys, order, row_step=11)
 
@@ -43,6 +43,6 @@ def test_refined_reciprocal_root_of_eight_lanes(order, monkeypatch):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("order", range(25))
+@pytest.mark.parametrize("order", range(26))
 def test_matches_mpmath_at_every_edge(order):
     check(CpuBackend("default", True).boys, order, row_step=1)

@@ -7,7 +7,7 @@ import pytest
 from pyscf import gto, scf
 
 import rcgc
-from support import assert_close, molecule, random_density, reference_jk
+from support import assert_close, check_jk, molecule, random_density, reference_jk
 
 
 @pytest.fixture(scope="module")
@@ -15,29 +15,23 @@ def water():
     return molecule()
 
 
-@pytest.fixture(scope="module")
-def engine(water):
-    return rcgc.JKEngine(water, backend="cpu")
-
-
-def check(mol, dm=None, **options):
-    dm = random_density(mol) if dm is None else dm
-    found = rcgc.JKEngine(mol, backend="cpu", **options).get_jk(dm)
-    assert_close(found, reference_jk(mol, dm), 1e-10)
+@pytest.fixture(scope="module", params=["cpu", "cuda-host"])
+def engine(water, request):
+    return rcgc.JKEngine(water, backend=request.param)
 
 
 @pytest.mark.parametrize("basis", ["sto-3g", "6-31g*", "def2-svp", "aug-cc-pvdz", "cc-pvtz"])
 def test_water(basis):
-    check(molecule(basis=basis))
+    check_jk(molecule(basis=basis))
 
 
 def test_general_contractions_of_every_l():
-    check(gto.M(atom="Cl 0 0 0; Br 0.3 0.4 2.1", basis="cc-pvdz", verbose=0))
+    check_jk(gto.M(atom="Cl 0 0 0; Br 0.3 0.4 2.1", basis="cc-pvdz", verbose=0))
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])
 def test_threads(threads):
-    check(molecule("water5", "6-31g"), threads=threads)
+    check_jk(molecule("water5", "6-31g"), threads=threads)
 
 
 @pytest.mark.parametrize(
@@ -54,12 +48,12 @@ def test_other_builds(variables, monkeypatch):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     basis = {"O": "cc-pvdz@3s2p", "H": "6-31g"}
-    check(molecule("water5", basis))
+    check_jk(molecule("water5", basis), random_density(molecule("water5", basis), shape=(2,)))
 
 
 @pytest.mark.parametrize("pipeline", ["paper", "factorize-vrr", ""])
 def test_other_pipelines(pipeline):
-    check(molecule(basis="6-31g"), pipeline=pipeline)
+    check_jk(molecule(basis="6-31g"), pipeline=pipeline)
 
 
 @pytest.mark.parametrize("omega", [0.3, -0.3])

@@ -1,52 +1,29 @@
 """Whole calculations against plain PySCF, with PySCF's two-electron code switched off for ours."""
 
-import contextlib
 import copy
 import pickle
-from unittest import mock
 
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
 
 import rcgc
-from support import assert_close, hydroxyl, molecule, random_density, reference_jk
+from support import (
+    assert_close,
+    coarse,
+    converged,
+    hydroxyl,
+    molecule,
+    only_our_integrals,
+    random_density,
+    reference_jk,
+)
 
 
-@contextlib.contextmanager
-def only_our_integrals():
-    """Any four-centre integral that PySCF computes is then a failure."""
-    getints = gto.moleintor.getints
-
-    def guarded(name, *arguments, **options):
-        assert not name.startswith("int2e"), "PySCF computed two-electron integrals"
-        return getints(name, *arguments, **options)
-
-    refuse = mock.Mock(side_effect=AssertionError("PySCF built J or K"))
-    with (
-        mock.patch.object(gto.moleintor, "getints", guarded),
-        mock.patch.multiple(scf._vhf, direct=refuse, incore=refuse, direct_mapdm=refuse),
-        mock.patch.object(scf.hf.SCF, "init_direct_scf", refuse),
-    ):
-        yield
-
-
-def converged(mf):
-    mf.conv_tol = 1e-11
-    mf.kernel()
-    assert mf.converged
-    return mf
-
-
-def coarse(mf):
-    mf.grids.level = 1
-    return mf
-
-
-def check_energy(make, then=lambda mf: mf):
+def check_energy(make, then=lambda mf: mf, backend="cpu"):
     expected = converged(then(make()))
     with only_our_integrals():
-        found = converged(then(rcgc.accelerate(make())))
+        found = converged(then(rcgc.accelerate(make(), backend)))
     assert abs(found.e_tot - expected.e_tot) < 1e-9
     return found, expected
 
@@ -111,6 +88,11 @@ LATER = {
 @pytest.mark.parametrize("method", METHODS)
 def test_method(method):
     check_energy(METHODS[method])
+
+
+@pytest.mark.parametrize("method", ["uhf", "gks", "hse06", "ghost"])
+def test_method_on_the_cuda_source(method):
+    check_energy(METHODS[method], backend="cuda-host")
 
 
 @pytest.mark.parametrize("change", LATER)

@@ -2,13 +2,15 @@
 
 import json
 
+import numpy as np
 import pytest
 from pyscf import dft, gto, scf
 
+import rcgc
 from rcgc.commands.basis_file import read_basis_file
 from rcgc.commands.main import main
 from rcgc.commands.xyz import read_xyz
-from support import WATER, assert_one_line_error, call, molecule
+from support import MOLECULES, WATER, assert_close, assert_one_line_error, call, molecule
 
 CLEAN = "3\nwater\nO 0.0 0.0 0.1173\nH 0.0 0.7572 -0.4692\nH 0.0 -0.7572 -0.4692\n"
 
@@ -45,6 +47,31 @@ def test_prints_each_iteration_and_the_energy(command):
 )
 def test_options(command, flags, make):
     assert energy_of(command(WATER, "--basis", "6-31G*", "--json", *flags)) == reference(make())
+
+
+def test_gradient(command):
+    found = json.loads(command(WATER, "--basis", "6-31g", "--gradient", "--json").stdout)
+    expected = scf.RHF(molecule(basis="6-31g")).run(conv_tol=1e-10).nuc_grad_method().kernel()
+    assert_close(found["gradient"], expected, 1e-8)
+
+
+def test_dry_run_compiles_nothing_and_is_about_right(command, empty_cache, monkeypatch):
+    flags = [MOLECULES / "water10.xyz", "--basis", "6-31g", "--dry-run", "--json", "--backend=cpu"]
+    job = json.loads(command(*flags).stdout)
+    assert (job["nao"], job["kernels_to_compile"], job["fits_in_memory"]) == (130, 6, True)
+    assert not empty_cache.exists()
+    engine = rcgc.JKEngine(molecule("water10", "6-31g"), "cpu")
+    engine.get_jk(np.ones((130, 130)), with_j=False)
+    actual = sum(work.quartets for work in engine._prepared().last_work.values())
+    assert 0.7 < job["surviving_quartets"] / actual < 1.4
+    assert json.loads(command(*flags).stdout)["kernels_to_compile"] == 0
+
+
+def test_a_job_too_large_for_memory_is_refused(command, tmp_path):
+    lines = (f"Ar {4 * x} {4 * y} {4 * z}\n" for x, y, z in np.ndindex(16, 16, 16))
+    (tmp_path / "crystal.xyz").write_text("".join(lines))
+    done = command(tmp_path / "crystal.xyz", "--basis", "aug-cc-pv5z", "--json", "--backend=cpu")
+    assert done.returncode == 1 and "does not fit in memory" in done.stderr
 
 
 def test_applies_the_ecp_of_a_basis_and_says_so(command, tmp_path):

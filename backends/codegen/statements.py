@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -57,20 +58,32 @@ def graph_statements(
         yield f"const real {name} = {value};"
 
 
-def sweep_statements(sweep: SweepOp) -> list[str]:
-    """The body for component `i` of the other side, from tensor `in` to tensor `out`."""
-    side = sweep.side.data
+def sweep_statements(sweep: SweepOp, row: int | None = None) -> list[str]:
+    """The body for component `i` of the other side, from tensor `in` to tensor `out`.
 
-    def element(tensor: str, layout: Layout, product: Product) -> str:
-        position, columns = positions(layout.side(side))[product], layout.shape[1]
+    With `row`, those are one tensor whose rows are that far apart. An element is then read ahead
+    of the schedule if it is about to be overwritten.
+    """
+    side, block = sweep.side.data, sweep.body.block
+    sources, targets = positions(sweep.source.side(side)), positions(sweep.target.side(side))
+    unread = Counter(sources[op.label] for op in block.ops if isinstance(op, ReadOp))
+    saved: set[int] = set()
+
+    def element(tensor: str, layout: Layout, position: int) -> str:
+        columns = row or layout.shape[1]
         if side is Side.BRA:
             return f"{tensor}[{position * columns} + i]"
         return f"{tensor}[{columns} * i + {position}]"
 
-    return list(
-        graph_statements(
-            sweep.body.block,
-            sink=lambda product, name: f"{element('out', sweep.target, product)} = {name};",
-            read=lambda product: element("in", sweep.source, product),
-        )
-    )
+    def read(product: Product) -> str:
+        unread[position := sources[product]] -= 1
+        return f"saved{position}" if position in saved else element("in", sweep.source, position)
+
+    def write(product: Product, name: str) -> str:
+        statement = f"{element('out', sweep.target, position := targets[product])} = {name};"
+        if row is None or not unread[position]:
+            return statement
+        saved.add(position)
+        return f"const real saved{position} = {element('in', sweep.source, position)}; {statement}"
+
+    return list(graph_statements(block, write, read))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 from typing import IO
 
@@ -10,11 +11,11 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.utils.target import Target
 
 from rcgc.backends.codegen.document import banner, class_macros, inline_headers, lowered_kernel
-from rcgc.backends.codegen.factored import factored_statements, start_table
+from rcgc.backends.codegen.factored import factored_statements, factored_tables
 from rcgc.backends.codegen.statements import braced, graph_statements, sweep_statements
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.kernel import KernelOp
-from rcgc.dialects.stage_ops import FactoredVrrOp, SweepOp
+from rcgc.dialects.stage_ops import FactoredVrrOp, SweepOp, layout_of
 from rcgc.dialects.terms import output_position
 
 # Code of up to this many statements is inlined and unrolled, so its values stay in registers.
@@ -54,7 +55,7 @@ def emit_c(module: ModuleOp) -> str:
 def _vrr(kernel: KernelOp) -> tuple[list[str], int]:
     contract = kernel.contract
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
-        tables, work = start_table(vrr), vrr.slot_count
+        tables, work = factored_tables(vrr), vrr.slot_count
         body = ["const geometry factors = geometry_of(bra, ket);", *factored_statements(vrr)]
     else:
         tables, work = [], 0
@@ -71,34 +72,41 @@ def _vrr(kernel: KernelOp) -> tuple[list[str], int]:
     return [*tables, *braced(signature, body)], work
 
 
+def _is_unrolled(sweep: SweepOp) -> bool:
+    return sweep.repeats * len(sweep.body.block.ops) <= _SMALL
+
+
 def _transform(kernel: KernelOp) -> tuple[list[str], int]:
+    """Sweeps that only shrink the tensor overwrite it, which keeps far more of it in cache."""
     sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
-    bodies = [sweep_statements(sweep) for sweep in sweeps]
-    lines, source, work, size = [], "contracted", 0, 0
-    for number, (sweep, body) in enumerate(zip(sweeps, bodies, strict=True)):
-        target = "block" if sweep is sweeps[-1] else f"stage{number}"
-        if target != "block" and sweep.target.size <= _STACK_ELEMENTS:
-            lines.append(f"real {target}[{sweep.target.size}];")
-        elif target != "block":
-            lines.append(f"real *const {target} = work + {work};")
+    small = all(map(_is_unrolled, sweeps))
+    shrinking = all(max(map(operator.sub, s.target.shape, s.source.shape)) <= 0 for s in sweeps)
+    in_place = shrinking and not small and not kernel.kernel_class.centres
+    row = (kernel.contract.layout if in_place else layout_of(kernel.integrals)).shape[1]
+    lines, source, work = [], "contracted", 0
+    for number, sweep in enumerate(sweeps):
+        if in_place:
+            target = source
+        elif sweep is sweeps[-1]:
+            target = "block"
+        elif sweep.target.size <= _STACK_ELEMENTS:
+            lines.append(f"real {(target := f'stage{number}')}[{sweep.target.size}];")
+        else:
+            lines.append(f"real *const {(target := f'stage{number}')} = work + {work};")
             work += sweep.target.size
-        unrolled = sweep.repeats * len(body) <= _SMALL
-        size += len(body) * (sweep.repeats if unrolled else _SMALL)
-        loop = f"{'UNROLLED' if unrolled else 'ROLLED'} for (int i = 0; i < {sweep.repeats}; i++)"
-        lines += braced(
-            f"/* {sweep.target} */",
-            [
-                f"const separation g = {sweep.side.data};",
-                f"const real *restrict in = {source};",
-                f"real *restrict out = {target};",
-                *braced(loop, body),
-            ],
-        )
+        pointer = "*" if in_place else "*restrict "
+        form = "UNROLLED" if _is_unrolled(sweep) else "ROLLED"
+        loop = f"{form} for (int i = 0; i < {sweep.repeats}; i++)"
+        body = [
+            f"const separation g = {sweep.side.data};",
+            f"real {pointer}in = {source}, {pointer}out = {target};",
+            *braced(loop, sweep_statements(sweep, row if in_place else None)),
+        ]
+        lines += braced(f"/* {sweep.target} */", body)
         source = target
     signature = (
-        f"{'INLINE' if size <= _SMALL else 'OUTLINE'} const real *transform("
-        "const real *contracted, const separation *bra_pair, const double *ket_pair, "
-        "real *block, real *work)"
+        f"{'INLINE' if small else 'OUTLINE'} const real *transform(real *contracted, "
+        "const separation *bra_pair, const double *ket_pair, real *block, real *work)"
     )
     opening = "const separation bra = *bra_pair, ket = separation_of(ket_pair);"
-    return braced(signature, [opening, *lines, f"return {source};"]), work
+    return [f"#define ROW {row}", *braced(signature, [opening, *lines, f"return {source};"])], work

@@ -11,7 +11,7 @@ from xdsl.ir import Block, Operation
 from xdsl.utils.target import Target
 
 from rcgc.backends.codegen.document import banner, class_macros, inline_headers, lowered_kernel
-from rcgc.backends.codegen.factored import factored_statements, start_table
+from rcgc.backends.codegen.factored import factored_statements, factored_tables
 from rcgc.backends.codegen.statements import braced, graph_statements, indented, sweep_statements
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.kernel import KernelOp, storage_of
@@ -46,7 +46,7 @@ def emit_cuda(module: ModuleOp) -> str:
         f"#define RESULT_SLOT {result.first_slot or 0}",
         '#include "prologue.cuh"',
         "",
-        *(start_table(vrr) if isinstance(vrr, FactoredVrrOp) else []),
+        *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
         *braced(
             f"INLINE void integrals(const launch &job, const task own, {target})",
             _stages(kernel, result),

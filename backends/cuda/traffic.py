@@ -20,12 +20,11 @@ class Traffic(NamedTuple):
 
 def _factored_accesses(layout: Layout) -> int:
     bra, ket = layout.spans
-    # Three tables and the x orders are written, and the x table is read.
-    accesses = 5 * len(coefficients(bra.high, ket.high))
+    # Five tables are written, and those of x and y are read whole.
+    accesses = 7 * len(coefficients(bra.high, ket.high))
     for tile in tiles(layout):
-        y_terms = sum(e + f + 1 for e in range(tile.e + 1) for f in range(tile.f + 1))
         z_terms = sum(e + f + 1 for e in tile.bra_z for f in tile.ket_z if e + f)
-        accesses += y_terms * (1 + tile.orders) + tile.repeats * (tile.orders - 1 + z_terms)
+        accesses += tile.xy_terms * (1 + tile.orders) + tile.repeats * z_terms
     return accesses
 
 

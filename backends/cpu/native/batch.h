@@ -43,7 +43,7 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
 }
 
 enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
-       ZEROS, WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, KET_COULOMB, BUFFER_COUNT };
+       WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, KET_COULOMB, BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {
@@ -130,7 +130,7 @@ static int load_batch(workspace *w, const pair_group *g, int64_t first, int shar
   return 1;
 }
 
-enum { MOST_KETS = 64, SUM_BYTES = 16384 };
+enum { MOST_KETS = 64, SUM_BYTES = 12288 };
 
 // Kets that are contracted together. Their accumulators should stay in the first-level cache.
 typedef struct {
@@ -142,7 +142,7 @@ typedef struct {
   double weight[MOST_KETS];  // the bra's bound times the density that this ket meets
   ket_item *items;
   ket_entry *entries;
-  real *sums, *partial_sums, *zeros, *work, *boys;
+  real *sums, *partial_sums, *work, *boys;
   int64_t primitive_quartets;
 } ket_chunk;
 
@@ -159,7 +159,6 @@ static int open_chunk(workspace *w, const bra_batch *bra, const pair_group *g,
   chunk->entries = reserve(w, ENTRIES, capacity * contractions_of(g) * sizeof(ket_entry));
   chunk->sums = reserve(w, SUMS, capacity * per_quartet);
   chunk->partial_sums = reserve(w, PARTIAL_SUMS, capacity * per_ket);
-  chunk->zeros = reserve(w, ZEROS, kernel->accumulators * sizeof(real));
   chunk->work = reserve(w, WORK, kernel->work * sizeof(real));
   chunk->boys = reserve(w, BOYS, 2 * BOYS_BLOCK * (kernel->order + 1) * sizeof(real));
   return !w->exhausted;
@@ -231,7 +230,7 @@ static void add_bra_primitive(const ket_chunk *chunk, const bra_primitive *bra, 
       for (int i = 0; i < n * (order + 1); i++) chunk->boys[i] -= long_range[i];
     }
     kernel->contract(&(contract_call){bra, items, chunk->boys, n, fresh - start,
-                                      contractions_of(chunk->group), sums, chunk->zeros,
+                                      contractions_of(chunk->group), sums,
                                       chunk->work});
   }
 }

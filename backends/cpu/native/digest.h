@@ -2,7 +2,11 @@
 // Contracting one block of integrals with a density.
 #include "kernel_abi.h"
 
+// The rows (a, b) of a block are ROW apart.
 #define BLOCK (NA * NB * NC * ND)
+
+// Keeps the compiler from moving a whole column to the stack and back.
+#define BARRIER __asm__ volatile("" ::: "memory")
 
 // An index of the block: its length, its stride there, and its stride in a matrix.
 typedef struct {
@@ -17,6 +21,7 @@ typedef struct {
                    block_index l, const real *restrict row_in, real *restrict row_out,          \
                    const COLUMN *restrict column_in, real *restrict column_out) {               \
     LOOP_J for (int jj = 0; jj < j.count; jj++) {                                               \
+      BARRIER;                                                                                  \
       real in[NA], out[NA];                                                                     \
       UNROLLED for (int i = 0; i < NA; i++) {                                                   \
         in[i] = row_in[i * i_stride + jj * j.stride];                                           \
@@ -29,7 +34,7 @@ typedef struct {
           const COLUMN weight = column_in[column];                                              \
           real total = column_out[column];                                                      \
           UNROLLED for (int i = 0; i < NA; i++) {                                               \
-            const real value = m[i * NB * NC * ND];                                             \
+            const real value = m[i * NB * ROW];                                             \
             out[i] += value * weight;                                                           \
             total += value * in[i];                                                             \
           }                                                                                     \
@@ -57,7 +62,7 @@ INLINE void add_coulomb(const real *block, const ket_entry *ket, const digest_ta
   enum { KET = NC * ND, WHOLE = KET / LANES * LANES };
   real totals[KET];
   UNROLLED for (int i = 0; i < KET; i++) totals[i] = splat(0.0);
-  two_way_shared(block, NB, (block_index){NB, KET, 1}, (block_index){NC, ND, ND},
+  two_way_shared(block, NB, (block_index){NB, ROW, 1}, (block_index){NC, ND, ND},
                  (block_index){ND, 1, 1}, target->bra_coulomb, target->bra_coulomb + NA * NB,
                  target->ket_density + ket->packed, totals);
   double *out = target->ket_coulomb + ket->packed;
@@ -69,7 +74,7 @@ INLINE void add_exchange(const real *block, const ket_entry *ket, const digest_t
   const long c = ket->first_ao, d = ket->second_ao;
   real *ac = target->first_panel + 2 * NA * c, *ad = target->first_panel + 2 * NA * d;
   real *bc = target->second_panel + 2 * NB * c, *bd = target->second_panel + 2 * NB * d;
-  const block_index b = {NB, NC * ND, 1};
+  const block_index b = {NB, ROW, 1};
   two_way(block, 1, (block_index){NC, ND, 2 * NA}, b, (block_index){ND, 1, 2 * NB}, ac, ac + NA, bd,
           bd + NB);
   two_way(block, 1, (block_index){ND, 1, 2 * NA}, b, (block_index){NC, ND, 2 * NB}, ad, ad + NA, bc,

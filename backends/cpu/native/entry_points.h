@@ -9,21 +9,26 @@
 #define INTEGRALS(name) real *name = call.work + WORK
 #endif
 
+INLINE real keep_of(int item, int fresh) {
+  static const double factors[] = {0, 1};
+  return splat(factors[item >= fresh]);
+}
+
 // Every contraction of the ket shares one VRR.
 #if ACCUMULATORS <= 18
 enum { RUN = 1 };
-static const real known_zeros[ACCUMULATORS];
 
 INLINE void share_in_registers(const contract_call call, int contractions) {
   for (int n = 0; n < call.count; n++) {
     const ket_item item = call.items[n];
     real values[ACCUMULATORS];
-    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){known_zeros, values}, call.work);
+    UNROLLED for (int i = 0; i < ACCUMULATORS; i++) values[i] = splat(0.0);
+    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){values, splat(1.0)}, call.work);
     real *to = call.sums + item.sums;
+    const real keep = keep_of(n, call.fresh);
     _Pragma("GCC unroll 2") for (int c = 0; c < contractions; c++, to += ACCUMULATORS) {
       const real weight = splat(item.primitive->weights[c]);
-      const real *from = n < call.fresh ? call.zeros : to;
-      UNROLLED for (int i = 0; i < ACCUMULATORS; i++) to[i] = from[i] + weight * values[i];
+      UNROLLED for (int i = 0; i < ACCUMULATORS; i++) to[i] = keep * to[i] + weight * values[i];
     }
   }
 }
@@ -38,13 +43,13 @@ enum { RUN = 4 };
 
 INLINE void share_run(const contract_call *call, int first, int length, const real *restrict values) {
   real *to = call->sums + call->items[first].sums;
+  const real keep = keep_of(first, call->fresh);
   for (int c = 0; c < call->contractions; c++, to += ACCUMULATORS) {
-    const real *from = first < call->fresh ? call->zeros : to;
     real weights[RUN];
     UNROLLED for (int j = 0; j < length; j++)
       weights[j] = splat(call->items[first + j].primitive->weights[c]);
     _Pragma("GCC unroll 4") for (int i = 0; i < ACCUMULATORS; i++) {
-      real total = from[i];
+      real total = keep * to[i];
       UNROLLED for (int j = 0; j < length; j++) total += weights[j] * values[j * ACCUMULATORS + i];
       to[i] = total;
     }
@@ -58,7 +63,7 @@ OUTLINE void contract_general(const contract_call *shared) {
     length = 0;
     do {
       const int n = first + length;
-      const sums out = {call.zeros, values + length * ACCUMULATORS};
+      const sums out = {values + length * ACCUMULATORS, splat(0.0)};
       vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
     } while (++length < RUN && first + length < call.count &&
              call.items[first + length].sums == call.items[first].sums);
@@ -77,8 +82,7 @@ static void contract(const contract_call *shared) {
   }
   const contract_call call = *shared;
   for (int n = 0; n < call.count; n++) {
-    real *to = call.sums + call.items[n].sums;
-    const sums out = {n < call.fresh ? call.zeros : to, to};
+    const sums out = {call.sums + call.items[n].sums, keep_of(n, call.fresh)};
     vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
   }
 }
@@ -105,7 +109,7 @@ static void store(const finish_call *call, real *blocks) {
   for (int n = 0; n < call->count; n++, blocks += BLOCK) {
     const real *block = transform(call->sums + n * ACCUMULATORS, call->bra,
                                   call->entries[n].separation, blocks, call->work);
-    if (block != blocks) ROLLED for (int i = 0; i < BLOCK; i++) blocks[i] = block[i];
+    ROLLED for (int i = 0; i < BLOCK; i++) blocks[i] = block[i / (NC * ND) * ROW + i % (NC * ND)];
   }
 }
 #else
@@ -121,7 +125,7 @@ static void forces(const finish_call *shared, const digest_target *targets, int 
   real *gamma = call.work + WORK, *space = gamma + BLOCK;
   for (int n = 0; n < call.count; n++) {
     const ket_entry *ket = call.entries + n;
-    const real *sums = call.sums + n * (1 + CENTRES) * ACCUMULATORS;
+    real *sums = call.sums + n * (1 + CENTRES) * ACCUMULATORS;
     const real *block = transform(sums, call.bra, ket->separation, space, call.work);
     pair_density(ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
     add_forces(block, gamma, ket, sink);

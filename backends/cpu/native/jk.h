@@ -56,13 +56,18 @@ static void exchange_rows(const jk_job *job, real *panels, int size, int contrac
   const int64_t aos = job->aos, stride = 2 * size * LANES;
   if (is_flush) lock(job->locks + shell);
   for (int64_t n = 0; n < job->exchanges; n++)
-    for (int c = 0; c < contractions; c++, panels += 2 * size * aos)
-      for (int i = 0; i < size; i++) {
-        const int64_t row = (n * aos + first_ao + c * size + i) * aos;
-        double *column = (double *)(panels + i + (is_flush ? size : 0)) + lane;
-        if (is_flush) for (int64_t j = 0; j < aos; j++) job->exchange[row + j] += column[j * stride];
-        else for (int64_t j = 0; j < aos; j++) column[j * stride] = job->densities[row + j];
-      }
+    for (int c = 0; c < contractions; c++, panels += 2 * size * aos) {
+      const int64_t rows = (n * aos + first_ao + c * size) * aos;
+      double *entry = (double *)(panels + (is_flush ? size : 0)) + lane;
+      const double *restrict density = job->densities + rows;
+      double *restrict exchange = job->exchange + rows;
+      // Blocks of columns keep the panel's lines in cache from one row to the next.
+      for (int64_t start = 0; start < aos; start += 32)
+        for (int64_t i = 0, end = smaller(aos, start + 32); i < size; i++) {
+          if (is_flush) for (int64_t j = start; j < end; j++) exchange[i * aos + j] += entry[j * stride + i * LANES];
+          else for (int64_t j = start; j < end; j++) entry[j * stride + i * LANES] = density[i * aos + j];
+        }
+    }
   if (is_flush) unlock(job->locks + shell);
 }
 

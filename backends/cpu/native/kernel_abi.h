@@ -45,7 +45,6 @@ typedef struct {
   int fresh;         // this many leading items start their sums
   int contractions;  // of a ket pair
   real *sums;
-  const real *zeros;
   real *work;
 } contract_call;
 
@@ -59,7 +58,7 @@ typedef struct {
 } digest_target;
 
 typedef struct {
-  const real *sums;
+  real *sums;  // may be overwritten
   const ket_entry *entries;
   int count;
   const separation *bra;

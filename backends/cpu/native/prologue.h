@@ -5,17 +5,15 @@
 #define CONSTANT static const
 typedef real *tensor;
 
-// Sums that start afresh read zeros, so one body serves a pair's first and later primitives.
+// `keep` is 0 for sums that start afresh, and else 1. So one body serves a pair's first and later
+// primitives, and nothing has to be cleared. Whatever the memory held before must be finite.
 typedef struct {
-  const real *from;
   real *to;
+  real keep;
 } sums;
 
-INLINE sums sums_at(sums s, int offset) {
-  return (sums){s.from == s.to ? s.to + offset : s.from, s.to + offset};
-}
-
-INLINE void add(sums s, int position, real value) { s.to[position] = s.from[position] + value; }
+INLINE sums sums_at(sums s, int offset) { return (sums){s.to + offset, s.keep}; }
+INLINE void add(sums s, int position, real value) { s.to[position] = s.keep * s.to[position] + value; }
 
 typedef struct __attribute__((unused)) {
   real PA_x, PA_y, PA_z, WP_x, WP_y, WP_z, QC_x, QC_y, QC_z, WQ_x, WQ_y, WQ_z;

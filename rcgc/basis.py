@@ -42,6 +42,16 @@ class Basis:
     def first_aos(self) -> np.ndarray:
         return np.array([shell.first_ao for shell in self.shells], dtype=np.int64)
 
+    def fingerprint(self) -> tuple[bytes, np.ndarray]:
+        """What the shells are, and where. PySCF's own tables differ from process to process."""
+        parts = [
+            part
+            for each in self.shells
+            for part in (np.array([*each.shell, each.first_ao]), each.exponents, each.coefficients)
+        ]
+        centres = np.array([each.centre for each in self.shells])
+        return b"".join(part.tobytes() for part in parts), centres - centres[0]
+
     def shells_within(self, first_ao: int, end_ao: int) -> np.ndarray:
         starts = self.first_aos
         return np.flatnonzero((first_ao <= starts) & (starts < end_ao))

@@ -34,4 +34,4 @@ def compile_quartet(
         KernelClass(Quartet.of(quartet)), True, checked_pipeline(pipeline), target
     )
     source = emitter_for(target)(module)
-    return CompiledQuartet(f"{module}\n", source, statistics(kernels_in(module)[0]))
+    return CompiledQuartet(f"{module!s}\n", source, statistics(kernels_in(module)[0]))

@@ -9,7 +9,13 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.grad import rhf, rks, uhf, uks
 
-_STOCK_POTENTIALS = (rhf.Gradients.get_veff, uhf.Gradients.get_veff, rks.get_veff, uks.get_veff)
+_STOCK_POTENTIALS = (
+    rhf.Gradients.get_veff,
+    uhf.Gradients.get_veff,
+    uhf.get_veff,
+    rks.get_veff,
+    uks.get_veff,
+)
 
 
 def with_our_forces(gradients: Any) -> Any:

@@ -112,9 +112,9 @@ class Settings:
 
     def fall_back(self, cause: BackendError, spherical: bool) -> Backend:
         """Settle `auto` on the CPU. Whoever installed pycuda expects a GPU, and gets a warning."""
+        backend = self._opened["auto", spherical] = self._open("cpu", spherical)
         level = logging.WARNING if find_spec("pycuda") and not self.ranks.rank else logging.INFO
         logger.log(level, "rcgc is using the CPU: %s", cause)
-        backend = self._opened["auto", spherical] = self._open("cpu", spherical)
         return backend
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -87,11 +87,12 @@ class PreparedMolecule:
     def __init__(self, mol: Any, settings: Settings, key: tuple[str, float]) -> None:
         self.key, self._settings, self._ranks = key, settings, settings.ranks
         self.last_work: dict[tuple[PairKind, PairKind], ClassWork] = {}
+        self.last_shared_seconds = 0.0
         ranks = self._ranks
         self.backend = backend = ranks.together(lambda: settings.backend_for(mol))
         self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
         ranks.require_same("backends", backend.name)
-        self._require_same_molecule(mol)
+        self._require_same_molecule()
         groups = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
         # Shares refer to places in these lists, whose order rounding could change between CPUs.
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
@@ -105,11 +106,11 @@ class PreparedMolecule:
         self._packed_elements, self._pair_blocks = np.concatenate(packed), np.concatenate(blocks)
         self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
 
-    def _require_same_molecule(self, mol: Any) -> None:
+    def _require_same_molecule(self) -> None:
         """An optimiser may round differently on each rank; rank 0's geometry is then used."""
-        numbers = np.asarray(mol._env)[PTR_ENV_START:]
-        self._ranks.require_same("molecules", (mol._bas.tobytes(), len(numbers), self.key[1]))
-        agrees = np.allclose(numbers, self._ranks.from_root(numbers), rtol=0, atol=1e-8)
+        shells, centres = self.basis.fingerprint()
+        self._ranks.require_same("molecules or thresholds", (checksum(shells), self.key[1]))
+        agrees = np.allclose(centres, self._ranks.from_root(centres), rtol=0, atol=1e-8)
         self._ranks.require_same("molecules", agrees)
 
     def _parts(self, dm: Any) -> DensityParts:
@@ -137,7 +138,10 @@ class PreparedMolecule:
         request = self._ranks.together(make)
         shapes = request.densities.shape, request.packed_densities.shape
         self._ranks.require_same("requests", (request.omega, shapes))
-        return self._ranks.divide(lambda share: run(replace(request, share=share)))
+        result, self.last_shared_seconds = self._ranks.divide(
+            lambda share: run(replace(request, share=share))
+        )
+        return result
 
     def get_jk(
         self, mol: Any, dm: Any, hermi: int, with_j: bool, with_k: bool, omega: float | None

@@ -110,8 +110,8 @@ class Ranks:
             self._comm.Reduce(*((MPI.IN_PLACE, piece) if self.rank == 0 else (piece, None)))
             self._comm.Bcast(piece)
 
-    def divide(self, work: Callable[[Share], T]) -> T:
-        """Do this rank's share, and let the time that each took set the next shares."""
+    def divide(self, work: Callable[[Share], T]) -> tuple[T, float]:
+        """This rank's result and seconds. The time that each rank takes sets the next shares."""
 
         def timed() -> tuple[T, float]:
             start = time.perf_counter()
@@ -121,4 +121,4 @@ class Ranks:
         seconds = np.array(self.gather(own_seconds))
         if seconds.mean() > _MEASURABLE_SECONDS:
             self._widths = rebalanced(self._widths, seconds)
-        return result
+        return result, own_seconds

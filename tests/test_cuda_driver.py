@@ -75,7 +75,8 @@ def test_any_allocation_may_fail(stand_in):
             with pytest.raises(rcgc.Error, match="out of memory"):
                 check_jk(mol, backend="cuda")
             gc.collect()
-            assert [counts()[name] for name in ("allocations", "modules", "contexts")] == [0, 0, 0]
+            held = [counts()[name] for name in ("allocations", "modules", "contexts")]
+            assert held == [0, 0, 0], (failing, held)
         assert needed > 10
         """,
         stand_in,
@@ -85,13 +86,14 @@ def test_any_allocation_may_fail(stand_in):
 def test_the_stand_in_objects_to_misuse(stand_in):
     script = """
         from stand_in_driver import counts
+        from rcgc.backends.cuda.launcher import new_job
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         backend = rcgc.JKEngine(gto.M(atom="He", basis="6-31g"), "cuda")._prepared().backend
         device = backend._device
         misuses = [
             lambda: device.upload(device.allocate(8), np.zeros(2)),
             lambda: device.launch(backend._common, "screen", 1, np.zeros((), [("short", "i8")])),
-            lambda: device.launch(backend._common, "screen", 0, rcgc.backends.cuda.launcher.new_job(0)),
+            lambda: device.launch(backend._common, "screen", 0, new_job(0)),
         ]
         for number, misuse in enumerate(misuses, start=1):
             with pytest.raises(rcgc.Error), device.active():

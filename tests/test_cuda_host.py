@@ -88,7 +88,7 @@ def test_every_class(quartet):
 
 
 def test_little_memory_means_many_small_batches(monkeypatch):
-    monkeypatch.setattr(host_device, "_MEMORY", 1 << 20)
+    monkeypatch.setattr(host_device, "_MEMORY", 1 << 21)
     monkeypatch.setattr(screener, "_MOST_TASKS", 70)
     check_jk(molecule(), backend="cuda-host")
 

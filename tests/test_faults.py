@@ -142,6 +142,7 @@ engine.get_jk(np.ones((mol.nao, mol.nao)))
             assert process.stdout.readline() == "ready\n"
             time.sleep(2)
             process.send_signal(signal.SIGINT)
+            # Far less than the build needs, and far more than stopping does.
             assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
         finally:
             process.kill()

@@ -62,6 +62,7 @@ METHODS = {
 def test_matches_pyscf(method, backend):
     plain = converged(METHODS[method]())
     expected = plain.nuc_grad_method().kernel()
+    plain._eri = None
     with only_our_integrals():
         found = rcgc.accelerate(plain, backend).Gradients().kernel()
     assert_close(found, expected, 1e-8)

@@ -29,7 +29,8 @@ SAME_AS_ALONE = """
             assert_close(shared.get_jk(mol, dm), alone.get_jk(mol, dm), 1e-11)
         assert_close(*(two_electron_gradient(mf, mol, dm) for mf in (shared, alone)), 1e-11)
         if mol.nao > 1:
-            own, whole = (sum(w.quartets for w in mf._rcgc._latest.last_work.values()) for mf in (shared, alone))
+            works = (mf._rcgc._latest.last_work.values() for mf in (shared, alone))
+            own, whole = (sum(each.quartets for each in work) for work in works)
             assert world.allreduce(own) == whole and (own < whole or world.size == 1)
 """
 
@@ -49,6 +50,17 @@ def test_two_gpus_one_for_each_rank(stand_in):
     on_ranks(2, script, stand_in | {"STAND_IN_DEVICES": "2"})
 
 
+def test_ranks_whose_pyscf_tables_are_laid_out_differently():
+    """PySCF orders its elements by hash, which varies between processes."""
+    script = """
+        basis = dict([("O", "6-31g"), ("H", "6-31g")][:: [1, -1][world.rank]])
+        mol = molecule(basis=basis)
+        assert len(set(world.allgather(mol._env.tobytes()))) == 2
+        check_jk(mol, comm=world)
+    """
+    on_ranks(2, script)
+
+
 def test_ranks_with_different_vector_widths():
     script = """
         os.environ["RCGC_ISA"] = ["native", "portable"][world.rank]
@@ -62,7 +74,8 @@ def test_rank_zero_decides_the_density_and_convergence():
         mol = molecule(basis="6-31g")
         found = rcgc.JKEngine(mol, "cpu", comm=world).get_jk(random_density(mol, seed=world.rank))
         assert_close(found, reference_jk(mol, random_density(mol, seed=0)), 1e-10)
-        mf = rcgc.accelerate(scf.RHF(mol), "cpu", comm=world).run(conv_tol=[1e-11, 1e-3][world.rank])
+        mf = rcgc.accelerate(scf.RHF(mol), "cpu", comm=world)
+        mf.run(conv_tol=[1e-11, 1e-3][world.rank])
         assert abs(mf.e_tot - converged(scf.RHF(mol)).e_tot) < 1e-9
     """
     on_ranks(2, script)
@@ -76,8 +89,9 @@ def test_an_error_on_one_rank_is_raised_on_all():
             engine.get_jk(dm * [1, np.nan][world.rank])
         with pytest.raises(rcgc.Error, match="different requests"):
             engine.get_jk(dm, with_k=bool(world.rank))
+        own = molecule(basis="6-31g", unit=["bohr", "angstrom"][world.rank])
         with pytest.raises(rcgc.Error, match="different molecules"):
-            rcgc.JKEngine(molecule(basis="6-31g", unit=["bohr", "angstrom"][world.rank]), "cpu", comm=world)
+            rcgc.JKEngine(own, "cpu", comm=world)
         assert_close(engine.get_jk(dm), reference_jk(mol, dm), 1e-10)
     """
     on_ranks(2, script)

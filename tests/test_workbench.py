@@ -12,7 +12,7 @@ import pytest
 import rcgc
 from rcgc.commands import main, opt
 from rcgc.passes import plugins
-from support import ROOT, assert_one_line_error, call, check_jk, molecule, run
+from support import ROOT, assert_one_line_error, call, check_jk, molecule, run, run_script
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -191,16 +191,23 @@ def test_what_users_stored_still_opens(command, rcgc_opt):
 
 
 def test_output_does_not_depend_on_the_hash_seed():
-    script = (
-        "import rcgc\n"
-        "search = 'lower-axis-priority{rule=reuse},schedule-search{moves=500}'\n"
-        "for target, pipeline in [('c', 'default'), ('cuda', 'default'), ('c', 'paper'), ('c', search)]:\n"
-        "    k = rcgc.compile_quartet((2, 1, 2, 0), target, pipeline); print(k.ir, k.source, k.stats)"
-    )
-    outputs = {
-        run("python", "-c", script, env=os.environ | {"PYTHONHASHSEED": s}).stdout for s in "12"
-    }
+    script = """
+        search = "lower-axis-priority{rule=reuse},schedule-search{moves=500}"
+        for case in [("c", "default"), ("cuda", "default"), ("c", "paper"), ("c", search)]:
+            kernel = rcgc.compile_quartet((2, 1, 2, 0), *case)
+            print(kernel.ir, kernel.source, kernel.stats)
+    """
+    outputs = {run_script(script, {"PYTHONHASHSEED": seed}).stdout for seed in "12"}
     assert len(outputs) == 1 and outputs.pop()
+
+
+def test_printed_ir_parses_back(rcgc_opt, tmp_path):
+    debugging = rcgc_opt("--quartet", "1,1,0,0", "-p", "lower-hrr", "--print-ir-after-all").stderr
+    kernel = rcgc.compile_quartet((1, 1, 0, 0))
+    for text in (debugging, kernel.ir):
+        (tmp_path / "in.mlir").write_text(text)
+        assert rcgc_opt("in.mlir").stdout.strip() in text
+    assert rcgc_opt("in.mlir", "-t", "cuda").stdout == kernel.source
 
 
 def test_the_tutorial(tmp_path):

@@ -16,6 +16,8 @@ PARTS = {
     "scf": "a whole SCF beside PySCF's in-core and density-fitted ones",
     "threads": "the gain from a second thread",
     "densities": "several densities, J alone and K alone",
+    "gradient": "the two-electron gradient beside PySCF's",
+    "isa": "each instruction set that this CPU has",
     "scaling": "time and memory from 10 to 100 water molecules",
     "startup": "time to the first build, from an empty and from a full cache",
 }

@@ -67,6 +67,7 @@ def sweep_statements(sweep: SweepOp, row: int | None = None) -> list[str]:
     side, block = sweep.side.data, sweep.body.block
     sources, targets = positions(sweep.source.side(side)), positions(sweep.target.side(side))
     unread = Counter(sources[op.label] for op in block.ops if isinstance(op, ReadOp))
+    repeated = {position for position, count in unread.items() if count > 1}
     saved: set[int] = set()
 
     def element(tensor: str, layout: Layout, position: int) -> str:
@@ -77,7 +78,10 @@ def sweep_statements(sweep: SweepOp, row: int | None = None) -> list[str]:
 
     def read(product: Product) -> str:
         unread[position := sources[product]] -= 1
-        return f"saved{position}" if position in saved else element("in", sweep.source, position)
+        if position in saved:
+            return f"saved{position}"
+        value = element("in", sweep.source, position)
+        return f"reread({value})" if position in repeated else value
 
     def write(product: Product, name: str) -> str:
         statement = f"{element('out', sweep.target, position := targets[product])} = {name};"

@@ -111,5 +111,5 @@ class GpuDevice:
                 self.free(address)
             self._functions.clear()
             self._modules.clear()
-        self._context.detach()
+        # Dropping it is how pycuda.autoprimaryctx lets go. `detach` would leave it current.
         self._context = None

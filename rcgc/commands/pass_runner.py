@@ -77,14 +77,14 @@ class PassRunner:
 
     def _run_one(self, each: ModulePass, module: ModuleOp) -> None:
         if each.name in self._printed["before"]:
-            _say(f"// ----- IR before {one_line(each.name)}\n{module}")
+            _say(f"// ----- IR before {one_line(each.name)}\n{module!s}")
         start = time.perf_counter()
         try:
             apply_checked(each, self._context, module, verify=not self._flags.disable_verify)
             seconds = time.perf_counter() - start
         finally:
             if each.name in self._printed["after"]:
-                _say(f"// ----- IR after {one_line(each.name)}\n{module}")
+                _say(f"// ----- IR after {one_line(each.name)}\n{module!s}")
         figures = [f"{seconds:.3f} s"] * self._flags.time_passes
         if self._flags.pass_statistics:
             lowered = [k for k in kernels_in(module) if not isinstance(k.contract.whole_vrr, VrrOp)]
@@ -112,7 +112,7 @@ class PassRunner:
             command += ["--verify-numerics"] * flags.verify_numerics
             command += ["--disable-verify"] * flags.disable_verify
             replay = f"Replay with: {one_line(shlex.join(command))}"
-            write_whole(path, f"// {replay}\n{module}\n".encode())
+            write_whole(path, f"// {replay}\n{module!s}\n".encode())
         except (Error, OSError) as error:
             return f"No reproducer was saved: {error}"
         return replay

@@ -53,6 +53,8 @@ class _Calculation:
             arguments.unit,
             arguments.cart,
         )
+        checkpoint = arguments.checkpoint
+        self._guess = load_density(checkpoint, mol) if checkpoint else None
         options = arguments.backend, arguments.threads, arguments.tol, arguments.pipeline
         self._mf = mf = accelerate(_mean_field(mol, arguments.xc), *options, launched_world())
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
@@ -102,12 +104,9 @@ class _Calculation:
     def _solve(self) -> int:
         mf, checkpoint = self._mf, self._arguments.checkpoint
         self._ranks.together(lambda: check_memory(bytes_per_rank(self._mol), self._ranks.on_node))
-        guess = self._ranks.together(
-            lambda: load_density(checkpoint, self._mol) if checkpoint else None
-        )
-        if guess is not None:
+        if self._guess is not None:
             self._say(f"Restarting from {one_line(checkpoint)}")
-        energy = float(mf.kernel(dm0=guess))
+        energy = float(mf.kernel(dm0=self._guess))
         self._say(f"{'Converged' if mf.converged else 'Unconverged'} energy: {energy:.12f} hartree")
         self._result |= {"energy": energy, "converged": bool(mf.converged), "iterations": mf.cycles}
         if not mf.converged:

@@ -17,6 +17,7 @@ import rcgc
 from rcgc.backends.cache import checksum
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.backends.tools import run_tool
+from rcgc.basis import read_basis
 from rcgc.commands.molecule import load_molecule
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -41,7 +42,8 @@ def load_case(case: str) -> Any:
 
 def converged_density(mol: Any) -> np.ndarray:
     """Kept between runs, since it is an input and not what is measured."""
-    path = SCRATCH / f"density-{checksum(mol._env.tobytes() + mol._bas.tobytes())}.npy"
+    shells, centres = read_basis(mol, True).fingerprint()
+    path = SCRATCH / f"density-{checksum(shells + centres.tobytes())}.npy"
     if not path.exists():
         mf = rcgc.accelerate(scf.RHF(mol)).run()
         if not mf.converged:

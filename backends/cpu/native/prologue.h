@@ -4,6 +4,7 @@
 
 #define CONSTANT static const
 typedef real *tensor;
+INLINE real reread(real value) { return value; }
 
 // `keep` is 0 for sums that start afresh, and else 1. So one body serves a pair's first and later
 // primitives, and nothing has to be cleared. Whatever the memory held before must be finite.

@@ -18,6 +18,7 @@ INLINE real splat(double x) { return x; }
 
 #if TIER == 1
 typedef real *tensor;
+INLINE real reread(real value) { return value; }
 #else
 // One thread's slot of the buffer. nvcc would turn plain accesses back into registers, and spill
 // them. Opaque instructions stop that, and unlike volatile ones they may still use the L1 cache.
@@ -40,6 +41,9 @@ struct slot {
 #endif
   }
 };
+
+// ptxas would merge repeated reads, and keep alive the values that the IR chose to compute again.
+INLINE real reread(slot element) { return *(volatile double *)element.address; }
 
 // The lanes of a warp are interleaved, so each access is one coalesced transaction.
 struct tensor {

@@ -1,0 +1,66 @@
+"""Simulate 1 to 64 ranks on 1,200 atoms, the size of ubiquitin. Nothing here runs on a cluster."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import rcgc
+from benchmarks import common
+from benchmarks.cluster_model import Calibration, Network, build_seconds, row_costs
+from rcgc.basis import read_basis
+from rcgc.estimate import estimated_pairs
+
+
+def write_large_system() -> Path:
+    """Four copies of the 100-water cluster, side by side."""
+    drop = common.load_case("water100/sto-3g")
+    centres = drop.atom_coords(unit="angstrom")
+    step = np.ptp(centres, axis=0) + 2
+    lines = [
+        f"{symbol} {x:.6f} {y:.6f} {z:.6f}"
+        for shift in np.ndindex(2, 2, 1)
+        for symbol, (x, y, z) in zip(drop.elements, centres + step * shift, strict=True)
+    ]
+    common.SCRATCH.mkdir(parents=True, exist_ok=True)
+    path = common.SCRATCH / "water400.xyz"
+    path.write_text("\n".join([str(len(lines)), "400 water molecules", *lines, ""]))
+    return path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--basis", default="cc-pVTZ")
+    add("--threads-per-rank", type=int, default=8)
+    add("--gigabits", type=float, default=100, help="the network's bandwidth for each rank")
+    add("--spread", type=float, default=0.1, help="ranks' speeds differ by up to this fraction")
+    arguments = parser.parse_args()
+
+    small = common.load_case(f"water5/{arguments.basis}")
+    engine, dm = rcgc.JKEngine(small, "cpu", threads=1), common.converged_density(small)
+    engine.get_jk(dm)
+    (timed,) = common.race(1, lambda: engine.get_jk(dm))
+    calibration = Calibration.of(engine._prepared(), timed.seconds)
+
+    large = common.load_case(f"{write_large_system()}/{arguments.basis}")
+    costs = row_costs(estimated_pairs(read_basis(large, True), common.THRESHOLD), calibration)
+    network, threads = Network(arguments.gigabits * 1e9 / 8, 2e-6), arguments.threads_per_rank
+    seconds = {
+        ranks: build_seconds(
+            costs, large.nao, calibration, ranks, threads, network, arguments.spread
+        )
+        for ranks in (1, 2, 4, 8, 16, 32, 64)
+    }
+    print(f"SIMULATED: {large.natm} atoms, {large.nao} AOs, {threads} threads for each rank,")
+    print(f"{arguments.gigabits:g} Gbit/s, speeds within {arguments.spread:.0%}")
+    print(f"Costs from water5/{arguments.basis} on {common.describe_machine()}\n")
+    common.print_heading("Ranks", "Seconds for a build", "Efficiency relative to 8 ranks")
+    for ranks, each in seconds.items():
+        common.print_row(ranks, f"{each:,.0f}", f"{8 * seconds[8] / (ranks * each):.0%}")
+
+
+if __name__ == "__main__":
+    main()

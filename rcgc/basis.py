@@ -66,6 +66,12 @@ def check_molecule(mol: Any) -> None:
         raise InputError("the molecule has no basis functions; has mol.build() been called?")
 
 
+def check_finite(results: np.ndarray) -> None:
+    """Powers of an extreme exponent can overflow at high angular momentum."""
+    if not np.isfinite(results).all():
+        raise InputError("the integrals overflow: the basis has exponents too extreme for their l")
+
+
 def read_basis(mol: Any, share_primitives: bool) -> Basis:
     """With `share_primitives` off, every contraction becomes a shell of its own."""
     check_molecule(mol)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rcgc.backends.interface import Backend, PairGroup
-from rcgc.basis import Basis, check_molecule, read_basis
+from rcgc.basis import Basis, check_finite, check_molecule, read_basis
 from rcgc.dialects.errors import InputError
 from rcgc.options import Settings, checked_omega
 from rcgc.pairs import ao_indices, build_pairs
@@ -91,4 +91,5 @@ def _fill(
         part = bras.part(start, start + step)
         rows, i, j = _places(part, *ranges[:2])
         values = backend.integrals(part, kets, omega).transpose(0, 2, 4, 5, 1, 3, 6, 7)
+        check_finite(values)
         block[i[:, None], j[:, None], k, l] = values.reshape(-1, width)[np.ix_(rows, columns)]

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from rcgc.backends.interface import (
     BOUND,
@@ -79,7 +78,11 @@ def build_pairs(
             if wanted is not None:
                 chosen = wanted[np.ix_(first.indices, second.indices)]
             if negligible:
-                chosen &= cdist(first.centres, second.centres) <= _reach(a, b, negligible)
+                squares = sum(
+                    np.subtract.outer(x, y) ** 2
+                    for x, y in zip(first.centres.T, second.centres.T, strict=True)
+                )
+                chosen &= squares <= _reach(a, b, negligible) ** 2
             if first is second:
                 chosen = np.tril(chosen)
             rows, columns = np.nonzero(chosen)

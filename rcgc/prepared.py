@@ -12,7 +12,7 @@ from pyscf.gto import PTR_ENV_START
 
 from rcgc.backends.cache import checksum
 from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
-from rcgc.basis import Basis, check_molecule, read_basis
+from rcgc.basis import Basis, check_finite, check_molecule, read_basis
 from rcgc.densities import DensityParts
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.options import Settings, checked_omega, checked_tolerance
@@ -162,6 +162,7 @@ class PreparedMolecule:
             flat = coulomb.reshape(len(for_j), self.basis.ao_count**2)
             flat[:, self._packed_elements] = 2 * sums.packed_coulomb
         for halves in (coulomb, exchange):
+            check_finite(halves)
             halves *= self.basis.norms
             halves *= self.basis.norms[:, None]
         return (
@@ -191,6 +192,7 @@ class PreparedMolecule:
         builder: JKBuilder = self._builder
         by_ao = self._divided(request, lambda own: builder.forces(own, exchange_scale))
         self._ranks.sum(by_ao)
+        check_finite(by_ao)
         np.add.at(gradient, self._ao_atoms, by_ao)
         return gradient
 

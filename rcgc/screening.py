@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rcgc.backends.interface import BOUND, SCALE, WEIGHTS, Backend, PairGroup
-from rcgc.basis import Basis
+from rcgc.basis import Basis, check_finite
 from rcgc.dialects.shells import KernelClass, component_norms
 from rcgc.pairs import build_pairs, link
 
@@ -32,6 +32,7 @@ def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[Pai
 def _schwarz(group: PairGroup, backend: Backend) -> np.ndarray:
     norms = np.outer(component_norms(group.kind.first), component_norms(group.kind.second))
     diagonal = np.abs(backend.diagonal(group)) * norms**2
+    check_finite(diagonal)
     return np.sqrt(diagonal.max(axis=(1, 2, 3, 4), initial=0))
 
 

@@ -80,6 +80,16 @@ def test_an_overflowing_density_is_an_error(backend):
         rcgc.JKEngine(mol, backend).get_jk(np.full((mol.nao, mol.nao), 1e308))
 
 
+def test_an_absurd_exponent_is_right_or_an_error(backend):
+    mol = gto.M(atom="He", basis=[[4, [1e15, 1]]], verbose=0)
+    try:
+        found = rcgc.JKEngine(mol, backend).get_jk(np.eye(9))
+    except rcgc.Error as error:
+        assert "overflow" in str(error)
+    else:
+        np.testing.assert_allclose(found, reference_jk(mol, np.eye(9)), rtol=1e-10, atol=1e-3)
+
+
 def test_the_error_follows_the_threshold_with_diffuse_functions(backend):
     atoms = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59; F 0.2 0.1 3.4; H 0.4 0.2 4.3"
     mol = gto.M(atom=atoms, basis="6-31++g", verbose=0)

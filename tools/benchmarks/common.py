@@ -45,7 +45,7 @@ def converged_density(mol: Any) -> np.ndarray:
     shells, centres = read_basis(mol, True).fingerprint()
     path = SCRATCH / f"density-{checksum(shells + centres.tobytes())}.npy"
     if not path.exists():
-        mf = rcgc.accelerate(scf.RHF(mol)).run()
+        mf = rcgc.accelerate(scf.RHF(mol), "cpu").run()
         if not mf.converged:
             raise rcgc.Error("the SCF that supplies the density did not converge")
         SCRATCH.mkdir(parents=True, exist_ok=True)

@@ -44,7 +44,7 @@ def main() -> int:
         nvcc = None
         print(f"No spills are measured: {error}\n")
     print_heading("Class", "Variant", *COLUMNS.values(), *["CPU ns"] * arguments.time)
-    for quartet in map(Quartet.of, arguments.quartet or ["1,1,1,1", "2,2,1,1", "2,2,2,2"]):
+    for quartet in map(Quartet.of, arguments.quartet or ["1,1,1,1", "2,2,1,1", "2,2,2,1"]):
         cases = [(quartet, pipeline) for pipeline in VARIANTS.values()]
         for variant, each in zip(VARIANTS, measure(cases, "cuda", nvcc), strict=True):
             cells = [f"{each.figures[c]:,}" if c in each.figures else "" for c in COLUMNS]

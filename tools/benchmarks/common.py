@@ -32,6 +32,8 @@ MEAN_CASES = (
 )
 STANDARD_CASES = (*MEAN_CASES, "bromine/aug-cc-pVTZ")
 _REPEAT_SECONDS = 30
+# Past this many AOs the density is converged loosely, which screens the same and saves minutes.
+_LARGE = 1000
 
 
 def load_case(case: str) -> Any:
@@ -45,7 +47,10 @@ def converged_density(mol: Any) -> np.ndarray:
     shells, centres = read_basis(mol, True).fingerprint()
     path = SCRATCH / f"density-{checksum(shells + centres.tobytes())}.npy"
     if not path.exists():
-        mf = rcgc.accelerate(scf.RHF(mol), "cpu").run()
+        mf = rcgc.accelerate(scf.RHF(mol), "cpu")
+        if mol.nao > _LARGE:
+            mf.direct_scf_tol, mf.conv_tol, mf.conv_check = 1e-9, 1e-5, False
+        mf.kernel()
         if not mf.converged:
             raise rcgc.Error("the SCF that supplies the density did not converge")
         SCRATCH.mkdir(parents=True, exist_ok=True)

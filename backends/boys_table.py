@@ -28,6 +28,7 @@ def _asymptotic_limit(order: int) -> int:
     return t
 
 
+@cache
 def _economiser() -> np.ndarray:
     """Takes Taylor coefficients to the nearly best polynomial of lower degree on [-1/2, 1/2]."""
     matrix = np.zeros((_TAYLOR_DEGREE + 1, _DEGREE + 1))

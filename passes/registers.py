@@ -5,7 +5,7 @@ from xdsl.ir import Block
 from rcgc.passes.analysis import peak_live
 from rcgc.passes.graph import outputs_of
 
-REGISTER_BUDGET = 84
+REGISTER_BUDGET = 72
 """Doubles for sums and live vertices. Of a thread's 127, the rest hold factors and addresses."""
 
 

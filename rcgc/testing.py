@@ -60,11 +60,11 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     if complete:
         vrr += draw(st.lists(_option("factorize-vrr", "above", [0, 30]), max_size=1))
     vrr.append(draw(_option("lower-axis-priority", "rule", get_args(Rule))))
-    vrr += draw(st.lists(schedulers | _option("split-contract", "budget", [12, 84]), max_size=2))
+    vrr += draw(st.lists(schedulers | _option("split-contract", "budget", [12, 72]), max_size=2))
     stages = draw(st.lists(st.sampled_from(["fuse-spherical", "reorder-hrr"]), max_size=2))
     if complete:
         stages += draw(
-            st.lists(st.just("lower-hrr") | _option("split-sweeps", "budget", [6, 84]), max_size=1)
+            st.lists(st.just("lower-hrr") | _option("split-sweeps", "budget", [6, 72]), max_size=1)
         )
     # The two chains are independent, so any interleaving of them is legal.
     turns = draw(st.permutations([0] * len(vrr) + [1] * len(stages)))

@@ -56,9 +56,10 @@ struct launch {
   double tolerance;
 };
 
+// Asking for just one resident block keeps ptxas from spilling to fit more of them.
 // The host build replaces this to list each kernel for its own launcher.
 #ifndef KERNEL
-#define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS) name(const launch job)
+#define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS, 1) name(const launch job)
 #endif
 
 INLINE long long thread_number() { return (long long)blockIdx.x * THREADS + threadIdx.x; }

@@ -13,7 +13,8 @@ def figures(name, pipeline="default", arch="sm_80"):
 
 def check_spills(name):
     found = figures(name)
-    assert max(found["spill_stores"], found["spill_loads"]) <= (0 if sum(map(int, name)) <= 8 else 1024)
+    assert found["spills"] == 0 or sum(map(int, name)) > 8
+    assert max(found["spill_stores"], found["stack_bytes"]) <= 1024
     assert 0 < found["registers"] <= 255 and found["shared_bytes"] <= 48 * 1024
 
 

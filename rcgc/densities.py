@@ -14,6 +14,19 @@ _ROUNDING = 1e-14
 _LARGEST = 1e100
 
 
+def largest_magnitude(array: np.ndarray) -> float:
+    """NaN if there is one."""
+    return float(np.maximum(array.max(initial=0), -float(array.min(initial=0))))
+
+
+def _transposed(matrix: np.ndarray) -> np.ndarray:
+    """In strips, which is several times kinder to the cache than one copy."""
+    result = np.empty(matrix.shape)
+    for start in range(0, len(matrix), 64):
+        result[:, start : start + 64] = matrix[start : start + 64].T
+    return result
+
+
 class DensityParts:
     """The kernels use 8-fold symmetry, which needs parts of one symmetry each.
 
@@ -30,11 +43,12 @@ class DensityParts:
         found: dict[int, list[tuple[int, np.ndarray]]] = {1: [], -1: []}
         for index, matrix in enumerate(stack):
             real = np.asarray(matrix, dtype=np.float64)
-            noise = _ROUNDING * np.abs(real).max()
-            for sign, parts in found.items():
-                part = real / 2 + real.T * (sign / 2)
-                if np.abs(part).max() > noise:
-                    parts.append((index, part))
+            transposed = _transposed(real)
+            noise = 2 * _ROUNDING * largest_magnitude(real)
+            for sign, doubled in ((1, real + transposed), (-1, real - transposed)):
+                if largest_magnitude(doubled) > noise:
+                    doubled /= 2
+                    found[sign].append((index, doubled))
         self.symmetric_count = len(found[1])
         self._owners = [index for index, _ in found[1] + found[-1]]
         self.parts = np.array([part for _, part in found[1] + found[-1]])
@@ -44,7 +58,9 @@ class DensityParts:
         """Complete the leading parts' sums by their symmetry, in the shape of the input."""
         stack = np.zeros((self._count, *self.shape[-2:]))
         for position, (owner, half) in enumerate(zip(self._owners, sums, strict=False)):
-            stack[owner] += half + half.T if position < self.symmetric_count else half - half.T
+            combine = np.add if position < self.symmetric_count else np.subtract
+            stack[owner] += half
+            combine(stack[owner], _transposed(half), out=stack[owner])
         if self._is_complex:
             real, imaginary = np.split(stack, 2)
             return (real + 1j * imaginary).reshape(self.shape)
@@ -62,8 +78,10 @@ def _checked(dm: Any, ao_count: int) -> np.ndarray:
         raise InputError(
             f"dm has shape {array.shape}, but the molecule needs (..., {ao_count}, {ao_count})"
         )
-    if not np.isfinite(array).all():
+    halves = (array.real, array.imag) if np.iscomplexobj(array) else (array,)
+    largest = sum(map(largest_magnitude, halves))
+    if not np.isfinite(largest):
         raise InputError("dm contains NaN or infinity")
-    if float(np.abs(array).max(initial=0)) > _LARGEST:
+    if largest > _LARGEST:
         raise InputError(f"dm is too large: it has elements beyond {_LARGEST:g}")
     return array

@@ -77,8 +77,12 @@ def _content(mol: Any) -> str:
 
 
 def block_maxima(basis: Basis, densities: np.ndarray) -> np.ndarray:
-    starts, largest = basis.first_aos, np.abs(densities).max(axis=0, initial=0.0)
-    return np.maximum.reduceat(np.maximum.reduceat(largest, starts, axis=0), starts, axis=1)
+    starts = basis.first_aos
+    largest = np.zeros((len(starts),) * 2)
+    for density in densities:
+        rows = [np.abs(block).max(axis=0) for block in np.split(density, starts[1:])]
+        np.maximum(largest, np.maximum.reduceat(rows, starts, axis=1), out=largest)
+    return largest
 
 
 class PreparedMolecule:
@@ -104,6 +108,8 @@ class PreparedMolecule:
             shells = group.pairs["first_shell"], group.pairs["second_shell"]
             blocks.append(np.ravel_multi_index(shells, (shell_count, shell_count)))
         self._packed_elements, self._pair_blocks = np.concatenate(packed), np.concatenate(blocks)
+        rows, columns = np.divmod(self._packed_elements, ao_count)
+        self._packed_norms = self.basis.norms[rows] * self.basis.norms[columns]
         self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
 
     def _require_same_molecule(self) -> None:
@@ -120,13 +126,19 @@ class PreparedMolecule:
         return self._ranks.from_root(own)
 
     def _request(self, for_j: np.ndarray, for_k: np.ndarray, omega: float) -> JKRequest:
-        norms = np.outer(self.basis.norms, self.basis.norms)
-        packed = for_j.reshape(len(for_j), norms.size).take(self._packed_elements, axis=1)
+        norms = self.basis.norms
+        packed = for_j.reshape(len(for_j), len(norms) ** 2).take(self._packed_elements, axis=1)
+        scaled = for_k * norms
+        scaled *= norms[:, None]
+        for_exchange = block_maxima(self.basis, for_k)
+        # Usually J and K read the very same matrices.
+        same = for_j.shape == for_k.shape and np.may_share_memory(for_j, for_k)
+        for_coulomb = for_exchange if same else block_maxima(self.basis, for_j)
         return JKRequest(
-            densities=for_k * norms,
-            packed_densities=packed * norms.take(self._packed_elements),
-            shell_weights=block_maxima(self.basis, for_k),
-            pair_weights=_COULOMB_WEIGHT * block_maxima(self.basis, for_j).take(self._pair_blocks),
+            densities=scaled,
+            packed_densities=packed * self._packed_norms,
+            shell_weights=for_exchange,
+            pair_weights=_COULOMB_WEIGHT * for_coulomb.take(self._pair_blocks),
             tolerance=self.key[1],
             omega=omega,
             threads=self._settings.thread_count(),
@@ -159,12 +171,12 @@ class PreparedMolecule:
             self.last_work, exchange = sums.work, sums.exchange
             self._ranks.sum(sums.packed_coulomb)
             self._ranks.sum(exchange)
+            check_finite(sums.packed_coulomb)
+            check_finite(exchange)
             flat = coulomb.reshape(len(for_j), self.basis.ao_count**2)
-            flat[:, self._packed_elements] = 2 * sums.packed_coulomb
-        for halves in (coulomb, exchange):
-            check_finite(halves)
-            halves *= self.basis.norms
-            halves *= self.basis.norms[:, None]
+            flat[:, self._packed_elements] = sums.packed_coulomb * (2 * self._packed_norms)
+            exchange *= self.basis.norms
+            exchange *= self.basis.norms[:, None]
         return (
             densities.assemble(coulomb) if with_j else None,
             densities.assemble(exchange) if with_k else None,

@@ -30,11 +30,22 @@ def write_large_system() -> Path:
     return path
 
 
+def _seconds_per_element() -> float:
+    """On large matrices, where fixed costs do not count. The density is too small to survive."""
+    mol = common.load_case("water100/6-31G*")
+    engine, dm = rcgc.JKEngine(mol, "cpu"), np.full((mol.nao, mol.nao), 1e-30)
+    seconds = []
+    for _ in range(3):
+        (timed,) = common.race(1, lambda: engine.get_jk(dm))
+        seconds.append(timed.seconds - engine._prepared().last_shared_seconds)
+    return float(min(seconds) / mol.nao**2)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--basis", default="cc-pVTZ")
-    add("--threads-per-rank", type=int, default=8)
+    add("--threads-per-rank", type=int, nargs="+", default=[1, 4, 8])
     add("--gigabits", type=float, default=100, help="the network's bandwidth for each rank")
     add("--spread", type=float, default=0.1, help="ranks' speeds differ by up to this fraction")
     arguments = parser.parse_args()
@@ -44,22 +55,29 @@ def main() -> None:
     engine.get_jk(dm)
     (timed,) = common.race(1, lambda: engine.get_jk(dm))
     calibration = Calibration.of(engine._prepared(), timed.seconds)
+    calibration = calibration._replace(seconds_per_element=_seconds_per_element())
 
     large = common.load_case(f"{write_large_system()}/{arguments.basis}")
     costs = row_costs(estimated_pairs(read_basis(large, True), common.THRESHOLD), calibration)
-    network, threads = Network(arguments.gigabits * 1e9 / 8, 2e-6), arguments.threads_per_rank
-    seconds = {
-        ranks: build_seconds(
+    network, widths = Network(arguments.gigabits * 1e9 / 8, 2e-6), arguments.threads_per_rank
+
+    def seconds(ranks: int, threads: int) -> float:
+        return build_seconds(
             costs, large.nao, calibration, ranks, threads, network, arguments.spread
         )
-        for ranks in (1, 2, 4, 8, 16, 32, 64)
-    }
-    print(f"SIMULATED: {large.natm} atoms, {large.nao} AOs, {threads} threads for each rank,")
-    print(f"{arguments.gigabits:g} Gbit/s, speeds within {arguments.spread:.0%}")
-    print(f"Costs from water5/{arguments.basis} on {common.describe_machine()}\n")
-    common.print_heading("Ranks", "Seconds for a build", "Efficiency relative to 8 ranks")
-    for ranks, each in seconds.items():
-        common.print_row(ranks, f"{each:,.0f}", f"{8 * seconds[8] / (ranks * each):.0%}")
+
+    print(f"SIMULATED: {large.natm} atoms, {large.nao} AOs, {arguments.gigabits:g} Gbit/s")
+    print(f"Serial work: {calibration.seconds_per_element * 1e9:.0f} ns for each matrix element")
+    print(f"Costs from water5/{arguments.basis} on {common.describe_machine()}")
+    print("Seconds for a build, and efficiency relative to 8 ranks:\n")
+    common.print_heading("Ranks", *(f"{threads} thread(s) each" for threads in widths))
+    references = [8 * seconds(8, threads) for threads in widths]
+    for ranks in (1, 2, 4, 8, 16, 32, 64):
+        times = [seconds(ranks, threads) for threads in widths]
+        cells = (
+            f"{t:,.0f} ({r / (ranks * t):.0%})" for t, r in zip(times, references, strict=True)
+        )
+        common.print_row(ranks, *cells)
 
 
 if __name__ == "__main__":

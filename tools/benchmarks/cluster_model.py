@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.common import THRESHOLD
-from rcgc.backends.interface import PairGroup, PairKind
+from rcgc.backends.interface import PairGroup, PairKind, Share
 from rcgc.prepared import PreparedMolecule
 from rcgc.ranks import rebalanced, share_of
 
@@ -82,13 +82,15 @@ def build_seconds(
     spread: float,
 ) -> float:
     """The mean over an SCF's builds, on ranks whose speeds scatter by `spread`."""
-    speeds = threads * np.random.default_rng(0).uniform(1 - spread, 1 + spread, ranks)
+    speeds = np.random.default_rng(0).uniform(1 - spread, 1 + spread, ranks)
+    speeds *= threads / speeds.mean()
     widths, slowest = np.full(ranks, 1 / ranks), []
+    keys = np.concatenate([Share.keys(g, np.arange(len(c))) for g, c in enumerate(costs)])
+    flat_costs = np.concatenate(costs)
     for _ in range(_BUILDS):
         shares = [share_of(widths, rank) for rank in range(ranks)]
-        keys = np.concatenate([shares[0].keys(g, np.arange(len(c))) for g, c in enumerate(costs)])
         owners = np.searchsorted([share.high for share in shares], keys, side="right")
-        seconds = np.bincount(owners, np.concatenate(costs), ranks) / speeds
+        seconds = np.bincount(owners, flat_costs, ranks) / speeds
         slowest.append(seconds.max())
         widths = rebalanced(widths, seconds)
     # D is broadcast, and K and at most as much J are reduced and broadcast. Large collectives

@@ -6,9 +6,9 @@
 #include "batch.h"
 
 // A task pairs a bra batch with the kets in one block of the packed matrix. A thread's private
-// J therefore has a fixed size, whatever the molecule's.
+// J is one block. Every task fills panels as long as the AOs, so a block grows with them too.
 #ifndef KET_BLOCK
-#define KET_BLOCK 262144
+#define KET_BLOCK (512 * (job->aos > 512 ? job->aos : 512))
 #endif
 
 typedef struct {

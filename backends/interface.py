@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rcgc.dialects.shells import KernelClass, Quartet, Shell
+from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
 
 BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 

@@ -5,7 +5,7 @@ from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
 from rcgc.dialects import attributes, node_ops, stage_ops
-from rcgc.dialects.kernel import KernelOp
+from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(
     "recurrence",

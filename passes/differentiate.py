@@ -9,11 +9,11 @@ from xdsl.ir import Block, Operation, Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.stage_ops import ContractOp, ForcesOp, VrrOp
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import KernelOp, kernels_in
-from rcgc.dialects.shells import Side
-from rcgc.dialects.stage_ops import ContractOp, ForcesOp, VrrOp
-from rcgc.passes.stage_order import Stage, moved_stage
+from rcgc.passes.analyses.stage_order import Stage, moved_stage
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from xdsl.ir import Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp, WriteOp
+from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
+from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.node_ops import FactorStepOp, FactorUnitOp, WriteOp
-from rcgc.dialects.shells import Side
-from rcgc.dialects.stage_ops import FactoredVrrOp, VrrOp
-from rcgc.dialects.terms import coefficients, factor_terms
-from rcgc.passes.graph import GraphBuilder
+from rcgc.passes.analyses.graph import GraphBuilder
 
 
 @dataclass(frozen=True)

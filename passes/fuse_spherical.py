@@ -6,9 +6,9 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.stage_ops import HrrOp
-from rcgc.passes.stage_order import movable_stages, reorder_stages, side_of
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.stage_ops import HrrOp
+from rcgc.passes.analyses.stage_order import movable_stages, reorder_stages, side_of
 
 
 @dataclass(frozen=True)

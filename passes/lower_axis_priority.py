@@ -6,14 +6,14 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.attributes import Axis
+from rcgc.dialects.eri.attributes import Axis
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.node_ops import AccumulateOp, BoysOp, VrrStepOp
+from rcgc.dialects.eri.stage_ops import VrrOp
+from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.node_ops import AccumulateOp, BoysOp, VrrStepOp
-from rcgc.dialects.stage_ops import VrrOp
-from rcgc.dialects.terms import AXES, output_vertices
-from rcgc.passes.axis_rules import Rule, plan_vrr
-from rcgc.passes.graph import GraphBuilder
+from rcgc.passes.analyses.axis_rules import Rule, plan_vrr
+from rcgc.passes.analyses.graph import GraphBuilder
 
 MAX_UNROLLED_ACCUMULATORS = 30_000
 """Covers every class up to g. Beyond it a graph takes minutes and gigabytes to build."""

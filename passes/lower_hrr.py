@@ -8,15 +8,15 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Region, SSAValue
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.attributes import Axis, Index
-from rcgc.dialects.kernel import KernelOp, kernels_in
-from rcgc.dialects.node_ops import Cart2SphStepOp, DerivativeStepOp, HrrStepOp, ReadOp, WriteOp
-from rcgc.dialects.shells import Layout, Side, positions
-from rcgc.dialects.stage_ops import RelabelOp, SweepOp, layout_of
-from rcgc.passes.graph import GraphBuilder
+from rcgc.dialects.eri.attributes import Axis, Index
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.node_ops import Cart2SphStepOp, DerivativeStepOp, HrrStepOp, ReadOp, WriteOp
+from rcgc.dialects.eri.shells import Layout, Side, positions
+from rcgc.dialects.eri.stage_ops import RelabelOp, SweepOp, layout_of
+from rcgc.passes.analyses.graph import GraphBuilder
+from rcgc.passes.analyses.stage_order import Stage, side_of
+from rcgc.passes.analyses.sweep_plan import plan_sweep
 from rcgc.passes.schedule_depth_first import schedule_depth_first
-from rcgc.passes.stage_order import Stage, side_of
-from rcgc.passes.sweep_plan import plan_sweep
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.kernel import KernelOp, kernels_in
-from rcgc.dialects.shells import Side
-from rcgc.dialects.stage_ops import layout_of
-from rcgc.passes.stage_order import movable_stages, reorder_stages, side_of
-from rcgc.passes.sweep_plan import plan_sweep
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.stage_ops import layout_of
+from rcgc.passes.analyses.stage_order import movable_stages, reorder_stages, side_of
+from rcgc.passes.analyses.sweep_plan import plan_sweep
 
 
 @dataclass(frozen=True)

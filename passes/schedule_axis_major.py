@@ -7,9 +7,9 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.node_ops import NodeOp
-from rcgc.dialects.terms import Vertex
-from rcgc.passes.graph import apply_order, nodes_of, vrr_blocks
+from rcgc.dialects.eri.node_ops import NodeOp
+from rcgc.dialects.eri.terms import Vertex
+from rcgc.passes.analyses.graph import apply_order, nodes_of, vrr_blocks
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.node_ops import NodeOp
-from rcgc.passes.graph import (
+from rcgc.dialects.eri.node_ops import NodeOp
+from rcgc.passes.analyses.graph import (
     apply_order,
     inputs_of,
     nodes_of,

@@ -11,8 +11,8 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.passes.bounds import Dag, optimal_order
-from rcgc.passes.graph import apply_order, nodes_of, vrr_blocks
+from rcgc.passes.analyses.bounds import Dag, optimal_order
+from rcgc.passes.analyses.graph import apply_order, nodes_of, vrr_blocks
 from rcgc.passes.schedule_axis_major import schedule_axis_major
 from rcgc.passes.schedule_depth_first import schedule_depth_first
 from rcgc.passes.schedule_dsa import schedule_dsa

@@ -7,11 +7,11 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block, Region
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import kernels_in
-from rcgc.passes.graph import vrr_blocks
-from rcgc.passes.registers import REGISTER_BUDGET
-from rcgc.passes.subgraphs import Subgraphs
+from rcgc.passes.analyses.graph import vrr_blocks
+from rcgc.passes.analyses.registers import REGISTER_BUDGET
+from rcgc.passes.analyses.subgraphs import Subgraphs
 
 
 @dataclass(frozen=True)

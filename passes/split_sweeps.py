@@ -7,14 +7,14 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.shells import Harmonic, Product, harmonic_expansion
-from rcgc.passes.analysis import peak_live
-from rcgc.passes.graph import sweep_blocks
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.shells import Harmonic, Product, harmonic_expansion
+from rcgc.passes.analyses.counts import peak_live
+from rcgc.passes.analyses.graph import sweep_blocks
+from rcgc.passes.analyses.registers import REGISTER_BUDGET
+from rcgc.passes.analyses.subgraphs import Subgraphs
 from rcgc.passes.lower_hrr import lower_stages
-from rcgc.passes.registers import REGISTER_BUDGET
 from rcgc.passes.schedule_depth_first import schedule_depth_first
-from rcgc.passes.subgraphs import Subgraphs
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rcgc import moved
 from rcgc.dialects.errors import Error
 
 if TYPE_CHECKING:
+    from rcgc.adapters.mean_field import accelerate
     from rcgc.compiler import compile_quartet
-    from rcgc.engine import JKEngine
-    from rcgc.integrals import eri
-    from rcgc.mean_field import accelerate
-    from rcgc.passes.plugins import load_pass_plugin, scheduler
+    from rcgc.engine.integrals import eri
+    from rcgc.engine.jk import JKEngine
+    from rcgc.passes.manager.plugins import load_pass_plugin, scheduler
 
 __all__ = [
     "Error",
@@ -22,14 +23,16 @@ __all__ = [
     "scheduler",
 ]
 
+moved.install()
+
 # Loaded on first use: the compiler must not import PySCF, nor a cached run xDSL.
 _HOMES = {
-    "JKEngine": "rcgc.engine",
-    "accelerate": "rcgc.mean_field",
+    "JKEngine": "rcgc.engine.jk",
+    "accelerate": "rcgc.adapters.mean_field",
     "compile_quartet": "rcgc.compiler",
-    "eri": "rcgc.integrals",
-    "load_pass_plugin": "rcgc.passes.plugins",
-    "scheduler": "rcgc.passes.plugins",
+    "eri": "rcgc.engine.integrals",
+    "load_pass_plugin": "rcgc.passes.manager.plugins",
+    "scheduler": "rcgc.passes.manager.plugins",
 }
 
 

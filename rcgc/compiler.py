@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from rcgc.backends.store import emitter_for
+from rcgc.backends.kernels.store import emitter_for
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.dialects.errors import InputError
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.shells import KernelClass, Quartet
-from rcgc.options import checked_pipeline
-from rcgc.passes.analysis import Statistics, statistics
-from rcgc.passes.pipelines import compile_class
+from rcgc.engine.options import checked_pipeline
+from rcgc.passes.analyses.counts import Statistics, statistics
+from rcgc.passes.manager.pipelines import compile_class
 
 
 @dataclass(frozen=True)

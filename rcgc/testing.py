@@ -16,12 +16,12 @@ from xdsl.passes import ModulePass
 
 from rcgc.backends.interpreter import Gaussian, evaluate
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
+from rcgc.dialects.eri.kernel import build_module, kernels_in
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import build_module, kernels_in
 from rcgc.dialects.recurrence import make_context
-from rcgc.dialects.shells import Quartet
-from rcgc.passes.axis_rules import Rule
-from rcgc.passes.pipelines import apply_checked, parse_passes
+from rcgc.passes.analyses.axis_rules import Rule
+from rcgc.passes.manager.pipelines import apply_checked, parse_passes
 
 __all__ = ["assert_preserves_numbers", "geometries", "pipelines", "quartets"]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from xdsl.universe import Universe
 
-from rcgc.passes.registry import PASSES
+from rcgc.passes.manager.registry import PASSES
 
 
 def _lazy(module: str, name: str) -> Callable[[], Any]:
@@ -19,6 +19,6 @@ UNIVERSE = Universe(
     all_targets={
         "c": _lazy("rcgc.backends.cpu.emitter", "CTarget"),
         "cuda": _lazy("rcgc.backends.cuda.emitter", "CudaTarget"),
-        "dot": _lazy("rcgc.backends.dot", "DotTarget"),
+        "dot": _lazy("rcgc.backends.codegen.dot", "DotTarget"),
     },
 )

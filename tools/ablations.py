@@ -8,10 +8,10 @@ import sys
 from benchmarks.common import print_heading, print_row
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.commands.guard import run_guarded
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import Quartet
-from rcgc.measure import cpu_nanoseconds, measure
-from rcgc.passes.pipelines import PAPER
+from rcgc.passes.manager.pipelines import PAPER
+from rcgc.workbench.measure import cpu_nanoseconds, measure
 
 VARIANTS = {
     "paper": PAPER,

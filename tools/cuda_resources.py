@@ -10,10 +10,10 @@ from typing import Any
 
 from benchmarks.common import print_heading, print_row
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.backends.tools import find_compiler, run_tool
+from rcgc.backends.kernels.tools import find_compiler, run_tool
 from rcgc.commands.guard import run_guarded
-from rcgc.dialects.shells import canonical_quartets
-from rcgc.measure import measure
+from rcgc.dialects.eri.shells import canonical_quartets
+from rcgc.workbench.measure import measure
 
 
 def in_loop(figures: dict[str, Any]) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 import rcgc
 from benchmarks import common
 from benchmarks.cluster_model import Calibration, Network, build_seconds, row_costs
-from rcgc.basis import read_basis
-from rcgc.estimate import estimated_pairs
+from rcgc.engine.basis import read_basis
+from rcgc.engine.estimate import estimated_pairs
 
 
 def write_large_system() -> Path:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from xdsl.dialects.builtin import ModuleOp
 
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.stage_ops import DigestOp, StoreOp, layout_of
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.kernel import KernelOp, kernels_in
-from rcgc.dialects.stage_ops import DigestOp, StoreOp, layout_of
-from rcgc.passes.analysis import statistics
-from rcgc.passes.pipelines import finish_lowering
+from rcgc.passes.analyses.counts import statistics
+from rcgc.passes.manager.pipelines import finish_lowering
 
 
 def lowered_kernel(module: ModuleOp, target: str) -> KernelOp:

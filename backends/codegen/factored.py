@@ -11,10 +11,10 @@ from collections.abc import Iterable, Iterator
 from itertools import product
 
 from rcgc.backends.codegen.statements import braced, graph_statements, indented
-from rcgc.dialects.shells import Layout
-from rcgc.dialects.stage_ops import FactoredVrrOp
-from rcgc.dialects.terms import Coefficient, Vertex, coefficients, output_position
-from rcgc.passes.analysis import Tile, tiles
+from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp
+from rcgc.dialects.eri.terms import Coefficient, Vertex, coefficients, output_position
+from rcgc.passes.analyses.counts import Tile, tiles
 
 _Table = dict[Coefficient, int]
 

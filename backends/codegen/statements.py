@@ -8,10 +8,10 @@ from typing import Any
 
 from xdsl.ir import Block, SSAValue
 
-from rcgc.dialects.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
-from rcgc.dialects.shells import Layout, Product, Side, positions
-from rcgc.dialects.stage_ops import SweepOp
-from rcgc.dialects.terms import Term, identifier
+from rcgc.dialects.eri.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
+from rcgc.dialects.eri.shells import Layout, Product, Side, positions
+from rcgc.dialects.eri.stage_ops import SweepOp
+from rcgc.dialects.eri.terms import Term, identifier
 
 
 def indented(lines: Iterable[str]) -> list[str]:

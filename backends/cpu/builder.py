@@ -13,8 +13,8 @@ import numpy as np
 
 from rcgc.backends.cpu.structures import BATCH, Group, Job, LoadedClass, address_of, check_memory
 from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import KernelClass
 
 _QUIET_SECONDS = 5.0
 

@@ -14,9 +14,9 @@ from rcgc.backends.codegen.document import banner, class_macros, inline_headers,
 from rcgc.backends.codegen.factored import factored_statements, factored_tables
 from rcgc.backends.codegen.statements import braced, graph_statements, sweep_statements
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
-from rcgc.dialects.kernel import KernelOp
-from rcgc.dialects.stage_ops import FactoredVrrOp, SweepOp, layout_of
-from rcgc.dialects.terms import output_position
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.terms import output_position
 
 # Code of up to this many statements is inlined and unrolled, so its values stay in registers.
 _SMALL = 160

@@ -20,11 +20,11 @@ from rcgc.backends.cpu.structures import (
 )
 from rcgc.backends.cpu.toolchain import find_toolchain, runnable_isas
 from rcgc.backends.interface import PairGroup
-from rcgc.backends.library import configured_libraries
-from rcgc.backends.store import COMMON, BinaryStore, Recipe, build_order
-from rcgc.backends.tools import open_library
+from rcgc.backends.kernels.library import configured_libraries
+from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.backends.kernels.tools import open_library
+from rcgc.dialects.eri.shells import MAX_L, KernelClass
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import MAX_L, KernelClass
 
 
 def boys_rows(order: int) -> BoysRows:

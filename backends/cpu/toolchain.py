@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from rcgc.backends.tools import find_compiler, run_tool
+from rcgc.backends.kernels.tools import find_compiler, run_tool
 from rcgc.dialects.errors import BackendError
 
 NATIVE_SOURCES = Path(__file__).parent / "native"

@@ -14,8 +14,8 @@ from rcgc.backends.cuda.device import WARP, Arena, Device
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
 from rcgc.backends.cuda.screener import DeviceGroup, Screener
 from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import KernelClass
 
 
 def _release(device: Device, arena: Arena) -> None:

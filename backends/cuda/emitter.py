@@ -14,11 +14,11 @@ from rcgc.backends.codegen.document import banner, class_macros, inline_headers,
 from rcgc.backends.codegen.factored import factored_statements, factored_tables
 from rcgc.backends.codegen.statements import braced, graph_statements, indented, sweep_statements
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
-from rcgc.dialects.kernel import KernelOp, storage_of
-from rcgc.dialects.node_ops import AccumulateOp
-from rcgc.dialects.shells import TAGS
-from rcgc.dialects.stage_ops import BufferedOp, ContractOp, FactoredVrrOp, SweepOp
-from rcgc.dialects.terms import Vertex, identifier, output_position
+from rcgc.dialects.eri.kernel import KernelOp, storage_of
+from rcgc.dialects.eri.node_ops import AccumulateOp
+from rcgc.dialects.eri.shells import TAGS
+from rcgc.dialects.eri.stage_ops import BufferedOp, ContractOp, FactoredVrrOp, SweepOp
+from rcgc.dialects.eri.terms import Vertex, identifier, output_position
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from rcgc.backends.cuda.device import THREADS
-from rcgc.backends.tools import open_library
+from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.errors import BackendError
 
 _MEMORY = 256 << 20

@@ -16,10 +16,10 @@ from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
 from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
 from rcgc.backends.interface import PairGroup
-from rcgc.backends.library import configured_libraries
-from rcgc.backends.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.backends.kernels.library import configured_libraries
+from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import KernelClass
 
 
 def open_gpu(pipeline: str, spherical: bool, local_rank: int = 0) -> CudaBackend:

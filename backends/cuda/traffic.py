@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcgc.dialects.kernel import KernelOp
-from rcgc.dialects.node_ops import ReadOp, WriteOp
-from rcgc.dialects.shells import Layout
-from rcgc.dialects.stage_ops import SweepOp, layout_of
-from rcgc.dialects.terms import coefficients
-from rcgc.passes.analysis import Statistics, statistics, tiles
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.node_ops import ReadOp, WriteOp
+from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.stage_ops import SweepOp, layout_of
+from rcgc.dialects.eri.terms import coefficients
+from rcgc.passes.analyses.counts import Statistics, statistics, tiles
 
 
 class Traffic(NamedTuple):

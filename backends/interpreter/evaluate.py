@@ -10,10 +10,17 @@ import numpy as np
 from xdsl.ir import Block, Operation, SSAValue
 
 from rcgc.backends.interpreter.primitives import Gaussian, Primitives, by_axis
-from rcgc.dialects.kernel import KernelOp
-from rcgc.dialects.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
-from rcgc.dialects.shells import FIRST_DERIVATIVE, Layout, Product, Side, component_norms, positions
-from rcgc.dialects.stage_ops import (
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
+from rcgc.dialects.eri.shells import (
+    FIRST_DERIVATIVE,
+    Layout,
+    Product,
+    Side,
+    component_norms,
+    positions,
+)
+from rcgc.dialects.eri.stage_ops import (
     BufferedOp,
     Cart2SphOp,
     ContractOp,
@@ -25,7 +32,7 @@ from rcgc.dialects.stage_ops import (
     VrrOp,
     layout_of,
 )
-from rcgc.dialects.terms import (
+from rcgc.dialects.eri.terms import (
     AXES,
     Coefficient,
     Term,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import hyp1f1
 
-from rcgc.dialects.terms import AXES
+from rcgc.dialects.eri.terms import AXES
 
 
 class Gaussian(NamedTuple):

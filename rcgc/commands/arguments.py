@@ -22,7 +22,7 @@ def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
 
 def load_plugins(arguments: argparse.Namespace) -> None:
     for path in getattr(arguments, "load_pass_plugin", ()):
-        from rcgc.passes.plugins import load_pass_plugin
+        from rcgc.passes.manager.plugins import load_pass_plugin
 
         load_pass_plugin(path)
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from rcgc.backends.library_builder import LibraryBuilder
-from rcgc.backends.store import build_order
+from rcgc.backends.kernels.library_builder import LibraryBuilder
+from rcgc.backends.kernels.store import build_order
 from rcgc.commands.guard import one_line
+from rcgc.dialects.eri.shells import MAX_L, KernelClass, canonical_quartets
 from rcgc.dialects.errors import InputError
-from rcgc.dialects.shells import MAX_L, KernelClass, canonical_quartets
-from rcgc.ranks import Ranks, launched_world
+from rcgc.engine.ranks import Ranks, launched_world
 
 _HIGHEST_L = {"cuda": 4, "cpu": MAX_L}
 _USUAL_ARCH = {"cuda": "sm_80", "cpu": "native"}

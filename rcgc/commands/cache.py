@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from rcgc.backends.cache import cache_folders, cache_root, clear_folder
+from rcgc.backends.kernels.cache import cache_folders, cache_root, clear_folder
 from rcgc.commands.guard import one_line
 
 

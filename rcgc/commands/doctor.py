@@ -7,11 +7,11 @@ import argparse
 import numpy as np
 from pyscf import gto, scf
 
-from rcgc.backends.cache import cache_root
 from rcgc.backends.interface import BACKENDS
+from rcgc.backends.kernels.cache import cache_root
 from rcgc.commands.guard import one_line
 from rcgc.dialects.errors import BackendError
-from rcgc.engine import JKEngine
+from rcgc.engine.jk import JKEngine
 
 _TOLERANCE = 1e-10
 

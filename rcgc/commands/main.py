@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def run() -> int:
         if arguments.command in ("scf", "build"):
             # MPI starts first, so that even an early error is reported once.
-            import_module("rcgc.ranks").launched_world()
+            import_module("rcgc.engine.ranks").launched_world()
         flags.load_plugins(arguments)
         return int(import_module(f"rcgc.commands.{arguments.command}").run(arguments))
 

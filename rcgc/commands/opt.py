@@ -16,14 +16,14 @@ from xdsl.xdsl_opt_main import xDSLOptMain
 
 from rcgc.commands.arguments import add_plugin_argument, load_plugins
 from rcgc.commands.guard import OneLineParser, run_guarded
-from rcgc.commands.pass_runner import PassRunner, add_debugging_arguments
+from rcgc.dialects.eri.kernel import build_module, kernels_in
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError, PipelineError
-from rcgc.dialects.kernel import build_module, kernels_in
-from rcgc.dialects.shells import Quartet
-from rcgc.files import LARGEST_INPUT, decode, read_bytes, write_whole
-from rcgc.passes.analysis import statistics
-from rcgc.passes.pipelines import finish_lowering, parse_passes
-from rcgc.passes.registry import PASSES
+from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes, write_whole
+from rcgc.passes.analyses.counts import statistics
+from rcgc.passes.manager.pipelines import finish_lowering, parse_passes
+from rcgc.passes.manager.registry import PASSES
+from rcgc.workbench.pass_runner import PassRunner, add_debugging_arguments
 
 _SEPARATOR = "// -----"
 _STATS_FORMATS = ("text", "json")

@@ -11,10 +11,10 @@ from typing import Any
 
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.commands.guard import one_line
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError, InputError
-from rcgc.dialects.shells import Quartet
-from rcgc.files import decode, read_bytes, write_whole
-from rcgc.measure import measure
+from rcgc.formats.files import decode, read_bytes, write_whole
+from rcgc.workbench.measure import measure
 
 VERSION = 1
 FIGURES = ("peak_live", "flops", "slots", "tier", "spills")

@@ -10,14 +10,14 @@ from itertools import groupby, product
 from string import Template
 
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.commands.charts import colour, liveness_chart, slot_map
 from rcgc.commands.guard import one_line
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError
-from rcgc.dialects.shells import Quartet
-from rcgc.files import write_whole
-from rcgc.measure import Measurement, cpu_nanoseconds, measure
-from rcgc.passes.analysis import live_counts, vrr_graphs
-from rcgc.passes.bounds import Dag, lower_bound
+from rcgc.formats.files import write_whole
+from rcgc.passes.analyses.bounds import Dag, lower_bound
+from rcgc.passes.analyses.counts import live_counts, vrr_graphs
+from rcgc.workbench.charts import colour, liveness_chart, slot_map
+from rcgc.workbench.measure import Measurement, cpu_nanoseconds, measure
 
 _ROWS = {
     "vrr_form": "Form of the VRR",

@@ -11,14 +11,14 @@ from typing import Any
 
 from pyscf import dft, lib, scf
 
-from rcgc.commands.checkpoint import load_density, save_density
-from rcgc.commands.dry_run import check_memory, describe_job
+from rcgc.adapters.mean_field import accelerate
+from rcgc.adapters.molecule import load_molecule
 from rcgc.commands.guard import one_line
-from rcgc.commands.molecule import load_molecule
 from rcgc.dialects.errors import InputError
-from rcgc.estimate import bytes_per_rank
-from rcgc.mean_field import accelerate
-from rcgc.ranks import launched_world
+from rcgc.engine.dry_run import check_memory, describe_job
+from rcgc.engine.estimate import bytes_per_rank
+from rcgc.engine.ranks import launched_world
+from rcgc.formats.checkpoint import load_density, save_density
 
 NOT_CONVERGED = 3
 JSON_VERSION = 1

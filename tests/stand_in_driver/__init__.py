@@ -9,8 +9,8 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from rcgc.backends.cache import cache_root
 from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.backends.kernels.cache import cache_root
 
 HERE = Path(__file__).parent
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.common import THRESHOLD
 from rcgc.backends.interface import PairGroup, PairKind, Share
-from rcgc.prepared import PreparedMolecule
-from rcgc.ranks import rebalanced, share_of
+from rcgc.engine.prepared import PreparedMolecule
+from rcgc.engine.ranks import rebalanced, share_of
 
 _BUILDS = 12
 

@@ -14,11 +14,11 @@ import pyscf
 from pyscf import scf
 
 import rcgc
-from rcgc.backends.cache import checksum
+from rcgc.adapters.molecule import load_molecule
 from rcgc.backends.cpu.toolchain import find_toolchain
-from rcgc.backends.tools import run_tool
-from rcgc.basis import read_basis
-from rcgc.commands.molecule import load_molecule
+from rcgc.backends.kernels.cache import checksum
+from rcgc.backends.kernels.tools import run_tool
+from rcgc.engine.basis import read_basis
 
 ROOT = Path(__file__).resolve().parents[2]
 SCRATCH = ROOT / "build" / "benchmark"

@@ -11,10 +11,10 @@ from benchmarks.common import race
 from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.interface import ClassWork, PairKind
-from rcgc.dialects.kernel import kernels_in
-from rcgc.dialects.shells import KernelClass, Quartet
-from rcgc.passes.analysis import contracted_flops, primitive_flops
-from rcgc.passes.pipelines import compile_class, finish_lowering
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.passes.analyses.counts import contracted_flops, primitive_flops
+from rcgc.passes.manager.pipelines import compile_class, finish_lowering
 
 # Six multiply-adds take each integral into J and K.
 _DIGEST_FLOPS = 12

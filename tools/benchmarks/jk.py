@@ -13,7 +13,7 @@ import rcgc
 from benchmarks import common
 from benchmarks.flops import count_flops, fma_peak
 from benchmarks.libint import libint_jk
-from rcgc.dialects.shells import Quartet
+from rcgc.dialects.eri.shells import Quartet
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import SCRATCH, THRESHOLD, Timed
-from rcgc.backends.cache import checksum
-from rcgc.backends.tools import find_compiler, run_tool
+from rcgc.backends.kernels.cache import checksum
+from rcgc.backends.kernels.tools import find_compiler, run_tool
 
 
 @cache

@@ -1,0 +1,1 @@
+"""Where binaries come from: compilers, the cache and kernel libraries."""

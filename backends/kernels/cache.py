@@ -1,0 +1,165 @@
+"""The disk cache of compiled kernels.
+
+A folder is named after everything that shapes its kernels, and a file after its own checksum. So
+a stale or damaged entry is never found, and is simply built again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import platformdirs
+
+from rcgc.dialects.errors import BackendError
+
+_SOURCE_SUFFIXES = {".py", ".h", ".c", ".cuh", ".cu", ".cpp"}
+
+
+def cache_root() -> Path:
+    return Path(os.environ.get("RCGC_CACHE_DIR") or platformdirs.user_cache_dir("rcgc")).absolute()
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def source_checksum(folders: Iterable[Path]) -> str:
+    parts = []
+    for folder in folders:
+        files = sorted(path for path in folder.rglob("*") if path.suffix in _SOURCE_SUFFIXES)
+        parts += [f"{path.relative_to(folder)} {checksum(path.read_bytes())}" for path in files]
+    return checksum("\n".join(parts).encode())
+
+
+@cache
+def compiler_identity() -> str:
+    top = Path(__file__).resolve().parents[2]
+    sources = source_checksum(top / name for name in ("dialects", "passes", "backends"))
+    return f"{sources} xdsl {version('xdsl')}"
+
+
+def uses_plugins(pipeline: str, target: str) -> bool:
+    """Also checks the pipeline. The named ones need no xDSL for that."""
+    if pipeline in ("default", "paper"):
+        return False
+    from rcgc.passes.manager.pipelines import is_builtin, parse_passes
+
+    return not all(map(is_builtin, parse_passes(pipeline, target)))
+
+
+def cache_folders() -> list[Path]:
+    """Only rcgc's own: the root may hold other things."""
+    candidates = sorted(cache_root().glob("*-*"))
+    return [p for p in candidates if re.fullmatch(r"(cpu|cuda|cuda-host)-[0-9a-f]{32}", p.name)]
+
+
+def clear_folder(folder: Path) -> None:
+    """Waits for a build that is under way."""
+    from filelock import FileLock
+
+    with FileLock(folder / "lock"):
+        shutil.rmtree(folder)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+Generate = Callable[[str], str]
+"""From an entry's name to its source."""
+Compile = Callable[[str, Path], bytes]
+"""From source, and an empty folder to work in, to a binary."""
+
+
+class KernelCache:
+    def __init__(self, label: str, identity: Iterable[str], suffix: str) -> None:
+        key = checksum("\0".join([compiler_identity(), *identity]).encode())
+        self.folder = cache_root() / f"{label}-{key}"
+        self._suffix = suffix
+
+    def _find(self, name: str) -> Path | None:
+        for path in self.folder.glob(f"{name}.*{self._suffix}"):
+            try:
+                if path.name == self._file_name(name, path.read_bytes()):
+                    return path
+            except OSError:
+                continue
+        return None
+
+    def fetch(self, names: Sequence[str], generate: Generate, build: Compile) -> dict[str, Path]:
+        """The entries, of which those that are missing are built first, in this order."""
+        found = self.find_all(names)
+        if len(found) == len(names):
+            return found
+        from filelock import FileLock
+
+        try:
+            cache_root().mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.folder.mkdir(mode=0o700, exist_ok=True)
+            # Another process may be building the same entries. Wait for it, then look again.
+            with FileLock(self.folder / "lock"):
+                found = self.find_all(names)
+                for abandoned in self.folder.glob("building-*"):
+                    shutil.rmtree(abandoned, ignore_errors=True)
+                missing = [name for name in names if name not in found]
+                return found | build_in_parallel(
+                    missing, generate, lambda name, source: self._build(name, source, build)
+                )
+        except OSError as error:
+            raise BackendError(
+                f"cannot write the kernel cache in {self.folder.parent}: {error.strerror or error}."
+                " Set RCGC_CACHE_DIR to a folder with space that you can write to"
+            ) from None
+
+    def find_all(self, names: Iterable[str]) -> dict[str, Path]:
+        if os.path.isdir(self.folder):
+            status = self.folder.stat()
+            # Its files are loaded as code.
+            if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+                raise BackendError(
+                    f"other users can write to the kernel cache {self.folder}. "
+                    "Set RCGC_CACHE_DIR to a folder of your own"
+                )
+        return {name: path for name in names if (path := self._find(name))}
+
+    def _file_name(self, name: str, content: bytes) -> str:
+        return f"{name}.{checksum(content)}{self._suffix}"
+
+    def _build(self, name: str, source: str, build: Compile) -> Path:
+        with tempfile.TemporaryDirectory(dir=self.folder, prefix="building-") as scratch:
+            content = build(source, Path(scratch))
+            finished = Path(scratch) / "finished"
+            finished.write_bytes(content)
+            return finished.replace(self.folder / self._file_name(name, content))
+
+
+def build_in_parallel(
+    names: Sequence[str], generate: Generate, finish: Callable[[str, str], Path]
+) -> dict[str, Path]:
+    """Sources are generated in this thread while compilers run beside it."""
+    from tqdm import tqdm
+
+    futures: dict[str, Future[Path]] = {}
+    hidden = not (names and sys.stderr is not None and sys.stderr.isatty())
+    pool = ThreadPoolExecutor(usable_cores())
+    with tqdm(total=len(names), desc="Compiling kernels", unit="kernel", disable=hidden) as bar:
+        try:
+            for name in names:
+                futures[name] = pool.submit(finish, name, generate(name))
+                futures[name].add_done_callback(lambda _: bar.update())
+                for future in futures.values():
+                    if future.done():
+                        future.result()
+            return {name: future.result() for name, future in futures.items()}
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,129 @@
+"""Where a backend's binaries come from: a prebuilt library, else the cache and a compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Protocol
+
+from rcgc.backends.kernels.cache import KernelCache, checksum, uses_plugins
+from rcgc.backends.kernels.library import Library
+from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.errors import BackendError, PipelineError
+
+COMMON = "common"
+"""The binary that holds a target's class-independent code."""
+
+_HERE = Path(__file__).parent.parent
+_COMMON_SOURCES = {"c": _HERE / "cpu/native/driver.c", "cuda": _HERE / "cuda/native/screen.cu"}
+_EMITTERS = {"c": "rcgc.backends.cpu.emitter", "cuda": "rcgc.backends.cuda.emitter"}
+
+
+def emitter_for(target: str) -> Callable[[Any], str]:
+    return getattr(import_module(_EMITTERS[target]), f"emit_{target}")
+
+
+class Compiler(Protocol):
+    @property
+    def identity(self) -> tuple[str, ...]: ...
+
+    def build(self, source: str, folder: Path) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a name becomes source. xDSL is imported only when one does."""
+
+    target: str
+    pipeline: str
+    spherical: bool
+
+    def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
+        from rcgc.backends.codegen.document import inline_headers
+        from rcgc.backends.cuda.traffic import kernel_counts
+        from rcgc.dialects.eri.kernel import kernels_in
+        from rcgc.passes.manager.pipelines import compile_class
+
+        if name == COMMON:
+            path = _COMMON_SOURCES[self.target]
+            return inline_headers(path.read_text(encoding="utf-8"), path.parent), {}
+        module = compile_class(
+            KernelClass.from_name(name), self.spherical, self.pipeline, self.target
+        )
+        source = emitter_for(self.target)(module)
+        if kernels_in(module)[0].kernel_class.name != name:
+            raise PipelineError("the pipeline must not differentiate: forces do that themselves")
+        return source, kernel_counts(kernels_in(module)[0])
+
+    def source(self, name: str) -> str:
+        return self.source_and_counts(name)[0]
+
+
+def build_order(classes: Iterable[KernelClass]) -> list[str]:
+    """The slowest to compile go first."""
+    ordered = sorted(set(classes), key=lambda each: (-each.order, each))
+    return [COMMON, *(each.name for each in ordered)]
+
+
+class BinaryStore:
+    def __init__(
+        self,
+        recipe: Recipe,
+        label: str,
+        suffix: str,
+        find_compiler: Callable[[], Compiler],
+        library: Library | None,
+    ) -> None:
+        self._recipe, self._label, self._suffix = recipe, label, suffix
+        self._find_compiler, self._library = find_compiler, library
+        self._has_plugins = uses_plugins(recipe.pipeline, recipe.target)
+        if library is None:
+            self._compiler = find_compiler()
+
+    @cached_property
+    def _compiler(self) -> Compiler:
+        return self._find_compiler()
+
+    def _cache(self, needed: str) -> KernelCache:
+        try:
+            compiler = self._compiler
+        except BackendError as error:
+            assert self._library is not None
+            lacking = f"the kernel library in {self._library.folder} lacks class {needed}"
+            raise BackendError(f"{lacking}, and there is {error}") from None
+        identity = [*compiler.identity, self._recipe.pipeline, str(self._recipe.spherical)]
+        return KernelCache(self._label, identity, self._suffix)
+
+    def _look_up(
+        self, names: Sequence[str]
+    ) -> tuple[dict[str, Path], dict[str, str], dict[str, str]]:
+        """What the library has, the cache's name for each of the rest, and any source made.
+
+        A plug-in pass may depend on anything, so its kernels are known by the source they give.
+        """
+        sources = {name: self._recipe.source(name) for name in names if self._has_plugins}
+        stamps = {name: checksum(source.encode()) for name, source in sources.items()}
+        found = self._library.find(names, stamps) if self._library else {}
+        entries = {"-".join(filter(None, (n, stamps.get(n)))): n for n in names if n not in found}
+        return found, entries, sources
+
+    def fetch(self, names: Sequence[str]) -> dict[str, Path]:
+        found, entries, sources = self._look_up(names)
+        if not entries:
+            return found
+
+        def source_of(entry: str) -> str:
+            return sources.get(entries[entry]) or self._recipe.source(entries[entry])
+
+        cache = self._cache(next(iter(entries.values())))
+        built = cache.fetch(list(entries), source_of, self._compiler.build)
+        return found | {entries[entry]: path for entry, path in built.items()}
+
+    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
+        entries = self._look_up([each.name for each in classes])[1]
+        if not entries:
+            return 0
+        return len(entries) - len(self._cache(next(iter(entries.values()))).find_all(entries))

@@ -1,0 +1,1 @@
+"""The family of electron repulsion integrals: shells, recurrences, and the ops of a kernel."""

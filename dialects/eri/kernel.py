@@ -1,0 +1,211 @@
+"""The kernel op, and the rules that span its stages."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+from xdsl.dialects.builtin import I64, IntegerAttr, ModuleOp
+from xdsl.ir import Block, Operation, Region, SSAValue
+from xdsl.irdl import (
+    IRDLOperation,
+    irdl_op_definition,
+    opt_prop_def,
+    prop_def,
+    region_def,
+    traits_def,
+)
+from xdsl.traits import IsolatedFromAbove, NoTerminator
+from xdsl.utils.exceptions import VerifyException
+
+from rcgc.dialects.eri.attributes import Index, QuartetAttr
+from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
+from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side
+from rcgc.dialects.eri.stage_ops import (
+    BufferedOp,
+    Cart2SphOp,
+    ConsumerOp,
+    ContractOp,
+    DigestOp,
+    FactoredVrrOp,
+    HrrOp,
+    RelabelOp,
+    StoreOp,
+    TransformOp,
+    VrrOp,
+    check_contents,
+    layout_of,
+)
+
+
+class Lifetime(NamedTuple):
+    """The stages, both included, during which an op's values occupy the buffer."""
+
+    op: BufferedOp
+    birth: int
+    death: int
+
+    def overlaps(self, other: Lifetime) -> bool:
+        return self.birth <= other.death and other.birth <= self.death
+
+
+def storage_of(value: SSAValue) -> Operation:
+    """The op that owns a tensor's storage."""
+    owner = value.owner
+    assert isinstance(owner, Operation)
+    return storage_of(owner.input) if isinstance(owner, RelabelOp) else owner
+
+
+@irdl_op_definition
+class KernelOp(IRDLOperation):
+    """One class of integrals: a contraction, a chain of transforms, then consumers."""
+
+    name = "recurrence.kernel"
+    momenta = prop_def(QuartetAttr)
+    tier = opt_prop_def(IntegerAttr[I64])
+    body = region_def("single_block")
+    traits = traits_def(NoTerminator(), IsolatedFromAbove())
+    assembly_format = "$momenta (`tier` $tier^)? $body attr-dict"
+
+    def __init__(self, quartet: Quartet, body: Region) -> None:
+        super().__init__(properties={"momenta": QuartetAttr(quartet)}, regions=[body])
+
+    @property
+    def quartet(self) -> Quartet:
+        return self.momenta.data
+
+    @property
+    def kernel_class(self) -> KernelClass:
+        return KernelClass(self.quartet, self.contract.layout.bra.derivatives)
+
+    @property
+    def tier_number(self) -> int | None:
+        return None if self.tier is None else self.tier.value.data
+
+    @property
+    def contract(self) -> ContractOp:
+        first = self.body.block.first_op
+        assert isinstance(first, ContractOp)
+        return first
+
+    @property
+    def transforms(self) -> list[TransformOp]:
+        return [op for op in self.body.block.ops if isinstance(op, TransformOp)]
+
+    @property
+    def consumers(self) -> list[ConsumerOp]:
+        return [op for op in self.body.block.ops if isinstance(op, ConsumerOp)]
+
+    @property
+    def integrals(self) -> SSAValue:
+        return self.consumers[0].input
+
+    @property
+    def spherical(self) -> bool:
+        return layout_of(self.integrals).shells[0].spherical
+
+    def may_drop_traces(self, side: Side) -> bool:
+        plain = not self.contract.layout.side(side).derivatives
+        return plain and self.spherical and self.quartet.pair(side)[1] == 0
+
+    def lifetimes(self) -> list[Lifetime]:
+        stages = list(self.body.block.ops)
+        deaths = {storage_of(v): time for time, op in enumerate(stages) for v in op.operands}
+        found = [
+            Lifetime(op, time, deaths.get(op, time))
+            for time, op in enumerate(stages)
+            if isinstance(op, BufferedOp)
+        ]
+        if isinstance(vrr := self.contract.whole_vrr, FactoredVrrOp):
+            found.append(Lifetime(vrr, 0, 0))
+        return found
+
+    @property
+    def slot_count(self) -> int:
+        """The size of the buffer, which is 0 until slots are allocated."""
+        ops = [lifetime.op for lifetime in self.lifetimes()]
+        return max(
+            (op.first_slot + op.slot_count for op in ops if op.first_slot is not None), default=0
+        )
+
+    def verify_(self) -> None:
+        self._check_chain()
+        self._check_traces()
+        self._check_tier()
+        self._check_slots()
+
+    def _check_chain(self) -> None:
+        block = self.body.block
+        check_contents(self, block, (ContractOp, TransformOp, ConsumerOp))
+        if [op for op in block.ops if isinstance(op, ContractOp)] != [block.first_op]:
+            raise VerifyException(f"{self.name} must start with its only recurrence.contract")
+        expected = Layout.before_hrr(self.quartet, self.contract.layout.bra.derivatives)
+        if self.contract.layout != expected:
+            raise VerifyException(
+                f"class {self.quartet.name} contracts <{expected}>, not <{self.contract.layout}>"
+            )
+        if not self.consumers:
+            raise VerifyException(f"{self.name} needs a consumer, such as recurrence.store")
+        latest: SSAValue = self.contract.result
+        for op in [*self.transforms, *self.consumers]:
+            if op.operands[0] is not latest:
+                raise VerifyException(f"{op.name} must take the tensor of the stage before it")
+            latest = op.result if isinstance(op, TransformOp) else latest
+
+    def _check_traces(self) -> None:
+        """Trace terms cancel only if every step of a side drops them."""
+        choices: dict[Side, set[bool]] = {side: set() for side in Side}
+        for op in self.contract.walk():
+            if isinstance(op, VrrOp):
+                for side in op.traceless_sides:
+                    choices[side].add(True)
+            elif isinstance(op, VrrStepOp | FactorStepOp) and op.raised_power > 1:
+                choices[op.side.data].add(op.traceless is not None)
+        for side, made in choices.items():
+            if len(made) > 1:
+                raise VerifyException(f"only some steps of the {side} are traceless")
+            if True in made and not self.may_drop_traces(side):
+                raise VerifyException(f"a traceless {side} must be a spherical pair (l, 0)")
+
+    def _check_tier(self) -> None:
+        if self.tier_number not in (None, 1, 2):
+            raise VerifyException(f"the tier is 1 or 2, not {self.tier_number}")
+        if self.contract.in_buffer is not None and self.tier_number != 2:
+            raise VerifyException("only a Tier 2 kernel can accumulate in the buffer")
+
+    def _check_slots(self) -> None:
+        lifetimes = self.lifetimes()
+        placed = [(life, slot) for life in lifetimes if (slot := life.op.first_slot) is not None]
+        if not placed:
+            return
+        if self.tier_number != 2:
+            raise VerifyException("only a Tier 2 kernel has slots")
+        unlowered = any(isinstance(op, HrrOp | Cart2SphOp) for op in self.transforms)
+        if unlowered or len(placed) != len(lifetimes):
+            raise VerifyException("either every stage has a slot or none has")
+        if min(slot for _, slot in placed) < 0:
+            raise VerifyException("a slot cannot be negative")
+        for (one, start), (other, other_start) in combinations(placed, 2):
+            shared = max(start, other_start)
+            end = min(start + one.op.slot_count, other_start + other.op.slot_count)
+            if shared < end and one.overlaps(other):
+                raise VerifyException(
+                    f"slot {shared} holds two live values, of {one.op.name} and {other.op.name}"
+                )
+
+
+def kernels_in(module: ModuleOp) -> list[KernelOp]:
+    return [op for op in module.ops if isinstance(op, KernelOp)]
+
+
+def build_module(quartet: Quartet, spherical: bool = True) -> ModuleOp:
+    """The textbook form of one class, which every pipeline starts from."""
+    contract = ContractOp(Layout.before_hrr(quartet), [Region(Block([VrrOp()]))])
+    stages: list[Operation] = [contract]
+    for side in Side:
+        stages.append(HrrOp(side, stages[-1].results[0]))
+    for index in Index if spherical else ():
+        stages.append(Cart2SphOp(index, stages[-1].results[0]))
+    integrals = stages[-1].results[0]
+    stages += [DigestOp(integrals), StoreOp(integrals)]
+    return ModuleOp([KernelOp(quartet, Region(Block(stages)))])

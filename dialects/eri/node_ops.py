@@ -1,0 +1,321 @@
+"""Node-level ops: one for each vertex of a recurrence graph. Their order is the schedule."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from xdsl.dialects.builtin import UnitAttr, f64
+from xdsl.ir import Attribute, SSAValue
+from xdsl.irdl import (
+    IRDLOperation,
+    irdl_op_definition,
+    operand_def,
+    opt_prop_def,
+    prop_def,
+    result_def,
+    var_operand_def,
+)
+from xdsl.utils.exceptions import VerifyException
+
+from rcgc.dialects.eri.attributes import (
+    Axis,
+    AxisAttr,
+    CoefficientAttr,
+    Index,
+    IndexAttr,
+    ProductAttr,
+    SideAttr,
+    VertexAttr,
+    label_text,
+)
+from rcgc.dialects.eri.shells import FIRST_DERIVATIVE, Harmonic, Product, Side
+from rcgc.dialects.eri.terms import (
+    Coefficient,
+    Label,
+    Term,
+    Vertex,
+    cart2sph_terms,
+    derivative_terms,
+    factor_terms,
+    hrr_terms,
+    identifier,
+    vrr_terms,
+)
+
+
+class NodeOp(IRDLOperation, ABC):
+    """One number of a recurrence graph."""
+
+    result = result_def(f64)
+
+    def __init__(self, inputs: Sequence[SSAValue] | None, **properties: Attribute | None) -> None:
+        super().__init__(
+            operands=[] if inputs is None else [inputs], result_types=[f64], properties=properties
+        )
+        self.result.name_hint = identifier(self.label)
+
+    @property
+    @abstractmethod
+    def label(self) -> Label: ...
+
+    def terms(self) -> list[Term]:
+        """One term for each operand, in order. Their sum is the result of a step."""
+        return []
+
+    def reject(self, problem: str) -> VerifyException:
+        return VerifyException(f"{self.name} {label_text(self.label)} {problem}")
+
+
+def label_of(value: SSAValue) -> Label | None:
+    return value.owner.label if isinstance(value.owner, NodeOp) else None
+
+
+class StepOp(NodeOp, ABC):
+    """A node computed from other nodes."""
+
+    inputs = var_operand_def(f64)
+
+    @abstractmethod
+    def obstacle(self) -> str | None:
+        """Why no such step leads to this label, if none does."""
+
+    def verify_(self) -> None:
+        if obstacle := self.obstacle():
+            raise self.reject(obstacle)
+        terms = self.terms()
+        if len(terms) != len(self.operands):
+            raise self.reject(f"needs {len(terms)} operands, not {len(self.operands)}")
+        for position, (term, operand) in enumerate(zip(terms, self.operands, strict=True)):
+            found = label_of(operand)
+            if found != term.operand:
+                raise self.reject(
+                    f"needs {label_text(term.operand)} as operand {position}, "
+                    f"not {'a value without a label' if found is None else label_text(found)}"
+                )
+
+
+def unit_if(condition: bool) -> UnitAttr | None:
+    return UnitAttr() if condition else None
+
+
+@irdl_op_definition
+class BoysOp(NodeOp):
+    """[0|0]^(m): the Boys function of order m, times the primitive quartet's prefactor."""
+
+    name = "recurrence.boys"
+    vertex = prop_def(VertexAttr)
+    assembly_format = "$vertex attr-dict"
+
+    def __init__(self, vertex: Vertex) -> None:
+        super().__init__(None, vertex=VertexAttr(vertex))
+
+    @property
+    def label(self) -> Vertex:
+        return self.vertex.data
+
+    def verify_(self) -> None:
+        if self.label.level:
+            raise self.reject("must have no angular momentum")
+
+
+@irdl_op_definition
+class VrrStepOp(StepOp):
+    """Raises one side of a vertex along one axis."""
+
+    name = "recurrence.vrr_step"
+    vertex = prop_def(VertexAttr)
+    side = prop_def(SideAttr)
+    axis = prop_def(AxisAttr)
+    traceless = opt_prop_def(UnitAttr)
+    assembly_format = "$vertex $side $axis (`traceless` $traceless^)? ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(
+        self, vertex: Vertex, side: Side, axis: Axis, traceless: bool, inputs: Sequence[SSAValue]
+    ) -> None:
+        super().__init__(
+            inputs,
+            vertex=VertexAttr(vertex),
+            side=SideAttr(side),
+            axis=AxisAttr(axis),
+            traceless=unit_if(traceless),
+        )
+
+    @property
+    def label(self) -> Vertex:
+        return self.vertex.data
+
+    @property
+    def raised_power(self) -> int:
+        return self.label.powers(self.side.data)[self.axis.data.position]
+
+    def obstacle(self) -> str | None:
+        return None if self.raised_power else f"has no {self.side.data} power of {self.axis.data}"
+
+    def terms(self) -> list[Term]:
+        traceless = self.traceless is not None
+        return vrr_terms(self.label, self.side.data, self.axis.data.position, traceless)
+
+
+@irdl_op_definition
+class FactorUnitOp(NodeOp):
+    """The number 1, from which an axis's coefficients grow."""
+
+    name = "recurrence.factor_unit"
+    assembly_format = "attr-dict"
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    @property
+    def label(self) -> Coefficient:
+        return Coefficient(0, 0, 0)
+
+
+@irdl_op_definition
+class FactorStepOp(StepOp):
+    """Raises one side of an axis's coefficient."""
+
+    name = "recurrence.factor_step"
+    coefficient = prop_def(CoefficientAttr)
+    side = prop_def(SideAttr)
+    traceless = opt_prop_def(UnitAttr)
+    assembly_format = "$coefficient $side (`traceless` $traceless^)? ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(
+        self, coefficient: Coefficient, side: Side, traceless: bool, inputs: Sequence[SSAValue]
+    ) -> None:
+        super().__init__(
+            inputs,
+            coefficient=CoefficientAttr(coefficient),
+            side=SideAttr(side),
+            traceless=unit_if(traceless),
+        )
+
+    @property
+    def label(self) -> Coefficient:
+        return self.coefficient.data
+
+    @property
+    def raised_power(self) -> int:
+        return self.label[self.side.data.position]
+
+    def obstacle(self) -> str | None:
+        return None if self.raised_power else f"has no {self.side.data} power"
+
+    def terms(self) -> list[Term]:
+        return factor_terms(self.label, self.side.data, self.traceless is not None)
+
+
+class ProductNodeOp(NodeOp, ABC):
+    """A node of a sweep."""
+
+    product = prop_def(ProductAttr)
+
+    @property
+    def label(self) -> Product:
+        return self.product.data
+
+
+@irdl_op_definition
+class ReadOp(ProductNodeOp):
+    """One component of the sweep's input."""
+
+    name = "recurrence.read"
+    assembly_format = "$product attr-dict"
+
+    def __init__(self, product: Product) -> None:
+        super().__init__(None, product=ProductAttr(product))
+
+
+def _is_cartesian(product: Product) -> bool:
+    return not any(isinstance(part, Harmonic) for part in product.components)
+
+
+@irdl_op_definition
+class HrrStepOp(ProductNodeOp, StepOp):
+    """Moves one unit of angular momentum to a pair's second shell."""
+
+    name = "recurrence.hrr_step"
+    axis = prop_def(AxisAttr)
+    assembly_format = "$product $axis ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(self, product: Product, axis: Axis, inputs: Sequence[SSAValue]) -> None:
+        super().__init__(inputs, product=ProductAttr(product), axis=AxisAttr(axis))
+
+    def obstacle(self) -> str | None:
+        if not _is_cartesian(self.label) or self.label.tag >= FIRST_DERIVATIVE:
+            return "needs Cartesian components that are not yet differentiated"
+        if not self.label.second[self.axis.data.position]:
+            return f"has no power of {self.axis.data} on its second shell"
+        return None
+
+    def terms(self) -> list[Term]:
+        return hrr_terms(self.label, self.axis.data.position)
+
+
+@irdl_op_definition
+class DerivativeStepOp(ProductNodeOp, StepOp):
+    """The derivative of a Cartesian component by one coordinate of one centre."""
+
+    name = "recurrence.derivative_step"
+    assembly_format = "$product ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(self, product: Product, inputs: Sequence[SSAValue]) -> None:
+        super().__init__(inputs, product=ProductAttr(product))
+
+    def obstacle(self) -> str | None:
+        if _is_cartesian(self.label) and self.label.tag >= FIRST_DERIVATIVE:
+            return None
+        return "must be a derivative of Cartesian components"
+
+    def terms(self) -> list[Term]:
+        return derivative_terms(self.label)
+
+
+@irdl_op_definition
+class Cart2SphStepOp(ProductNodeOp, StepOp):
+    """One solid harmonic of one shell."""
+
+    name = "recurrence.cart2sph_step"
+    index = prop_def(IndexAttr)
+    assembly_format = "$product $index ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(self, product: Product, index: Index, inputs: Sequence[SSAValue]) -> None:
+        super().__init__(inputs, product=ProductAttr(product), index=IndexAttr(index))
+
+    def obstacle(self) -> str | None:
+        if isinstance(self.label[self.index.data.position_in_pair], Harmonic):
+            return None
+        return f"must be spherical on index {self.index.data}"
+
+    def terms(self) -> list[Term]:
+        return cart2sph_terms(self.label, self.index.data.position_in_pair)
+
+
+class SinkOp(IRDLOperation, ABC):
+    """Takes a node out of its graph, to the place that the node's label names."""
+
+    value = operand_def(f64)
+    assembly_format = "$value attr-dict"
+
+    def __init__(self, value: SSAValue) -> None:
+        super().__init__(operands=[value])
+
+    @property
+    def label(self) -> Label | None:
+        return label_of(self.value)
+
+
+@irdl_op_definition
+class AccumulateOp(SinkOp):
+    """Adds a vertex to its component of the contraction."""
+
+    name = "recurrence.accumulate"
+
+
+@irdl_op_definition
+class WriteOp(SinkOp):
+    """Sets a component of a sweep's result, or a coefficient of a factorised VRR."""
+
+    name = "recurrence.write"

@@ -1,0 +1,387 @@
+"""Stage-level ops, which act on whole shell tensors, and the ops that hold node graphs."""
+
+from __future__ import annotations
+
+from abc import ABC
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from xdsl.dialects.builtin import I64, IntegerAttr, UnitAttr
+from xdsl.ir import Block, Operation, Region, SSAValue
+from xdsl.irdl import (
+    IRDLOperation,
+    irdl_op_definition,
+    operand_def,
+    opt_prop_def,
+    prop_def,
+    region_def,
+    result_def,
+    traits_def,
+    var_region_def,
+)
+from xdsl.traits import HasParent, NoTerminator
+from xdsl.utils.exceptions import VerifyException
+
+from rcgc.dialects.eri.attributes import Index, IndexAttr, SideAttr, TensorType, label_text
+from rcgc.dialects.eri.node_ops import (
+    AccumulateOp,
+    BoysOp,
+    Cart2SphStepOp,
+    DerivativeStepOp,
+    FactorStepOp,
+    FactorUnitOp,
+    HrrStepOp,
+    ReadOp,
+    SinkOp,
+    VrrStepOp,
+    WriteOp,
+    unit_if,
+)
+from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
+from rcgc.dialects.eri.terms import Label, coefficients, output_vertices
+
+
+def layout_of(value: SSAValue) -> Layout:
+    assert isinstance(value.type, TensorType)
+    return value.type.data
+
+
+def check_contents(owner: Operation, block: Block, allowed: tuple[type[Operation], ...]) -> None:
+    """Only `allowed` ops, and every operand defined earlier in the same block."""
+    if block.args:
+        raise VerifyException(f"{owner.name} takes no block arguments")
+    defined: set[SSAValue] = set()
+    for op in block.ops:
+        if not isinstance(op, allowed):
+            raise VerifyException(f"{op.name} cannot stand in this {owner.name}")
+        for operand in op.operands:
+            if operand not in defined:
+                name = f"%{operand.name_hint}" if operand.name_hint else "a value"
+                raise VerifyException(f"{op.name} uses {name} before its block defines it")
+        defined.update(op.results)
+
+
+def _check_outputs(owner: Operation, blocks: Iterable[Block], expected: Iterable[Label]) -> None:
+    """Each expected label reaches exactly one sink."""
+    counts = Counter(op.label for block in blocks for op in block.ops if isinstance(op, SinkOp))
+    for label in expected:
+        if (count := counts.pop(label, 0)) != 1:
+            raise VerifyException(
+                f"{owner.name} must output {label_text(label)} once, not {count} times"
+            )
+    for extra in counts:
+        text = "without a label" if extra is None else label_text(extra)
+        raise VerifyException(f"{owner.name} has no component {text}")
+
+
+class BufferedOp(IRDLOperation, ABC):
+    """An op whose values take consecutive slots of the buffer in Tier 2."""
+
+    slot = opt_prop_def(IntegerAttr[I64])
+
+    @property
+    def slot_count(self) -> int:
+        return layout_of(self.results[0]).size
+
+    @property
+    def first_slot(self) -> int | None:
+        return None if self.slot is None else self.slot.value.data
+
+
+@irdl_op_definition
+class ContractOp(BufferedOp):
+    """Sums [e0|f0] over primitive quartets. Each region is one loop over all of them.
+
+    With `in_buffer`, every primitive adds to the buffer. Otherwise a region's sums stay in
+    registers until its loop ends.
+    """
+
+    name = "recurrence.contract"
+    result = result_def(TensorType)
+    in_buffer = opt_prop_def(UnitAttr)
+    loops = var_region_def("single_block")
+    traits = traits_def(NoTerminator())
+    assembly_format = (
+        "(`in_buffer` $in_buffer^)? (`slot` $slot^)? `:` type($result) $loops attr-dict"
+    )
+
+    def __init__(self, layout: Layout, loops: Sequence[Region]) -> None:
+        super().__init__(result_types=[TensorType(layout)], regions=[loops])
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.result)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [loop.block for loop in self.loops]
+
+    @property
+    def whole_vrr(self) -> VrrOp | FactoredVrrOp | None:
+        """The op that stands for the whole VRR, unless it has been lowered to vertices."""
+        first = self.blocks[0].first_op if self.loops else None
+        return first if isinstance(first, VrrOp | FactoredVrrOp) else None
+
+    def verify_(self) -> None:
+        if self.layout.shells:
+            raise VerifyException(f"{self.name} must give a span on both sides")
+        if whole := self.whole_vrr:
+            if len(self.loops) != 1 or len(self.blocks[0].ops) != 1:
+                raise VerifyException(f"{whole.name} must be alone in its {self.name}")
+            whole.check_against(self.layout)
+            return
+        top_order = sum(span.high for span in self.layout.spans)
+        for block in self.blocks:
+            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp))
+            for op in block.ops:
+                if isinstance(op, BoysOp) and op.label.m > top_order:
+                    raise op.reject(f"is beyond this class's highest order, {top_order}")
+        _check_outputs(self, self.blocks, output_vertices(self.layout))
+
+
+@irdl_op_definition
+class VrrOp(IRDLOperation):
+    """Adds every [e0|f0] of one primitive quartet to the enclosing contraction."""
+
+    name = "recurrence.vrr"
+    traceless_bra = opt_prop_def(UnitAttr)
+    traceless_ket = opt_prop_def(UnitAttr)
+    traits = traits_def(HasParent(ContractOp))
+    assembly_format = (
+        "(`traceless_bra` $traceless_bra^)? (`traceless_ket` $traceless_ket^)? attr-dict"
+    )
+
+    def __init__(self, traceless: Iterable[Side] = ()) -> None:
+        super().__init__(properties={f"traceless_{side}": unit_if(True) for side in traceless})
+
+    @property
+    def traceless_sides(self) -> frozenset[Side]:
+        return frozenset(side for side in Side if f"traceless_{side}" in self.properties)
+
+    def check_against(self, layout: Layout) -> None:
+        """A VRR that has not been lowered fits any contraction."""
+
+
+@irdl_op_definition
+class FactoredVrrOp(BufferedOp):
+    """A VRR as a product of one polynomial for each axis.
+
+    The region gives the coefficients c(e, f, k) and runs for x, y and z. Then
+    [e|f] = sum over i, j, k of cx(ex, fx, i) cy(ey, fy, j) cz(ez, fz, k) [0|0]^(i+j+k).
+    """
+
+    name = "recurrence.factored_vrr"
+    body = region_def("single_block")
+    traits = traits_def(NoTerminator(), HasParent(ContractOp))
+    assembly_format = "(`slot` $slot^)? $body attr-dict"
+
+    def __init__(self, body: Region) -> None:
+        super().__init__(regions=[body])
+
+    @property
+    def layout(self) -> Layout:
+        contract = self.parent_op()
+        assert isinstance(contract, ContractOp)
+        return contract.layout.vertices
+
+    @property
+    def slot_count(self) -> int:
+        """Three tables of coefficients. Those of x and y, applied to [0|0], take two more."""
+        bra, ket = self.layout.spans
+        return 5 * len(coefficients(bra.high, ket.high))
+
+    def check_against(self, layout: Layout) -> None:
+        bra, ket = layout.spans
+        check_contents(self, self.body.block, (FactorUnitOp, FactorStepOp, WriteOp))
+        _check_outputs(self, [self.body.block], coefficients(bra.high, ket.high))
+
+
+class TransformOp(IRDLOperation, ABC):
+    """Changes one side of a tensor."""
+
+    input = operand_def(TensorType)
+    result = result_def(TensorType)
+
+    @property
+    def source(self) -> Layout:
+        return layout_of(self.input)
+
+    @property
+    def target(self) -> Layout:
+        return layout_of(self.result)
+
+    def check_target(self, expected: Layout) -> None:
+        if self.target != expected:
+            raise VerifyException(f"{self.name} gives <{expected}>, not <{self.target}>")
+
+    def check_reachable(self, side: Side) -> None:
+        """The result must follow from the input by an HRR and spherical transforms of `side`."""
+        before, after = self.source.side(side), self.target.side(side)
+        self.check_target(self.source.with_side(side, after))
+        start = _after_hrr(before) if isinstance(before, Span) else before
+        if (
+            isinstance(after, Span)
+            or start.derivatives != after.derivatives
+            or any(
+                old.l != new.l or old.spherical > new.spherical
+                for old, new in zip(start.shells, after.shells, strict=True)
+            )
+        ):
+            raise VerifyException(f"{self.name} cannot turn <{before}> into <{after}>")
+
+
+_SIGNATURE = "`:` type($input) `->` type($result)"
+
+
+def _after_hrr(span: Span) -> ShellPair:
+    return ShellPair(Shell(span.low, False), Shell(span.high - span.low, False), span.derivatives)
+
+
+@irdl_op_definition
+class HrrOp(TransformOp):
+    """The horizontal recurrence of one side: [e0| to (ab|, or to its derivatives."""
+
+    name = "recurrence.hrr"
+    side = prop_def(SideAttr)
+    assembly_format = f"$side $input attr-dict {_SIGNATURE}"
+
+    def __init__(self, side: Side, value: SSAValue) -> None:
+        super().__init__(
+            operands=[value],
+            result_types=[TensorType(self.infer(side, layout_of(value)))],
+            properties={"side": SideAttr(side)},
+        )
+
+    @staticmethod
+    def infer(side: Side, source: Layout) -> Layout:
+        span = source.side(side)
+        if not isinstance(span, Span):
+            raise VerifyException(f"recurrence.hrr needs a span on the {side}, not <{span}>")
+        return source.with_side(side, _after_hrr(span))
+
+    def verify_(self) -> None:
+        self.check_target(self.infer(self.side.data, self.source))
+
+
+@irdl_op_definition
+class Cart2SphOp(TransformOp):
+    """Turns one index from Cartesian components into solid harmonics."""
+
+    name = "recurrence.cart2sph"
+    index = prop_def(IndexAttr)
+    assembly_format = f"$index $input attr-dict {_SIGNATURE}"
+
+    def __init__(self, index: Index, value: SSAValue) -> None:
+        super().__init__(
+            operands=[value],
+            result_types=[TensorType(self.infer(index, layout_of(value)))],
+            properties={"index": IndexAttr(index)},
+        )
+
+    @staticmethod
+    def infer(index: Index, source: Layout) -> Layout:
+        pair = source.side(index.side)
+        if not isinstance(pair, ShellPair):
+            raise VerifyException(f"recurrence.cart2sph {index} needs the {index.side} HRR first")
+        shells = list(pair.shells)
+        if shells[index.position_in_pair].spherical:
+            raise VerifyException(f"recurrence.cart2sph: index {index} is already spherical")
+        shells[index.position_in_pair] = Shell(shells[index.position_in_pair].l, True)
+        return source.with_side(index.side, ShellPair(shells[0], shells[1], pair.derivatives))
+
+    def verify_(self) -> None:
+        self.check_target(self.infer(self.index.data, self.source))
+
+
+@irdl_op_definition
+class SweepOp(TransformOp, BufferedOp):
+    """Runs its graph on one side of a tensor, once for each component of the other side."""
+
+    name = "recurrence.sweep"
+    side = prop_def(SideAttr)
+    body = region_def("single_block")
+    traits = traits_def(NoTerminator())
+    assembly_format = f"$side $input (`slot` $slot^)? {_SIGNATURE} $body attr-dict"
+
+    def __init__(self, side: Side, value: SSAValue, target: Layout, body: Region) -> None:
+        super().__init__(
+            operands=[value],
+            result_types=[TensorType(target)],
+            properties={"side": SideAttr(side)},
+            regions=[body],
+        )
+
+    @property
+    def repeats(self) -> int:
+        return self.source.shape[self.side.data.other.position]
+
+    def verify_(self) -> None:
+        side, block = self.side.data, self.body.block
+        self.check_reachable(side)
+        check_contents(self, block, (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp))
+        for op in block.ops:
+            if isinstance(op, ReadOp) and op.label not in positions(self.source.side(side)):
+                raise op.reject(f"is no component of <{self.source.side(side)}>")
+            if isinstance(op, Cart2SphStepOp) and op.index.data.side is not side:
+                raise op.reject(f"transforms index {op.index.data} in a sweep of the {side}")
+        _check_outputs(self, [block], positions(self.target.side(side)))
+
+
+@irdl_op_definition
+class RelabelOp(TransformOp):
+    """A sweep that would only copy. Its result shares the input's storage."""
+
+    name = "recurrence.relabel"
+    side = prop_def(SideAttr)
+    assembly_format = f"$side $input attr-dict {_SIGNATURE}"
+
+    def __init__(self, side: Side, value: SSAValue, target: Layout) -> None:
+        super().__init__(
+            operands=[value], result_types=[TensorType(target)], properties={"side": SideAttr(side)}
+        )
+
+    def verify_(self) -> None:
+        side = self.side.data
+        self.check_reachable(side)
+        if positions(self.source.side(side)) != positions(self.target.side(side)):
+            raise VerifyException(f"{self.name} cannot change the components of the {side}")
+
+
+class ConsumerOp(IRDLOperation, ABC):
+    """A use of the finished integrals. Each becomes an entry point of the compiled kernel."""
+
+    input = operand_def(TensorType)
+    assembly_format = "$input attr-dict `:` type($input)"
+
+    def __init__(self, value: SSAValue) -> None:
+        super().__init__(operands=[value])
+
+    def verify_(self) -> None:
+        layout = layout_of(self.input)
+        if len(layout.shells) != 4 or len({shell.spherical for shell in layout.shells}) != 1:
+            raise VerifyException(
+                f"{self.name} needs four spherical or four Cartesian indices, not <{layout}>"
+            )
+        if bool(layout.bra.derivatives) != isinstance(self, ForcesOp):
+            raise VerifyException(f"derivatives go to recurrence.forces, and only they: <{layout}>")
+
+
+@irdl_op_definition
+class DigestOp(ConsumerOp):
+    """Contracts the integrals with densities into J and K."""
+
+    name = "recurrence.digest"
+
+
+@irdl_op_definition
+class StoreOp(ConsumerOp):
+    """Hands the integrals to the caller."""
+
+    name = "recurrence.store"
+
+
+@irdl_op_definition
+class ForcesOp(ConsumerOp):
+    """Contracts derivative integrals with products of densities into forces on the centres."""
+
+    name = "recurrence.forces"

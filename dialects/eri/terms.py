@@ -1,0 +1,178 @@
+"""The recurrences. Every node is a sum of terms, and this is their only definition.
+
+A vertex [e|f]^(m) is the usual auxiliary integral times rho^m. That takes rho out of every
+coefficient, so a step needs only these factors (p and q are the pairs' total exponents):
+
+    PA, QC    P - A, Q - C            half_p, half_q      1 / 2p, 1 / 2q
+    WP, WQ    (Q - P) / p, (P - Q) / q    half_pp, half_qq    -1 / 2p^2, -1 / 2q^2
+    R         A - B or C - D          half_pq             1 / 2pq
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from rcgc.dialects.eri.shells import (
+    FIRST_DERIVATIVE,
+    ORIGIN,
+    TAGS,
+    Harmonic,
+    Layout,
+    Powers,
+    Product,
+    Side,
+    harmonic_expansion,
+    positions,
+    shifted,
+)
+
+AXES = "xyz"
+
+
+class Vertex(NamedTuple):
+    """[e|f]^(m)."""
+
+    e: Powers
+    f: Powers
+    m: int
+
+    @property
+    def level(self) -> int:
+        return sum(self.e) + sum(self.f)
+
+    def powers(self, side: Side) -> Powers:
+        return self.e if side is Side.BRA else self.f
+
+
+class Coefficient(NamedTuple):
+    """What one axis contributes from order m + k to a vertex with powers e and f on that axis."""
+
+    e: int
+    f: int
+    k: int
+
+
+Label = Vertex | Coefficient | Product
+
+
+class Term(NamedTuple):
+    """`scale * factor * operand`, where `factor` names a geometric quantity or is empty."""
+
+    scale: float
+    factor: str
+    operand: Label
+
+
+_FACTORS = {
+    Side.BRA: ("PA", "WP", "half_p", "half_pp"),
+    Side.KET: ("QC", "WQ", "half_q", "half_qq"),
+}
+
+
+def _axis_terms(
+    e: int, f: int, side: Side, traceless: bool, suffix: str
+) -> list[tuple[int, str, int, int, int]]:
+    """The VRR on one axis, as (scale, factor, e, f, rise in order)."""
+    to_centre, to_weighted, half, half_squared = _FACTORS[side]
+    own, other = (e - 1, f) if side is Side.BRA else (f - 1, e)
+    rows = [(1, to_centre + suffix, own, other, 0), (1, to_weighted + suffix, own, other, 1)]
+    if own and not traceless:
+        rows += [(own, half, own - 1, other, 0), (own, half_squared, own - 1, other, 1)]
+    if other:
+        rows.append((other, "half_pq", own, other - 1, 1))
+    if side is Side.BRA:
+        return rows
+    return [(scale, factor, bra, ket, rise) for scale, factor, ket, bra, rise in rows]
+
+
+def vrr_terms(vertex: Vertex, side: Side, axis: int, traceless: bool) -> list[Term]:
+    """The step that reaches `vertex` by raising `side` along `axis`.
+
+    A traceless step leaves out the terms that lower its own side twice. On a side (l, 0) they
+    only add multiples of r^2, which no solid harmonic sees.
+    """
+    e, f, m = vertex
+    rows = _axis_terms(e[axis], f[axis], side, traceless, f"_{AXES[axis]}")
+    return [
+        Term(
+            scale,
+            factor,
+            Vertex(shifted(e, axis, bra - e[axis]), shifted(f, axis, ket - f[axis]), m + rise),
+        )
+        for scale, factor, bra, ket, rise in rows
+    ]
+
+
+def factor_terms(coefficient: Coefficient, side: Side, traceless: bool) -> list[Term]:
+    """The same step, acting on one axis's polynomial in the operator that raises m."""
+    e, f, k = coefficient
+    return [
+        Term(scale, factor, Coefficient(bra, ket, k - rise))
+        for scale, factor, bra, ket, rise in _axis_terms(e, f, side, traceless, "")
+        if 0 <= k - rise <= bra + ket
+    ]
+
+
+def hrr_terms(product: Product, axis: int) -> list[Term]:
+    """(a, b + 1| = (a + 1, b| + (A - B) (a, b|."""
+    first, lowered = product.first, shifted(product.second, axis, -1)
+    return [
+        Term(1, "", Product(shifted(first, axis, 1), lowered, product.tag)),
+        Term(1, f"R_{AXES[axis]}", Product(first, lowered, product.tag)),
+    ]
+
+
+def derivative_terms(product: Product) -> list[Term]:
+    """d/dA (a, b| = 2 alpha (a + 1, b| - a (a - 1, b|, and likewise for B."""
+    centre, axis = divmod(product.tag - FIRST_DERIVATIVE, 3)
+    powers = product.components[centre]
+    raised, lowered = (product.with_component(centre, shifted(powers, axis, n)) for n in (1, -1))
+    terms = [Term(1, "", raised._replace(tag=1 + centre))]
+    return terms + [Term(-powers[axis], "", lowered._replace(tag=0))] * bool(powers[axis])
+
+
+def cart2sph_terms(product: Product, index: int) -> list[Term]:
+    """The transform of the pair's first (0) or second (1) shell."""
+    harmonic = product.components[index]
+    assert isinstance(harmonic, Harmonic)
+    expansion = harmonic_expansion(harmonic)
+    return [Term(scale, "", product.with_component(index, powers)) for scale, powers in expansion]
+
+
+def output_vertices(layout: Layout) -> list[Vertex]:
+    """The vertices that a contraction sums, in storage order."""
+    bra, ket = layout.spans
+    return [Vertex(e.first, f.first, 0) for e in positions(bra) for f in positions(ket)]
+
+
+def output_position(layout: Layout, vertex: Vertex) -> int:
+    """Of the plain sum. Each weighted one is a whole set of vertices further on."""
+    row = positions(layout.bra)[Product(vertex.e, ORIGIN)]
+    return row * layout.shape[1] + positions(layout.ket)[Product(vertex.f, ORIGIN)]
+
+
+def coefficients(max_e: int, max_f: int) -> list[Coefficient]:
+    """Every coefficient of one axis, in storage order, which is also a valid schedule."""
+    return [
+        Coefficient(e, f, k)
+        for e in range(max_e + 1)
+        for f in range(max_f + 1)
+        for k in range(e + f + 1)
+    ]
+
+
+def identifier(label: Label) -> str:
+    """A label as a name, in IR and in generated code."""
+    if isinstance(label, Vertex):
+        return f"e{_digits(label.e)}_f{_digits(label.f)}_m{label.m}"
+    if isinstance(label, Coefficient):
+        return f"e{label.e}_f{label.f}_k{label.k}"
+    first, second = (
+        f"m{part.m}".replace("-", "n") if isinstance(part, Harmonic) else _digits(part)
+        for part in label.components
+    )
+    return f"a{first}_b{second}_{TAGS[label.tag]}".rstrip("_")
+
+
+def _digits(powers: Powers) -> str:
+    return "".join(f"{power:x}" for power in powers)

@@ -1,0 +1,1 @@
+"""What passes know about a kernel: graphs, liveness, counts, bounds and plans."""

@@ -1,0 +1,83 @@
+"""Building node graphs and putting them in order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
+
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block, SSAValue
+
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.node_ops import NodeOp, SinkOp
+from rcgc.dialects.eri.stage_ops import SweepOp, VrrOp
+from rcgc.dialects.eri.terms import Label, Term
+from rcgc.dialects.errors import PipelineError
+
+
+def nodes_of(block: Block) -> list[NodeOp]:
+    return [op for op in block.ops if isinstance(op, NodeOp)]
+
+
+def inputs_of(node: NodeOp | SinkOp) -> list[NodeOp]:
+    return [cast(NodeOp, operand.owner) for operand in node.operands]
+
+
+def outputs_of(block: Block) -> list[NodeOp]:
+    return [inputs_of(op)[0] for op in block.ops if isinstance(op, SinkOp)]
+
+
+def users_in(nodes: Sequence[NodeOp]) -> dict[NodeOp, list[NodeOp]]:
+    """In the order of `nodes`, which keeps every schedule reproducible."""
+    users: dict[NodeOp, list[NodeOp]] = {node: [] for node in nodes}
+    for node in nodes:
+        for source in inputs_of(node):
+            users[source].append(node)
+    return users
+
+
+def vrr_blocks(module: ModuleOp, pass_name: str) -> list[Block]:
+    """The vertex graphs of a module, for a pass that needs them."""
+    blocks = []
+    for kernel in kernels_in(module):
+        if isinstance(kernel.contract.whole_vrr, VrrOp):
+            raise PipelineError(f"{pass_name} needs a graph: run lower-axis-priority before it")
+        if kernel.contract.whole_vrr is None:
+            blocks += kernel.contract.blocks
+    return blocks
+
+
+def sweep_blocks(module: ModuleOp) -> list[Block]:
+    transforms = [op for kernel in kernels_in(module) for op in kernel.transforms]
+    return [op.body.block for op in transforms if isinstance(op, SweepOp)]
+
+
+def apply_order(block: Block, order: Iterable[NodeOp]) -> None:
+    """Rewrite a block in this order. Each output leaves as soon as it is computed."""
+    sinks: dict[NodeOp, list[SinkOp]] = {}
+    for op in list(block.ops):
+        block.detach_op(op)
+        if isinstance(op, SinkOp):
+            sinks.setdefault(inputs_of(op)[0], []).append(op)
+    for node in order:
+        block.add_op(node)
+        block.add_ops(sinks.get(node, ()))
+
+
+class GraphBuilder:
+    """Appends nodes to a block, finding each one's operands by label."""
+
+    def __init__(self, outputs: Iterable[Label], sink: Callable[[SSAValue], SinkOp]) -> None:
+        self.block = Block()
+        self.values: dict[Label, SSAValue] = {}
+        self._outputs = set(outputs)
+        self._sink = sink
+
+    def operands(self, terms: Iterable[Term]) -> list[SSAValue]:
+        return [self.values[term.operand] for term in terms]
+
+    def add(self, node: NodeOp) -> None:
+        self.block.add_op(node)
+        self.values[node.label] = node.result
+        if node.label in self._outputs:
+            self.block.add_op(self._sink(node.result))

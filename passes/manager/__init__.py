@@ -1,0 +1,1 @@
+"""Finding and running passes: the registry, pipelines and plug-ins."""

@@ -1,0 +1,64 @@
+"""The size of a job, without compiling or running a kernel."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.interface import BOUND, PairGroup
+from rcgc.engine.basis import Basis
+from rcgc.engine.pairs import build_pairs
+from rcgc.engine.screening import PRUNING_MARGIN, ordered
+
+# Matrices of AOs by AOs: PySCF's for an SCF with its DIIS history, and ours for one build.
+_SHARED_MATRICES, _MATRICES_PER_SPIN = 5, 30
+_INTERPRETER_BYTES = 300e6
+# The primitives' analytic estimates exceed their Schwarz bounds by about this much.
+_GENEROSITY = 10.0
+
+
+def estimated_pairs(basis: Basis, tolerance: float) -> list[PairGroup]:
+    """As a build would hold them, but with analytic bounds."""
+    groups = build_pairs(basis, tolerance * PRUNING_MARGIN)
+    for position, group in enumerate(groups):
+        starts = group.pairs["primitives"] // group.primitives.shape[1]
+        group.pairs["bound"] = np.add.reduceat(group.primitives[:, BOUND], starts) / _GENEROSITY
+        groups[position] = ordered(group)
+    return groups
+
+
+def surviving_quartets(groups: Sequence[PairGroup], tolerance: float) -> float:
+    """Unique quartets that pass the Schwarz test with densities of 1. Real ones screen more."""
+    bounds = np.sort(np.concatenate([np.zeros(0), *(group.pairs["bound"] for group in groups)]))
+    partners = len(bounds) - np.searchsorted(bounds, tolerance / np.maximum(bounds, 1e-300))
+    return float(partners.sum(dtype=float) + (bounds**2 >= tolerance).sum()) / 2
+
+
+def bytes_per_rank(mol: Any, groups: Sequence[PairGroup] = ()) -> float:
+    """Every rank holds all matrices and all pairs."""
+    spins = 2 if mol.spin else 1
+    matrices = (_SHARED_MATRICES + spins * _MATRICES_PER_SPIN) * 8.0 * int(mol.nao) ** 2
+    pairs = sum(
+        group.pairs.nbytes + 2 * group.primitives.nbytes + 32 * len(group) * group.kind.packed_size
+        for group in groups
+    )
+    return _INTERPRETER_BYTES + matrices + pairs
+
+
+def node_memory() -> float:
+    """Physical memory, or a batch system's or container's limit if that is lower."""
+    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    membership = Path("/proc/self/cgroup")
+    text = membership.read_text() if membership.exists() else ""
+    for controller, group in re.findall(r"^\d+:(memory|):/(.*)$", text, re.MULTILINE):
+        for level in (Path(group), *Path(group).parents):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            path = Path("/sys/fs/cgroup", controller, level, name)
+            if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+                limits.append(float(limit))
+    return min(limits)

@@ -1,0 +1,95 @@
+"""Blocks of integrals."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.interface import Backend, PairGroup
+from rcgc.dialects.errors import InputError
+from rcgc.engine.basis import Basis, check_finite, check_molecule, read_basis
+from rcgc.engine.options import Settings, checked_omega
+from rcgc.engine.pairs import ao_indices, build_pairs
+
+_CHUNK_ELEMENTS = 1 << 22
+
+
+def eri(mol: Any, shls_slice: Sequence[int] | None = None) -> np.ndarray:
+    """The integrals (ij|kl), equal to `mol.intor("int2e", shls_slice=shls_slice)`."""
+    check_molecule(mol)
+    return integral_block(mol, shls_slice, Settings(backend="cpu").backend_for(mol))
+
+
+def integral_block(mol: Any, shls_slice: Sequence[int] | None, backend: Backend) -> np.ndarray:
+    basis, omega = read_basis(mol, backend.shares_primitives), checked_omega(mol, None)
+    ranges = _ao_ranges(mol, shls_slice)
+    shape = [len(each) for each in ranges]
+    try:
+        block = np.zeros(shape)
+    except (MemoryError, ValueError):
+        raise InputError(f"a block of shape {shape} does not fit in memory") from None
+    bras, kets = _pairs(basis, *ranges[:2]), _pairs(basis, *ranges[2:])
+    backend.prepare(
+        max(bra.kind, ket.kind).against(min(bra.kind, ket.kind)) for bra, ket in product(bras, kets)
+    )
+    for bra, ket in product(bras, kets):
+        if bra.kind >= ket.kind:
+            _fill(block, ranges, bra, ket, backend, omega)
+        else:
+            _fill(block.transpose(2, 3, 0, 1), ranges[2:] + ranges[:2], ket, bra, backend, omega)
+    for axis, aos in enumerate(ranges):
+        block *= basis.norms[aos].reshape(-1, *[1] * (3 - axis))
+    return block
+
+
+def _ao_ranges(mol: Any, shls_slice: Sequence[int] | None) -> list[range]:
+    try:
+        limits = [] if shls_slice is None else [operator.index(limit) for limit in shls_slice]
+    except TypeError:
+        limits = [0]
+    if len(limits) not in (0, 4, 8):
+        raise InputError(f"shls_slice is four or eight integers, not {shls_slice!r}")
+    limits += [0, mol.nbas] * (4 - len(limits) // 2)
+    bounds = list(zip(limits[::2], limits[1::2], strict=True))
+    for start, stop in bounds:
+        if not 0 <= start <= stop <= mol.nbas:
+            raise InputError(f"shls_slice {start}:{stop} is not within the {mol.nbas} shells")
+    first_aos = mol.ao_loc_nr()
+    return [range(first_aos[start], first_aos[stop]) for start, stop in bounds]
+
+
+def _pairs(basis: Basis, first: range, second: range) -> list[PairGroup]:
+    wanted = np.zeros((len(basis.shells),) * 2, bool)
+    wanted[np.ix_(*(basis.shells_within(aos.start, aos.stop) for aos in (first, second)))] = True
+    return build_pairs(basis, wanted=wanted | wanted.T)
+
+
+def _places(group: PairGroup, first: range, second: range) -> tuple[np.ndarray, ...]:
+    """Which AO products fall in the block, in either order, and at what indices."""
+    one, other = (indices.ravel() for indices in ao_indices(group))
+    i, j = np.concatenate([one, other]) - first.start, np.concatenate([other, one]) - second.start
+    inside = np.flatnonzero((i >= 0) & (i < len(first)) & (j >= 0) & (j < len(second)))
+    return inside % len(one), i[inside], j[inside]
+
+
+def _fill(
+    block: np.ndarray,
+    ranges: list[range],
+    bras: PairGroup,
+    kets: PairGroup,
+    backend: Backend,
+    omega: float,
+) -> None:
+    columns, k, l = _places(kets, *ranges[2:])
+    width = len(kets) * kets.kind.packed_size
+    step = max(1, _CHUNK_ELEMENTS // (width * bras.kind.packed_size))
+    for start in range(0, len(bras), step):
+        part = bras.part(start, start + step)
+        rows, i, j = _places(part, *ranges[:2])
+        values = backend.integrals(part, kets, omega).transpose(0, 2, 4, 5, 1, 3, 6, 7)
+        check_finite(values)
+        block[i[:, None], j[:, None], k, l] = values.reshape(-1, width)[np.ix_(rows, columns)]

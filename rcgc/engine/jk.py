@@ -1,0 +1,57 @@
+"""The J/K engine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rcgc.engine.options import Settings
+from rcgc.engine.prepared import Matrices, PairCache, PreparedMolecule
+
+
+class JKEngine:
+    """Builds Coulomb and exchange matrices for one PySCF molecule.
+
+    Args:
+        mol: a `pyscf.gto.Mole`. If it is changed in place, the engine follows.
+        backend: `cpu`, `cuda`, `cuda-host`, or `auto` for a usable GPU and else the CPU.
+        threads: CPU threads. `None` follows PySCF's count.
+        tol: contributions whose Schwarz bound times the density is below this are skipped.
+        pipeline: the passes that make the kernels, as `rcgc-opt --pass-pipeline` takes them.
+        comm: an mpi4py communicator whose ranks share each build. Every call is then collective.
+    """
+
+    def __init__(
+        self,
+        mol: Any,
+        backend: str = "auto",
+        threads: int | None = None,
+        tol: float = 1e-13,
+        pipeline: str = "default",
+        comm: Any = None,
+    ) -> None:
+        self._mol, self._tolerance = mol, tol
+        self._pairs = PairCache(Settings(backend, threads, pipeline, comm))
+        self._prepared()
+
+    @property
+    def backend(self) -> str:
+        """The backend in use, which for `auto` is the one it chose."""
+        return self._prepared().backend.name
+
+    def get_jk(
+        self,
+        dm: Any,
+        hermi: int = 1,
+        with_j: bool = True,
+        with_k: bool = True,
+        omega: float | None = None,
+    ) -> Matrices:
+        """J[k,l] = sum (ij|kl) dm[j,i] and K[i,l] = sum (ij|kl) dm[j,k], shaped like `dm`.
+
+        A positive `omega` gives erf(omega r) / r, a negative one erfc, and `None` takes
+        `mol.omega`. A matrix that is not asked for is `None`.
+        """
+        return self._pairs.get_jk(self._tolerance, self._mol, dm, hermi, with_j, with_k, omega)
+
+    def _prepared(self) -> PreparedMolecule:
+        return self._pairs.use(self._mol, self._tolerance, lambda prepared: prepared)

@@ -1,0 +1,122 @@
+"""Checking the keywords of the public functions, and choosing a backend from them."""
+
+from __future__ import annotations
+
+import logging
+import math
+import numbers
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+from rcgc.backends.cpu.runtime import CpuBackend
+from rcgc.backends.cuda.runtime import open_gpu, open_host
+from rcgc.backends.interface import BACKENDS, Backend
+from rcgc.backends.kernels.cache import usable_cores
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.engine.ranks import Ranks
+
+_MOST_THREADS = 4096
+
+logger = logging.getLogger("rcgc")
+
+
+def checked_threads(threads: Any) -> int:
+    if threads is None:
+        from pyscf import lib
+
+        return max(1, int(lib.num_threads()))
+    if not isinstance(threads, numbers.Integral) or not 1 <= int(threads) <= _MOST_THREADS:
+        raise InputError(f"threads must be an integer from 1 to {_MOST_THREADS}, not {threads!r}")
+    return int(threads)
+
+
+def checked_number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def checked_tolerance(tol: Any) -> float:
+    if checked_number("tol", tol) < 0:
+        raise InputError(f"tol cannot be negative, and is {tol!r}")
+    return float(tol)
+
+
+def checked_omega(mol: Any, omega: Any) -> float:
+    """Past these limits, erf(omega r) / r is 0 or 1 / r to double precision."""
+    value = checked_number("omega", mol.omega if omega is None else omega)
+    return math.copysign(min(max(abs(value), 1e-100), 1e100), value) if value else 0.0
+
+
+def checked_pipeline(pipeline: Any) -> str:
+    if not isinstance(pipeline, str):
+        raise InputError(f"pipeline must be text such as 'default', not {pipeline!r}")
+    return pipeline
+
+
+@dataclass
+class Settings:
+    """The choices that outlive a geometry, and the backends opened for them."""
+
+    backend: str = "auto"
+    threads: int | None = None
+    pipeline: str = "default"
+    comm: Any = None
+    ranks: Ranks = field(init=False, repr=False)
+    _opened: dict[tuple[str, bool], Backend] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.ranks = Ranks(self.comm)
+        self.ranks.together(self._check)
+
+    def _check(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {self.backend!r}")
+        checked_threads(self.threads)
+        checked_pipeline(self.pipeline)
+
+    def thread_count(self) -> int:
+        """Left to itself, a rank takes no more than its part of the cores that it shares."""
+        count = checked_threads(self.threads)
+        if self.threads is None and self.ranks.size > 1:
+            return max(1, min(count, usable_cores() // self.ranks.sharing_cores))
+        return count
+
+    def backend_for(self, mol: Any) -> Backend:
+        backend = self._open(self.backend, not mol.cart)
+        highest = max((int(row[1]) for row in mol._bas), default=0)
+        if highest <= backend.highest_l:
+            return backend
+        logger.info("using the CPU: %s has no kernels for l = %d", backend.name, highest)
+        return self._open("cpu", not mol.cart)
+
+    def _open(self, name: str, spherical: bool) -> Backend:
+        if (name, spherical) not in self._opened:
+            self._opened[name, spherical] = self._create(name, spherical)
+        return self._opened[name, spherical]
+
+    def _create(self, name: str, spherical: bool) -> Backend:
+        if name == "cpu":
+            return CpuBackend(self.pipeline, spherical)
+        if name == "cuda":
+            return open_gpu(self.pipeline, spherical, self.ranks.local_rank)
+        if name == "cuda-host":
+            return open_host(self.pipeline, spherical)
+        try:
+            backend = self._open("cuda", spherical)
+        except BackendError as error:
+            return self.fall_back(error, spherical)
+        logger.info("using the GPU")
+        return backend
+
+    def fall_back(self, cause: BackendError, spherical: bool) -> Backend:
+        """Settle `auto` on the CPU. Whoever installed pycuda expects a GPU, and gets a warning."""
+        backend = self._opened["auto", spherical] = self._open("cpu", spherical)
+        level = logging.WARNING if find_spec("pycuda") and not self.ranks.rank else logging.INFO
+        logger.log(level, "rcgc is using the CPU: %s", cause)
+        return backend
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A communicator cannot travel, so an unpickled engine works alone."""
+        return Settings, (self.backend, self.threads, self.pipeline)

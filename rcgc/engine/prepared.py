@@ -1,0 +1,214 @@
+"""One geometry, made ready for J/K builds and forces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from pyscf.gto import PTR_ENV_START
+
+from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
+from rcgc.backends.kernels.cache import checksum
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.engine.basis import Basis, check_finite, check_molecule, read_basis
+from rcgc.engine.densities import DensityParts
+from rcgc.engine.options import Settings, checked_omega, checked_tolerance
+from rcgc.engine.pairs import ao_indices
+from rcgc.engine.screening import classes_of, screened_pairs
+
+T = TypeVar("T")
+Matrices = tuple[np.ndarray | None, np.ndarray | None]
+
+# A unique quartet enters J through both orders of a pair, each read twice.
+_COULOMB_WEIGHT = 4.0
+# A derivative exceeds the Schwarz bound by about twice the root of an exponent, and densities
+# enter with factors up to 4. Each of the two densities in a product carries this.
+_FORCE_WEIGHT = 4.0
+
+
+class PairCache:
+    """The latest molecule's pairs. PySCF moves atoms in place, so they are keyed by content."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._latest: PreparedMolecule | None = None
+
+    def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
+        ranks, latest = self.settings.ranks, self._latest
+        key = ranks.together(lambda: (_content(mol), checked_tolerance(tolerance)))
+        if latest is None or any(ranks.gather(latest.key != key)):
+            latest = self._latest = PreparedMolecule(mol, self.settings, key)
+        return latest
+
+    def use(self, mol: Any, tolerance: float, action: Callable[[PreparedMolecule], T]) -> T:
+        """If `auto` chose a GPU that then fails, for lack of memory say, the CPU takes over."""
+        settings = self.settings
+        try:
+            return action(self.prepared(mol, tolerance))
+        except BackendError as error:
+            if (
+                settings.backend != "auto"
+                or settings.ranks.size > 1
+                or settings.backend_for(mol).name == "cpu"
+            ):
+                raise
+            settings.fall_back(error, not mol.cart)
+        self._latest = None
+        return action(self.prepared(mol, tolerance))
+
+    def get_jk(self, tolerance: float, mol: Any, *request: Any) -> Matrices:
+        return self.use(mol, tolerance, lambda prepared: prepared.get_jk(mol, *request))
+
+    def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
+        return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": None}
+
+
+def _content(mol: Any) -> str:
+    """What the pairs depend on. The head of `_env` holds settings such as omega."""
+    check_molecule(mol)
+    arrays = mol._atm, mol._bas, np.asarray(mol._env)[PTR_ENV_START:], bool(mol.cart)
+    return checksum(b"".join(np.asarray(array).tobytes() for array in arrays))
+
+
+def block_maxima(basis: Basis, densities: np.ndarray) -> np.ndarray:
+    starts = basis.first_aos
+    largest = np.zeros((len(starts),) * 2)
+    for density in densities:
+        rows = [np.abs(block).max(axis=0) for block in np.split(density, starts[1:])]
+        np.maximum(largest, np.maximum.reduceat(rows, starts, axis=1), out=largest)
+    return largest
+
+
+class PreparedMolecule:
+    """One geometry's pairs, bound to a backend. With MPI, every method is collective."""
+
+    def __init__(self, mol: Any, settings: Settings, key: tuple[str, float]) -> None:
+        self.key, self._settings, self._ranks = key, settings, settings.ranks
+        self.last_work: dict[tuple[PairKind, PairKind], ClassWork] = {}
+        self.last_shared_seconds = 0.0
+        ranks = self._ranks
+        self.backend = backend = ranks.together(lambda: settings.backend_for(mol))
+        self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
+        ranks.require_same("backends", backend.name)
+        self._require_same_molecule()
+        groups = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
+        # Shares refer to places in these lists, whose order rounding could change between CPUs.
+        self.groups: Sequence[PairGroup] = ranks.from_root(groups)
+        self._builder = ranks.together(lambda: backend.bind(self.groups) if self.groups else None)
+        shell_count, ao_count = len(self.basis.shells), self.basis.ao_count
+        packed, blocks = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for group in self.groups:
+            packed.append(np.ravel_multi_index(ao_indices(group), (ao_count, ao_count)).ravel())
+            shells = group.pairs["first_shell"], group.pairs["second_shell"]
+            blocks.append(np.ravel_multi_index(shells, (shell_count, shell_count)))
+        self._packed_elements, self._pair_blocks = np.concatenate(packed), np.concatenate(blocks)
+        rows, columns = np.divmod(self._packed_elements, ao_count)
+        self._packed_norms = self.basis.norms[rows] * self.basis.norms[columns]
+        self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
+
+    def _require_same_molecule(self) -> None:
+        """An optimiser may round differently on each rank; rank 0's geometry is then used."""
+        shells, centres = self.basis.fingerprint()
+        self._ranks.require_same("molecules or thresholds", (checksum(shells), self.key[1]))
+        agrees = np.allclose(centres, self._ranks.from_root(centres), rtol=0, atol=1e-8)
+        self._ranks.require_same("molecules", agrees)
+
+    def _parts(self, dm: Any) -> DensityParts:
+        """Rank 0's densities count, so that ranks cannot drift apart."""
+        own = self._ranks.together(lambda: DensityParts(dm, self.basis.ao_count))
+        self._ranks.require_same("shapes of dm", own.shape)
+        return self._ranks.from_root(own)
+
+    def _request(self, for_j: np.ndarray, for_k: np.ndarray, omega: float) -> JKRequest:
+        norms = self.basis.norms
+        packed = for_j.reshape(len(for_j), len(norms) ** 2).take(self._packed_elements, axis=1)
+        scaled = for_k * norms
+        scaled *= norms[:, None]
+        for_exchange = block_maxima(self.basis, for_k)
+        # Usually J and K read the very same matrices.
+        same = for_j.shape == for_k.shape and np.may_share_memory(for_j, for_k)
+        for_coulomb = for_exchange if same else block_maxima(self.basis, for_j)
+        return JKRequest(
+            densities=scaled,
+            packed_densities=packed * self._packed_norms,
+            shell_weights=for_exchange,
+            pair_weights=_COULOMB_WEIGHT * for_coulomb.take(self._pair_blocks),
+            tolerance=self.key[1],
+            omega=omega,
+            threads=self._settings.thread_count(),
+            share=Share(),
+            show_progress=self._ranks.rank == 0,
+        )
+
+    def _divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
+        request = self._ranks.together(make)
+        shapes = request.densities.shape, request.packed_densities.shape
+        self._ranks.require_same("requests", (request.omega, shapes))
+        result, self.last_shared_seconds = self._ranks.divide(
+            lambda share: run(replace(request, share=share))
+        )
+        return result
+
+    def get_jk(
+        self, mol: Any, dm: Any, hermi: int, with_j: bool, with_k: bool, omega: float | None
+    ) -> Matrices:
+        self._ranks.together(lambda: _check_hermi(hermi))
+        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
+        densities = self._parts(dm)
+        for_j = densities.parts[: densities.symmetric_count if with_j else 0]
+        for_k = densities.parts[: None if with_k else 0]
+        coulomb, exchange = np.zeros(for_j.shape), np.zeros(for_k.shape)
+        if self._builder is not None and (len(for_j) or len(for_k)):
+            sums = self._divided(
+                partial(self._request, for_j, for_k, attenuation), self._builder.build
+            )
+            self.last_work, exchange = sums.work, sums.exchange
+            self._ranks.sum(sums.packed_coulomb)
+            self._ranks.sum(exchange)
+            check_finite(sums.packed_coulomb)
+            check_finite(exchange)
+            flat = coulomb.reshape(len(for_j), self.basis.ao_count**2)
+            flat[:, self._packed_elements] = sums.packed_coulomb * (2 * self._packed_norms)
+            exchange *= self.basis.norms
+            exchange *= self.basis.norms[:, None]
+        return (
+            densities.assemble(coulomb) if with_j else None,
+            densities.assemble(exchange) if with_k else None,
+        )
+
+    def gradient(
+        self, mol: Any, dm: Any, with_j: bool, exchange_scale: float, omega: float | None
+    ) -> np.ndarray:
+        """Of (D.J[D] - scale * sum over s of Ds.K[Ds]) / 2, where D sums the real symmetric Ds."""
+        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
+        densities = self._parts(dm)
+        spins = densities.parts[: densities.symmetric_count]
+        for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
+        for_k = spins[: None if exchange_scale else 0]
+        gradient = np.zeros((mol.natm, 3))
+        if self._builder is None or not len(spins) or not (len(for_j) or len(for_k)):
+            return gradient
+
+        def request() -> JKRequest:
+            self.backend.prepare(each for c in classes_of(self.groups) for each in c.for_forces())
+            plain = self._request(for_j, for_k, attenuation)
+            weight = _FORCE_WEIGHT * abs(exchange_scale) ** 0.5
+            return replace(plain, shell_weights=weight * plain.shell_weights)
+
+        builder: JKBuilder = self._builder
+        by_ao = self._divided(request, lambda own: builder.forces(own, exchange_scale))
+        self._ranks.sum(by_ao)
+        check_finite(by_ao)
+        np.add.at(gradient, self._ao_atoms, by_ao)
+        return gradient
+
+
+def _check_hermi(hermi: object) -> None:
+    if not isinstance(hermi, int | np.integer | np.bool_) or hermi not in (0, 1, 2):
+        raise InputError(f"hermi is 0, 1 or 2, not {hermi!r}")

@@ -1,0 +1,78 @@
+"""Schwarz bounds, from our own kernels, and the order of pairs that screening relies on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rcgc.backends.interface import BOUND, SCALE, WEIGHTS, Backend, PairGroup
+from rcgc.dialects.eri.shells import KernelClass, component_norms
+from rcgc.engine.basis import Basis, check_finite
+from rcgc.engine.pairs import build_pairs, link
+
+# Pairs are pruned before any density is known. This leaves room for large bounds and densities.
+PRUNING_MARGIN = 1e-4
+
+
+def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
+    return {bra.kind.against(ket.kind) for bra in groups for ket in groups if ket.kind <= bra.kind}
+
+
+def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[PairGroup]:
+    """The pairs of a J/K build, with a shell's pair with itself at half weight."""
+    negligible = tolerance * PRUNING_MARGIN
+    groups = build_pairs(basis, negligible)
+    backend.prepare(classes_of(groups))
+    for position, group in enumerate(groups):
+        groups[position] = ordered(_with_bounds(group, backend, negligible))
+    return [group for group in groups if len(group)]
+
+
+def _schwarz(group: PairGroup, backend: Backend) -> np.ndarray:
+    norms = np.outer(component_norms(group.kind.first), component_norms(group.kind.second))
+    diagonal = np.abs(backend.diagonal(group)) * norms**2
+    check_finite(diagonal)
+    return np.sqrt(diagonal.max(axis=(1, 2, 3, 4), initial=0))
+
+
+def _owners(group: PairGroup) -> np.ndarray:
+    return np.repeat(np.arange(len(group)), group.pairs["primitive_count"])
+
+
+def _primitive_bounds(group: PairGroup, backend: Backend) -> np.ndarray:
+    """Each primitive as a pair of its own, with the largest of its weights."""
+    singles = group.pairs[_owners(group)]
+    singles["primitive_count"] = 1
+    table = group.primitives[:, : WEIGHTS.start].copy()
+    table[:, SCALE] = 1
+    kind = group.kind._replace(first_contractions=1, second_contractions=1)
+    scales = np.abs(group.primitives[:, SCALE])
+    if group.kind.contractions > 1:
+        scales *= np.abs(group.primitives[:, WEIGHTS]).max(axis=1)
+    return scales * _schwarz(link(kind, singles, table), backend)
+
+
+def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairGroup:
+    bounds = group.primitives[:, BOUND] = _primitive_bounds(group, backend)
+    owners = _owners(group)
+    order = np.lexsort((-bounds, owners))
+    order = order[bounds[order] >= negligible]
+    pairs = group.pairs.copy()
+    pairs["primitive_count"] = np.bincount(owners[order], minlength=len(pairs))
+    group = link(group.kind, pairs[pairs["primitive_count"] > 0], group.primitives[order])
+    if len(group):
+        group.pairs["bound"] = _schwarz(group, backend)
+    same_shell = group.pairs["first_shell"] == group.pairs["second_shell"]
+    group.primitives[same_shell[_owners(group)], SCALE] /= 2
+    return group
+
+
+def ordered(group: PairGroup) -> PairGroup:
+    """Longest contraction first, so that neighbours run equally long, and then largest bound."""
+    pairs = group.pairs[np.lexsort((-group.pairs["bound"], -group.pairs["primitive_count"]))]
+    counts = pairs["primitive_count"]
+    pairs["run_end"] = np.searchsorted(-counts, -counts, side="right")
+    starts = pairs["primitives"] // group.primitives.shape[1]
+    rows = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    return link(group.kind, pairs, group.primitives[rows])

@@ -1,0 +1,1 @@
+"""The files that users give and keep: geometries, basis sets and checkpoints."""

@@ -1,0 +1,81 @@
+"""Keeps the import paths of earlier releases working, for plug-ins and pickles."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Each former module, and those that now hold its names. All are below `rcgc`.
+_HOMES = {
+    "backends.cache": "backends.kernels.cache",
+    "backends.dot": "backends.codegen.dot",
+    "backends.library": "backends.kernels.library",
+    "backends.library_builder": "backends.kernels.library_builder",
+    "backends.store": "backends.kernels.store",
+    "backends.tools": "backends.kernels.tools",
+    "basis": "engine.basis",
+    "commands.basis_file": "formats.basis_file",
+    "commands.charts": "workbench.charts",
+    "commands.checkpoint": "formats.checkpoint",
+    "commands.dry_run": "engine.dry_run",
+    "commands.molecule": "adapters.molecule",
+    "commands.pass_runner": "workbench.pass_runner",
+    "commands.xyz": "formats.xyz",
+    "densities": "engine.densities",
+    "dialects.attributes": "dialects.eri.attributes",
+    "dialects.kernel": "dialects.eri.kernel",
+    "dialects.node_ops": "dialects.eri.node_ops",
+    "dialects.shells": "dialects.eri.shells",
+    "dialects.stage_ops": "dialects.eri.stage_ops",
+    "dialects.terms": "dialects.eri.terms",
+    "estimate": "engine.estimate",
+    "files": "formats.files",
+    "gradients": "adapters.gradients",
+    "integrals": "engine.integrals",
+    "mean_field": "adapters.mean_field",
+    "measure": "workbench.measure",
+    "options": "engine.options",
+    "pairs": "engine.pairs",
+    "passes.analysis": "passes.analyses.counts",
+    "passes.axis_rules": "passes.analyses.axis_rules",
+    "passes.bounds": "passes.analyses.bounds",
+    "passes.graph": "passes.analyses.graph",
+    "passes.pipelines": "passes.manager.pipelines",
+    "passes.plugins": "passes.manager.plugins",
+    "passes.registers": "passes.analyses.registers",
+    "passes.registry": "passes.manager.registry",
+    "passes.stage_order": "passes.analyses.stage_order",
+    "passes.subgraphs": "passes.analyses.subgraphs",
+    "passes.sweep_plan": "passes.analyses.sweep_plan",
+    "prepared": "engine.prepared",
+    "ranks": "engine.ranks",
+    "screening": "engine.screening",
+}
+
+
+class _FormerModules:
+    """An import hook. It comes last, so it is asked only about modules that have no file."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        package, _, rest = name.partition(".")
+        known = package == "rcgc" and rest in _HOMES
+        return ModuleSpec(name, self) if known else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        names = _HOMES[module.__name__.removeprefix("rcgc.")].split()
+        homes = [import_module(f"rcgc.{name}") for name in names]
+        if len(homes) == 1:
+            sys.modules[module.__name__] = homes[0]
+            return
+        for home in reversed(homes):
+            vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
+
+
+def install() -> None:
+    sys.meta_path.append(_FormerModules())

@@ -1,0 +1,68 @@
+"""Vector code for CPUs other than this one."""
+
+import platform
+import shutil
+
+import numpy as np
+import pytest
+
+from rcgc.backends.boys_table import boys_table
+from rcgc.backends.cpu.toolchain import FLAGS, find_toolchain
+from rcgc.backends.kernels.store import COMMON, Recipe
+from rcgc.engine.basis import read_basis
+from rcgc.engine.pairs import build_pairs
+from support import FOUR_SHELLS, assert_close, four_shells, run
+
+RECIPE = Recipe("c", "default", True)
+pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="cross-builds from x86")
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_avx512_builds(compiler, tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    for name in ("2110", "1100ab", COMMON):
+        find_toolchain("avx512").build(RECIPE.source(name), tmp_path)
+        assert "%zmm" in run("objdump", "-d", tmp_path / "kernel.so").stdout
+
+
+def c_array(name, values):
+    return f"static const double {name}[] = {{{', '.join(v.hex() for v in np.ravel(values))}}};"
+
+
+@pytest.mark.skipif(not shutil.which("qemu-aarch64"), reason="needs qemu-user")
+@pytest.mark.skipif(not shutil.which("aarch64-linux-gnu-gcc"), reason="needs a cross-compiler")
+def test_neon_under_emulation(tmp_path):
+    mol = four_shells((2, 1, 1, 0))
+    basis, table = read_basis(mol, True), boys_table(4)
+    lines = [
+        "#include <stdio.h>",
+        "extern const class_kernel rcgc_kernel;",
+        c_array("rows", table.rows),
+    ]
+    for name, first in (("bra", 0), ("ket", 2)):
+        wanted = np.zeros((4, 4), bool)
+        wanted[first, first + 1] = True
+        (group,) = build_pairs(basis, wanted=wanted | wanted.T)
+        (count, stride), (one, other) = group.primitives.shape, group.kind.sizes
+        separation = ", ".join(x.hex() for x in group.pairs["separation"][0])
+        lines += [
+            c_array(f"{name}_primitives", group.primitives),
+            f"static const shell_pair {name}_pair = {{{{{separation}}}, 1, 0, {count}}};",
+            f"static const pair_group {name} = {{&{name}_pair, {name}_primitives, 1, 0, 0,",
+            f"  {one}, {other}, 1, 1, {stride}, {count}}};",
+        ]
+    lines += [
+        "int main(void) { double out[45];",
+        f"  const loaded_class loaded = {{&rcgc_kernel, {{rows, {table.limit}}}}};",
+        "  rcgc_store(&loaded, &bra, &ket, 0, out);",
+        '  for (int i = 0; i < 45; i++) printf("%.17g ", out[i]); }',
+    ]
+    (tmp_path / "main.c").write_text("\n".join([RECIPE.source(COMMON), *lines]))
+    (tmp_path / "kernel.c").write_text(RECIPE.source("2110"))
+    built = run("aarch64-linux-gnu-gcc", *FLAGS, "-static", "main.c", "kernel.c", cwd=tmp_path)
+    assert built.returncode == 0, built.stderr
+    found = np.array(run("qemu-aarch64", tmp_path / "a.out").stdout.split(), float)
+    norms = np.einsum("a,b,c,d", *np.split(basis.norms, mol.ao_loc[1:-1]))
+    assert_close(
+        found.reshape(norms.shape) * norms, mol.intor("int2e", shls_slice=FOUR_SHELLS), 1e-12
+    )

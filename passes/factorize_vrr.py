@@ -1,6 +1,6 @@
 """factorize-vrr"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -26,7 +26,7 @@ class FactorizeVrrPass(ModulePass):
 
     name = "factorize-vrr"
 
-    above: int = 0
+    above: int = field(default=0, metadata={"range": (0, 10**9)})
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):

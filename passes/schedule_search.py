@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -29,7 +29,7 @@ class ScheduleSearchPass(ModulePass):
     name = "schedule-search"
 
     seed: int = 0
-    moves: int = 40_000
+    moves: int = field(default=40_000, metadata={"range": (0, 10**9)})
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for block in vrr_blocks(op, self.name):

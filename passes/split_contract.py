@@ -1,6 +1,6 @@
 """split-contract"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -24,7 +24,7 @@ class SplitContractPass(ModulePass):
 
     name = "split-contract"
 
-    budget: int = REGISTER_BUDGET
+    budget: int = field(default=REGISTER_BUDGET, metadata={"range": (1, 10**9)})
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         graphs = vrr_blocks(op, self.name)

@@ -1,6 +1,6 @@
 """split-sweeps"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -23,7 +23,7 @@ class SplitSweepsPass(ModulePass):
 
     name = "split-sweeps"
 
-    budget: int = REGISTER_BUDGET
+    budget: int = field(default=REGISTER_BUDGET, metadata={"range": (1, 10**9)})
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):

@@ -33,6 +33,8 @@ from rcgc.passes.manager.registry import PASSES
 UNROLL_LIMIT = 500
 """Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
 
+LONGEST_PIPELINE = 10_000
+
 PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=paper},allocate-slots"
 DEFAULTS = {
     "c": (
@@ -48,13 +50,15 @@ DEFAULTS = {
 
 def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
     """Accepts xDSL's `a,b{x=1}`, MLIR's `builtin.module(...)`, and pipeline names among passes."""
+    if len(text) > LONGEST_PIPELINE:
+        raise PipelineError(f"the pipeline exceeds the limit of {LONGEST_PIPELINE:,} characters")
     if nested := re.fullmatch(r"\s*builtin\.module\s*\((.*)\)\s*", text, re.DOTALL):
         text = nested[1]
     try:
-        specs = list(parse_pipeline(re.sub(r"\s*,\s*", ",", text.strip())))
-    except ArgSpecParseError as error:
+        specs = list(parse_pipeline(",".join(part.strip() for part in text.split(","))))
+    except (ArgSpecParseError, ValueError) as error:
         cause = str(error).strip().splitlines()[-1].strip()
-        raise PipelineError(f"cannot parse the pipeline {text!r}: {cause}") from None
+        raise PipelineError(f"cannot parse the pipeline {text[:200]!r}: {cause}") from None
     named = {"paper": PAPER, "default": DEFAULTS[target]}
     passes: list[ModulePass] = []
     for spec in specs:
@@ -92,6 +96,9 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
                 f"{spec.name}: {written} is one of {', '.join(map(str, get_args(hint)))}, "
                 f"not {','.join(map(str, values))!r}"
             )
+        low, high = next(f for f in fields if f.name == option).metadata.get("range", (0, 0))
+        if high and not (len(values) == 1 and type(values[0]) is int and low <= values[0] <= high):
+            raise PipelineError(f"{spec.name}: {written} is an integer from {low} to {high:,}")
     try:
         return pass_type.from_spec(spec)
     except (TypeError, ValueError) as error:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import math
 from collections.abc import Callable
 from typing import Any
 
 from rcgc.backends.interface import BACKENDS
+from rcgc.formats.files import LONGEST_NUMBER
 
 
 def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
@@ -27,14 +27,18 @@ def load_plugins(arguments: argparse.Namespace) -> None:
         load_pass_plugin(path)
 
 
-def _positive(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+def _within(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         try:
-            if 0 < (value := kind(text)) < math.inf:
+            if len(text) <= LONGEST_NUMBER and low <= (value := kind(text)) <= high:
                 return value
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive {kind.__name__}")
+        name = ("positive " if low > 0 else "") + kind.__name__
+        article = "an" if name == "int" else "a"
+        raise argparse.ArgumentTypeError(
+            f"{text[:40]!r} is not {article} {name} from {low:g} to {high:g}"
+        )
 
     return convert
 
@@ -42,20 +46,28 @@ def _positive(kind: Callable[[str], Any]) -> Callable[[str], Any]:
 def add_scf(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE.xyz")
-    add("--basis", required=True, help="a name, or an NWChem or Gaussian file")
-    add("--charge", type=int, default=0)
-    add("--spin", type=int, help="unpaired electrons (default: 0, or 1 for an odd count)")
+    add("--basis", required=True, help="a name or a file")
+    add("--ecp", help="a name or a file (default: the basis's own); `none` vouches for the basis")
+    count = _within(int, -100_000, 100_000)
+    add("--charge", type=count, help="default: the file's, or 0")
+    add("--spin", type=count, help="unpaired electrons (default: the file's, or the fewest)")
     add("--xc", help="a functional for Kohn-Sham DFT (default: Hartree-Fock)")
-    add("--unit", type=str.lower, choices=("angstrom", "bohr"), default="angstrom")
+    units = ("angstrom", "bohr")
+    add("--unit", type=str.lower, choices=units, help="default: the file's, or angstrom")
+    add("--x-column", type=_within(int, 1, 1000), metavar="N", help="where x is, counting from 1")
+    add("--labels", choices=("element", "pdb"), help="whether CA is calcium or a carbon")
+    add("--ignore-cell", action="store_true", help="run a periodic frame as a molecule")
     add("--cart", action="store_true", help="Cartesian basis functions")
     add("--gradient", action="store_true", help="also the nuclear gradient")
     add("--dry-run", action="store_true", help="only report the job's size")
     add("--checkpoint", metavar="FILE", help="restart from it if it exists, and save every cycle")
-    add("--max-cycle", type=_positive(int), default=100, metavar="N")
-    add("--conv-tol", type=_positive(float), default=1e-10, help="in hartree (default: 1e-10)")
-    add("--tol", type=float, default=1e-13, help="screening threshold (default: 1e-13)")
+    add("--max-cycle", type=_within(int, 1, 1e6), default=100, metavar="N")
+    add(
+        "--conv-tol", type=_within(float, 1e-16, 1e-2), default=1e-10, help="default: 1e-10 hartree"
+    )
+    add("--tol", type=_within(float, 0, 1e-5), default=1e-13, help="screening (default: 1e-13)")
     add("--backend", choices=BACKENDS, default="auto")
-    add("--threads", type=_positive(int), metavar="N", help="default: PySCF's count")
+    add("--threads", type=_within(int, 1, 4096), metavar="N", help="default: PySCF's count")
     add("--pipeline", default="default", help="the passes that make the kernels")
     add("--json", action="store_true", help="the result on stdout, and the rest on stderr")
     add_plugin_argument(parser)

@@ -4,40 +4,24 @@ from __future__ import annotations
 
 import argparse
 import json
-import re
 import sys
 import time
 from typing import Any
 
-from pyscf import dft, lib, scf
+from pyscf import dft, lib
 
 from rcgc.adapters.mean_field import accelerate
-from rcgc.adapters.molecule import load_molecule
+from rcgc.adapters.methods import mean_field_for
+from rcgc.adapters.molecule import molecule_and_notes
 from rcgc.commands.guard import one_line
-from rcgc.dialects.errors import InputError
 from rcgc.engine.dry_run import check_memory, describe_job
 from rcgc.engine.estimate import bytes_per_rank
 from rcgc.engine.ranks import launched_world
 from rcgc.formats.checkpoint import load_density, save_density
+from rcgc.formats.xyz import GeometryFlags
 
 NOT_CONVERGED = 3
 JSON_VERSION = 1
-
-
-def _mean_field(mol: Any, xc: str | None) -> Any:
-    if xc is None or xc.lower() == "hf":
-        return scf.UHF(mol) if mol.spin else scf.RHF(mol)
-    mf = dft.UKS(mol, xc=xc) if mol.spin else dft.RKS(mol, xc=xc)
-    try:
-        if not re.fullmatch(r"[\w+*(),. -]*\w[\w+*(),. -]*", xc, re.ASCII):
-            raise KeyError(xc)
-        mf._numint.rsh_and_hybrid_coeff(xc)
-        mf.get_dispersion()
-    except (KeyError, ValueError, IndexError, AssertionError):
-        raise InputError(f"{xc!r} is not a functional that PySCF knows") from None
-    except (RuntimeError, ImportError) as error:
-        raise InputError(f"cannot use the functional {xc!r}: {error}") from None
-    return mf
 
 
 class _Calculation:
@@ -45,18 +29,14 @@ class _Calculation:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments, self._start = arguments, time.perf_counter()
-        self._mol = mol = load_molecule(
-            arguments.file,
-            arguments.basis,
-            arguments.charge,
-            arguments.spin,
-            arguments.unit,
-            arguments.cart,
+        flags = GeometryFlags(*(getattr(arguments, name) for name in GeometryFlags._fields))
+        self._mol, self._notes = mol, _ = molecule_and_notes(
+            arguments.file, arguments.basis, flags, arguments.cart, arguments.ecp
         )
         checkpoint = arguments.checkpoint
         self._guess = load_density(checkpoint, mol) if checkpoint else None
         options = arguments.backend, arguments.threads, arguments.tol, arguments.pipeline
-        self._mf = mf = accelerate(_mean_field(mol, arguments.xc), *options, launched_world())
+        self._mf = mf = accelerate(mean_field_for(mol, arguments.xc), *options, launched_world())
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
         mf.callback = self._after_cycle
         self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks
@@ -66,9 +46,15 @@ class _Calculation:
             "method": "RU"[bool(mol.spin)] + ("KS" if isinstance(mf, dft.KohnShamDFT) else "HF"),
             "xc": arguments.xc,
             "basis": arguments.basis,
-            "ecp": {element: core for element, (core, _) in mol.ecp.items()},
+            "ecp": {
+                mol.atom_pure_symbol(atom): int(mol.atom_nelec_core(atom))
+                for atom in range(mol.natm)
+                if mol.atom_symbol(atom) in {*mol._ecp, *mol._pseudo}
+            },
             "charge": mol.charge,
             "spin": mol.spin,
+            "unit": mol.unit,
+            "notes": self._notes,
             "nao": int(mol.nao),
             "backend": self._settings.backend_for(mol).name,
             "ranks": self._ranks.size,
@@ -86,8 +72,8 @@ class _Calculation:
             f"backend {result['backend']}"
             + (f", {self._ranks.size} ranks" if self._ranks.size > 1 else "")
         )
-        for element, core in result["ecp"].items():
-            self._say(f"{element}: the basis's ECP replaces {core} core electrons")
+        for note in self._notes:
+            self._say(one_line(note))
         status = self._describe() if self._arguments.dry_run else self._solve()
         if self._arguments.json and self._ranks.rank == 0:
             print(json.dumps(result | {"seconds": round(time.perf_counter() - self._start, 3)}))

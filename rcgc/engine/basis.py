@@ -11,7 +11,7 @@ from rcgc.dialects.eri.shells import MAX_L, SHELL_LETTERS, Shell, component_norm
 from rcgc.dialects.errors import InputError
 
 _LARGEST_COORDINATE = 1e12
-_EXPONENT_RANGE = (1e-12, 1e16)
+EXPONENT_RANGE = (1e-12, 1e16)
 
 
 class BasisShell(NamedTuple):
@@ -83,14 +83,12 @@ def read_basis(mol: Any, share_primitives: bool) -> Basis:
     centres = centres - centres.mean(axis=0).round()
     shells: list[BasisShell] = []
     first_ao = 0
-    for atom, l, primitives, contractions, _, exponents_at, coefficients_at, _ in mol._bas.tolist():
-        exponents = mol._env[exponents_at:][:primitives]
-        coefficients = mol._env[coefficients_at:][: primitives * contractions]
-        coefficients = coefficients.reshape(contractions, primitives).T
-        _check_shell(f"atom {atom} ({mol.atom_symbol(atom)})", l, exponents, coefficients)
+    check_shells(mol)
+    for row in mol._bas.tolist():
+        atom, l, exponents, coefficients = _unpacked(mol, row)
         shell = Shell(l, not mol.cart)
         for columns in _split(coefficients != 0, share_primitives):
-            rows = coefficients[:, columns].any(axis=1)
+            rows = np.asarray(coefficients[:, columns].any(axis=1))
             rows[0] |= not rows.any()
             kept = coefficients[rows][:, columns]
             shells.append(BasisShell(shell, centres[atom], exponents[rows], kept, first_ao))
@@ -99,11 +97,25 @@ def read_basis(mol: Any, share_primitives: bool) -> Basis:
     return Basis(shells, np.concatenate(norms))
 
 
+def _unpacked(mol: Any, row: list[int]) -> tuple[int, int, np.ndarray, np.ndarray]:
+    atom, l, primitives, contractions, _, exponents_at, coefficients_at, _ = row
+    coefficients = mol._env[coefficients_at:][: primitives * contractions]
+    exponents = mol._env[exponents_at:][:primitives]
+    return atom, l, exponents, coefficients.reshape(contractions, primitives).T
+
+
+def check_shells(mol: Any) -> None:
+    """Atoms of one element share their numbers, so each distinct shell is checked once."""
+    for index in np.sort(np.unique(mol._bas[:, 1:], axis=0, return_index=True)[1]):
+        atom, l, exponents, coefficients = _unpacked(mol, mol._bas[index].tolist())
+        _check_shell(f"atom {atom} ({mol.atom_symbol(atom)})", l, exponents, coefficients)
+
+
 def _check_shell(where: str, l: int, exponents: np.ndarray, coefficients: np.ndarray) -> None:
     if l > MAX_L:
         letter = f" ({SHELL_LETTERS[l]})" if l < len(SHELL_LETTERS) else ""
         raise InputError(f"{where} has a shell with l = {l}{letter}; the limit is {MAX_L} (i)")
-    low, high = _EXPONENT_RANGE
+    low, high = EXPONENT_RANGE
     if not ((low <= exponents) & (exponents <= high)).all():
         raise InputError(f"{where} has an exponent outside the range {low:g} to {high:g}")
     if not np.isfinite(coefficients).all():

@@ -1,0 +1,182 @@
+"""The atom lines of a geometry file: which word is the element, and which are the coordinates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pyscf.data import radii
+from pyscf.data.elements import ELEMENTS
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from rcgc.dialects.errors import InputError
+from rcgc.formats.files import LONGEST_NUMBER, parse_number
+
+_SYMBOLS = {symbol.lower(): symbol for symbol in ELEMENTS[1:]} | {"d": "H", "t": "H"}
+_LABEL = re.compile(r"([a-z]{1,2})(?:[-_(]?\d+[a-z'\")]*)?", re.IGNORECASE | re.ASCII)
+_ATOM_NAME = re.compile(r"\d?([CHNOSP])[A-Z\d'\"*+=-]{0,3}", re.ASCII)
+# Names of light atoms in proteins and force fields that also spell an element.
+_TWO_READINGS = re.compile(r"(C[ADEMNORS]|H[EFGOS]|N[ABDEHO]|O[GS]|P[AB]|S[G])\d*")
+_LONGEST_LIGHT_BOND = 1.65 / BOHR
+_FARTHEST = 1e9
+_MOST_COLUMNS = 12
+
+
+class Atom(NamedTuple):
+    symbol: str
+    position: tuple[float, ...]
+    line: int
+
+
+class Row(NamedTuple):
+    line: int
+    words: list[str]
+
+
+def element_of(word: str) -> str | None:
+    """From a symbol in any case, an atomic number, or a label such as C12."""
+    if word.isascii() and word.isdigit():
+        return ELEMENTS[int(word)] if len(word) <= 3 and 0 < int(word) < len(ELEMENTS) else None
+    label = _LABEL.fullmatch(word)
+    return _SYMBOLS.get(label[1].lower()) if label else None
+
+
+def words_of(text: str) -> list[str]:
+    """A bare comma is no separator: it would split a decimal comma into two coordinates."""
+    return [word.rstrip(",") for word in text.split()]
+
+
+def is_numbered(words: Sequence[str]) -> bool:
+    """Whether a row number comes before the element, as in Tinker's files."""
+    return len(words) > 4 and words[0].isdigit() and words[1][:1].isalpha()
+
+
+def looks_like_atom(words: Sequence[str]) -> bool:
+    words = words[is_numbered(words) :]
+    numbers = sum(parse_number(word) is not None for word in words[1:4])
+    return numbers == 3 and bool(element_of(words[0]) or _ATOM_NAME.fullmatch(words[0]))
+
+
+class AtomTable:
+    """`notes` collects what was decided on the user's behalf."""
+
+    def __init__(self, path: str, rows: Sequence[Row], to_bohr: float, notes: list[str]) -> None:
+        self._path, self._rows, self._to_bohr, self._notes = path, rows, to_bohr, notes
+
+    def _error(self, row: Row, problem: str) -> InputError:
+        return InputError(f"{self._path}, line {row.line}: {problem}")
+
+    def atoms(
+        self, label_column: int | None, x_column: int | None, labels: str | None
+    ) -> list[Atom]:
+        """Columns count from 0. Those that are None are found from the rows."""
+        if label_column is None:
+            label_column = int(all(is_numbered(row.words) for row in self._rows))
+        last = max(label_column, (label_column + 1 if x_column is None else x_column) + 2)
+        for row in self._rows:
+            if len(row.words) <= last:
+                text = " ".join(row.words)[:60]
+                raise self._error(row, f"expected an element and three coordinates, not {text!r}")
+            if any(word.lower() in ("bq", "gh", "ghost") for word in row.words[last + 1 :]):
+                raise self._error(row, "ghost atoms need the Python interface")
+        symbols = [self._symbol(row, label_column, labels) for row in self._rows]
+        if x_column is None:
+            x_column = self._find_x(label_column + 1, symbols)
+        positions = self._positions(x_column)
+        if labels is None:
+            self._check_labels(label_column, positions)
+        return [
+            Atom(symbol, tuple(position), row.line)
+            for symbol, position, row in zip(symbols, positions.tolist(), self._rows, strict=True)
+        ]
+
+    def _symbol(self, row: Row, column: int, labels: str | None) -> str:
+        word = row.words[column]
+        symbol, name = element_of(word), _ATOM_NAME.fullmatch(word)
+        if name and labels == "pdb" and (symbol is None or _TWO_READINGS.fullmatch(word)):
+            return name[1]
+        if name and symbol is None and is_numbered(row.words):
+            return name[1]
+        if symbol is None:
+            hint = "; --labels pdb reads atom names by their first letter" if name else ""
+            raise self._error(row, f"{word[:20]!r} is not an element{hint}")
+        return symbol
+
+    def _positions(self, column: int) -> np.ndarray:
+        positions = []
+        for row in self._rows:
+            for word in row.words[column : column + 3]:
+                if len(word) > LONGEST_NUMBER:
+                    raise self._error(row, f"a number exceeds the limit of {LONGEST_NUMBER} digits")
+                if (value := parse_number(word)) is None:
+                    raise self._error(row, f"the coordinate {word[:40]!r} is not a finite number")
+                if abs(value) > _FARTHEST:
+                    raise self._error(row, f"a coordinate is beyond {_FARTHEST:g}")
+                positions.append(value)
+        return np.reshape(positions, (-1, 3))
+
+    def _check_labels(self, column: int, positions: np.ndarray) -> None:
+        """`CA` is calcium only if it is too far from every atom to be a carbon."""
+        nearest = KDTree(positions).query(positions, k=2)[0][:, 1] * self._to_bohr
+        for row, distance in zip(self._rows, nearest, strict=True):
+            word = row.words[column]
+            is_small_ion = len(self._rows) < 3 and word[0] != "C"
+            if (
+                _TWO_READINGS.fullmatch(word)
+                and distance < _LONGEST_LIGHT_BOND
+                and not is_small_ion
+            ):
+                raise self._error(
+                    row,
+                    f"{word} may be the element {element_of(word)} or an atom name for {word[0]}; "
+                    "give --labels element or --labels pdb",
+                )
+
+    def _find_x(self, first: int, symbols: list[str]) -> int:
+        """Rows with more than three numbers may have the others on either side."""
+        runs = [_leading_numbers(row.words[first:]) for row in self._rows]
+        longer = [(row, run) for row, run in zip(self._rows, runs, strict=True) if len(run) > 3]
+        if not longer:
+            return first
+        width, leading = min(map(len, runs)), [run[0] for _, run in longer]
+        charges = [ELEMENTS.index(symbol) for symbol in symbols]
+        ambiguous = self._error(
+            longer[0][0],
+            "it is unclear which three numbers are the coordinates; give --x-column "
+            f"{first + 1} for the first three, or {first + 2} to skip one",
+        )
+        if width > 3 and leading == charges:
+            self._notes.append(f"Column {first + 1} holds nuclear charges")
+            return first + 1
+        if all(row.words[first].lstrip("+-").isdigit() for row, _ in longer):
+            after = (word for row, _ in longer for word in row.words[first + 1 : first + 4])
+            if width != 4 or not all("." in word for word in after):
+                raise ambiguous
+            self._notes.append(f"Column {first + 1} holds flags or row numbers, and is not used")
+            return first + 1
+        if width > 3 and len(runs) > 1:
+            table = np.clip([run[:width] for run in runs], -_FARTHEST, _FARTHEST) * self._to_bohr
+            misfits = [_misfit(table[:, i : i + 3], charges) for i in range(width - 2)]
+            if min(misfits[1:]) < misfits[0] - 1e-9:
+                raise ambiguous
+        self._notes.append(f"Columns after column {first + 3} are not used")
+        return first
+
+
+def _leading_numbers(words: Sequence[str]) -> list[float]:
+    numbers = []
+    for word in words[:_MOST_COLUMNS]:
+        if (value := parse_number(word)) is None:
+            break
+        numbers.append(value)
+    return numbers
+
+
+def _misfit(positions: np.ndarray, charges: list[int]) -> float:
+    """How far the distances between nearest atoms are from covalent bond lengths."""
+    distances, neighbours = KDTree(positions).query(positions, k=2)
+    sizes = radii.COVALENT[np.minimum(charges, len(radii.COVALENT) - 1)]
+    return float(np.abs(np.log(distances[:, 1] / (sizes + sizes[neighbours[:, 1]]) + 1e-9)).mean())

@@ -1,0 +1,141 @@
+"""What the free text of a geometry file says about charge, spin, unit and periodicity."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rcgc.formats.files import parse_number
+
+
+class Statement(NamedTuple):
+    subject: str
+    """`charge`, `spin` (unpaired electrons), `unit` or `cell`."""
+    value: int | str | None
+    """None where the text has several readings."""
+    line: int
+    text: str
+    certain: bool = True
+    """A guess from prose settles nothing, but a run that contradicts it needs a flag."""
+
+
+_CHARGE = r"(?:total|net|mol|molecular|formal)?[_ -]?charge|tot_?charge|chr?g|q"
+_MULTIPLICITY = r"(?:spin|total|molecular)?[_ -]?multiplicity|(?:spin_?)?multi?|2s\+1"
+_UNPAIRED = r"uhf|n?_?unpaired(?:[_ ]electrons)?|nopen|2s"
+_KEY = re.compile(
+    rf"(?<![\w+.-])(?:(?P<charge>{_CHARGE})|(?P<multiplicity>{_MULTIPLICITY})"
+    rf"|(?P<unpaired>{_UNPAIRED})|(?P<spin>(?:total_)?spin|magmom)"
+    r"|(?P<unit>(?:length_|coord_|coordinate_)?units?))"
+    r"[\"']?(?P<sign> ?[=:] ?| )[\"']?(?P<value>[^ ,;|\"'})\]]+)"
+)
+_UNITS = {
+    "bohr": r"bohrs?|a\.? ?u\.?|a0|atomic(?: units?)?",
+    "angstrom": r"angstro?e?ms?|ångströms?|angs?|å|aa?",
+}
+_OTHER_UNITS = r"nm|pm|nanomet(?:er|re)s?|picomet(?:er|re)s?"
+_STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
+_IONS = {"anion": -1, "dianion": -2, "cation": 1, "dication": 2}
+_TWO_INTEGERS = re.compile(r"([+-]?\d{1,3})(?:\.0*)?(?: ?[,;] ?| )([+-]?\d{1,3})(?:\.0*)?( .*)?")
+
+
+def unit_named(word: str) -> str | None:
+    return next((unit for unit, names in _UNITS.items() if re.fullmatch(names, word.lower())), None)
+
+
+def _tidy(text: str) -> str:
+    return " ".join(text.replace("\N{MINUS SIGN}", "-").split()).lstrip("#! ")
+
+
+def _integer(word: str) -> int | None:
+    word = word[-1] + word[:-1] if re.fullmatch(r"\d[+-]", word) else word
+    value = parse_number(word)
+    return int(value) if value is not None and value.is_integer() and abs(value) < 1e6 else None
+
+
+def _unpaired(multiplicity: int | None) -> int | None:
+    return multiplicity - 1 if multiplicity and multiplicity > 0 else None
+
+
+def charge_and_multiplicity(text: str, line: int) -> list[Statement]:
+    """From a line such as `-1 1`. With more on the line, the numbers may mean something else."""
+    if not (match := _TWO_INTEGERS.fullmatch(text := _tidy(text))):
+        return []
+    charge, spin = int(match[1]), _unpaired(int(match[2]))
+    rest = (match[3] or "").strip()
+    if parse_number((rest.split() or [""])[0]) is not None:
+        return []
+    certain = spin is not None and (not rest or rest[0] in "#!" or bool(unit_named(rest)))
+    return [
+        Statement("charge", charge, line, text, certain),
+        Statement("spin", spin or 0, line, text, certain),
+    ]
+
+
+def keyed_statements(text: str, line: int) -> Iterator[Statement]:
+    """From `charge=-1`, `Multiplicity: 3`, `units bohr` and the like."""
+    for match in _KEY.finditer(_tidy(text).lower()):
+        word, quoted = match["value"].rstrip("."), match[0]
+        number, is_assigned = _integer(word), match["sign"] != " "
+        if match["unit"]:
+            if unit_named(word) or re.fullmatch(_OTHER_UNITS, word):
+                yield Statement("unit", unit_named(word), line, quoted)
+        elif not is_assigned and (number is None or quoted.startswith("q")):
+            continue
+        elif match["charge"]:
+            yield Statement("charge", number, line, quoted, certain=not quoted.startswith("q"))
+        elif word in _STATES:
+            yield Statement("spin", _STATES.index(word), line, quoted)
+        elif match["spin"]:
+            # Programs mean S, 2S or 2S + 1 by it.
+            yield Statement("spin", 0 if number == 0 else None, line, quoted, number == 0)
+        else:
+            yield Statement(
+                "spin", number if match["unpaired"] else _unpaired(number), line, quoted
+            )
+
+
+def _prose_units(text: str, line: int) -> Iterator[Statement]:
+    """`Au` is gold, and `-76.0 a.u.` or `hartree/bohr` says nothing about the coordinates."""
+    lowered = text.lower()
+    if unit_named(text.strip("()[]")) and text not in ("Au", "A", "a"):
+        yield Statement("unit", unit_named(text.strip("()[]")), line, text)
+        return
+    words = rf"bohrs?|angstroms?|a\.u\.?|atomic units|(?<=in )(?:au|{_OTHER_UNITS})|(?<=\()au(?=\))"
+    for match in re.finditer(rf"(?<![\w/=])(?:{words})(?!\w)", lowered):
+        before, unit = lowered[: match.start()][-40:], unit_named(match[0])
+        if re.search(
+            r"(?:coord\w*|geometry|positions|xyz|lengths)(?: are)?(?: in)?[ :(\[]*$", before
+        ):
+            yield Statement("unit", unit, line, match[0])
+        elif unit == "angstrom" or before.endswith("/ ") or text[match.start() :][:2] == "Au":
+            continue
+        elif match[0].startswith("bohr"):
+            is_clear = not re.search(r"\d ?$|from $", before) and "ang" not in lowered
+            yield Statement("unit", unit, line, match[0], is_clear)
+        elif not re.search(r"\d ?$|energ|force|gradient|dipole|\be ?[=:(]", before):
+            yield Statement("unit", unit, line, match[0], certain=False)
+
+
+def _cell(text: str, line: int) -> Iterator[Statement]:
+    """In extended XYZ, a lattice is periodic unless `pbc` says otherwise."""
+    if flags := re.search(r"\bpbc ?= ?(\"[^\"]*\"|'[^']*'|\[[^\]]*\]|\S+)", text, re.IGNORECASE):
+        if re.search(r"[tT1]", flags[1]):
+            yield Statement("cell", None, line, flags[0])
+    elif lattice := re.search(r"\b(?:lattice|cell)(?:\(\w+\))? ?[=:]", text, re.IGNORECASE):
+        yield Statement("cell", None, line, lattice[0])
+
+
+def comment_statements(text: str, line: int) -> list[Statement]:
+    """All that a comment line states or suggests."""
+    text = _tidy(text)
+    found = [*charge_and_multiplicity(text, line), *keyed_statements(text, line)]
+    found += [*_prose_units(text, line), *_cell(text, line)]
+    if re.fullmatch(r"[+-]\d", text):
+        found.append(Statement("charge", int(text), line, text, certain=False))
+    for word in re.findall(r"[a-z]+", text.lower()):
+        if word in _STATES:
+            found.append(Statement("spin", _STATES.index(word), line, word, certain=False))
+        elif word in _IONS:
+            found.append(Statement("charge", _IONS[word], line, word, certain=False))
+    return found

@@ -156,6 +156,10 @@ class Backend(Protocol):
     """Whether it takes general contractions whole."""
     highest_l: int
 
+    @property
+    def can_compile(self) -> bool:
+        """Otherwise it has only a library's classes."""
+
     def prepare(self, classes: Iterable[KernelClass]) -> None:
         """Compile or load these classes."""
 

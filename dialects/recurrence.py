@@ -4,7 +4,7 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
-from rcgc.dialects import attributes, node_ops, stage_ops
+from rcgc.dialects.eri import attributes, node_ops, stage_ops
 from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(

@@ -57,6 +57,10 @@ class CpuBackend:
             paths = self._store.fetch(missing)
             self._libraries.update({name: open_library(path) for name, path in paths.items()})
 
+    @property
+    def can_compile(self) -> bool:
+        return self._store.can_compile
+
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         return self._store.count_unbuilt(classes)
 

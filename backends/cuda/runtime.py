@@ -62,6 +62,10 @@ class CudaBackend:
             with self._device.active():
                 self._classes[name] = self._describe(self._device.load(path))
 
+    @property
+    def can_compile(self) -> bool:
+        return self._store.can_compile
+
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         return self._store.count_unbuilt(classes)
 

@@ -80,12 +80,20 @@ class BinaryStore:
         self._recipe, self._label, self._suffix = recipe, label, suffix
         self._find_compiler, self._library = find_compiler, library
         self._has_plugins = uses_plugins(recipe.pipeline, recipe.target)
-        if library is None:
-            self._compiler = find_compiler()
+        self._found_compiler = None if library else find_compiler()
+
+    @property
+    def _compiler(self) -> Compiler:
+        """With a library, looked for only when a class is missing from it."""
+        self._found_compiler = self._found_compiler or self._find_compiler()
+        return self._found_compiler
 
     @cached_property
-    def _compiler(self) -> Compiler:
-        return self._find_compiler()
+    def can_compile(self) -> bool:
+        try:
+            return bool(self._compiler)
+        except BackendError:
+            return False
 
     def _cache(self, needed: str) -> KernelCache:
         try:

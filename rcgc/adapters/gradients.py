@@ -9,6 +9,8 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.grad import rhf, rks, uhf, uks
 
+from rcgc.adapters.mixins import reduced
+
 _STOCK_POTENTIALS = (
     rhf.Gradients.get_veff,
     uhf.Gradients.get_veff,
@@ -40,12 +42,19 @@ def two_electron_gradient(mf: Any, mol: Any, dm: np.ndarray) -> np.ndarray:
     return gradient
 
 
+def _is_covered(mf: Any, mol: Any) -> bool:
+    return hasattr(mf, "_rcgc") and mf._rcgc.covers(mol)
+
+
 class _RcgcGradients:
     """Our kernels give forces and not matrices. So PySCF's `grad_elec` runs with zero J and K,
     and the forces are added. Called on their own, `get_jk` and its kin are still PySCF's.
     """
 
     __name_mixin__ = "Rcgc"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self, self.__getstate__())
 
     def grad_elec(
         self: Any,
@@ -61,7 +70,7 @@ class _RcgcGradients:
             return np.zeros((*dm.shape[:-2], 3, *dm.shape[-2:]))
 
         def get_veff(mol: Any, dm: np.ndarray) -> np.ndarray:
-            if np.iscomplexobj(dm) or not hasattr(self.base, "_rcgc"):
+            if np.iscomplexobj(dm) or not _is_covered(self.base, mol):
                 return plain.get_veff(mol, dm)
             forces.append(two_electron_gradient(self.base, mol, np.asarray(dm)))
             rest = lib.view(self, type(self))

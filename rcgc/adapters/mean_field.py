@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
+import inspect
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from pyscf import lib, scf
 
+from rcgc.adapters import convergence, incore
+from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
 from rcgc.dialects.errors import InputError
 from rcgc.engine.options import Settings, checked_tolerance
 from rcgc.engine.prepared import Matrices, PairCache
 
 _REPLACEABLE = (scf.hf.SCF, scf.hf.RHF, scf.uhf.UHF, scf.ghf.GHF)
+# Pickles of the first release name it so.
+_new_instance = new_instance
 
 
 def accelerate(
@@ -42,7 +48,7 @@ def accelerate(
 
 
 def _with_pairs(mf: Any, pairs: PairCache) -> Any:
-    result = lib.view(mf, type(mf) if isinstance(mf, _Rcgc) else _with_mixin(type(mf)))
+    result = copy_as(mf, type(mf) if isinstance(mf, _Rcgc) else _with_mixin(type(mf)))
     result._rcgc = pairs
     # A run fills these in place, and must not write into the original's.
     result.scf_summary, result._opt = dict(mf.scf_summary), {None: None}
@@ -52,14 +58,9 @@ def _with_pairs(mf: Any, pairs: PairCache) -> Any:
     return result
 
 
-def _is_composed(cls: type) -> bool:
-    """Whether PySCF made this class at run time from a mixin and another class."""
-    return lib.misc._registered_classes.get((cls.__name__, cls.__bases__)) is cls
-
-
 def _with_mixin(cls: type) -> type:
     """Our mixin goes beneath all others, so that density fitting and the like still come first."""
-    if _is_composed(cls):
+    if is_composed(cls):
         inner = next(base for base in cls.__bases__ if issubclass(base, scf.hf.SCF))
         return lib.make_class(tuple(_with_mixin(b) if b is inner else b for b in cls.__bases__))
     stock = next(
@@ -87,20 +88,6 @@ def _without_mixin(cls: type) -> type:
     return lib.make_class(tuple(bases))
 
 
-def _recipe(cls: type) -> Any:
-    return (cls.__name__, [_recipe(base) for base in cls.__bases__]) if _is_composed(cls) else cls
-
-
-def _from_recipe(recipe: Any) -> type:
-    if isinstance(recipe, type):
-        return recipe
-    return lib.make_class(tuple(map(_from_recipe, recipe[1])), recipe[0])
-
-
-def _new_instance(recipe: Any) -> Any:
-    return object.__new__(_from_recipe(recipe))
-
-
 def _is_converged(state: dict[str, Any]) -> bool:
     """PySCF's own test. After the last iteration it takes one more step, and is more lenient."""
     small = (
@@ -110,28 +97,48 @@ def _is_converged(state: dict[str, Any]) -> bool:
     return bool(any(small) if state["scf_conv"] else all(small))
 
 
+def _with_our_forces(_: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    from rcgc.adapters.gradients import with_our_forces
+
+    return with_our_forces(plain(*arguments, **options))
+
+
 class _Rcgc:
-    """Overrides `get_jk` alone: `get_veff` keeps PySCF's incremental builds and energy tags."""
+    """`get_veff` stays PySCF's, with its incremental builds and energy tags."""
 
     __name_mixin__ = "Rcgc"
     _keys: ClassVar[set[str]] = set()
-    _rcgc: PairCache
+    _eri = property(incore.read_eri, incore.write_eri)
+    _rcgc_increments = 0
 
-    def get_jk(
-        self: Any,
-        mol: Any = None,
-        dm: Any = None,
-        hermi: int = 1,
-        with_j: bool = True,
-        with_k: bool = True,
-        omega: float | None = None,
-    ) -> Matrices:
-        if self._eri is not None and not omega:
-            return super().get_jk(mol, dm, hermi, with_j, with_k, omega)  # type: ignore[misc]
+    get_veff = override(convergence.get_veff)
+    energy_elec = override(convergence.energy_elec)
+    nuc_grad_method = override(_with_our_forces)
+    Gradients = override(_with_our_forces)
+
+    @cached_property
+    def _rcgc(self) -> PairCache:
+        """For an object that was constructed from its class, and not by `accelerate`."""
+        return PairCache(Settings())
+
+    @override
+    def get_jk(self: Any, plain: Callable[..., Matrices], *given: Any, **named: Any) -> Matrices:
+        call = inspect.signature(plain).bind(*given, **named)
+        call.apply_defaults()
+        mol, dm, hermi, with_j, with_k, omega = call.args
         mol = self.mol if mol is None else mol
+        if not self._rcgc.covers(mol):
+            return plain(*call.args)
+        if incore.given_eri(self) is not None and not omega:
+            incore.warn_if_left_over(self)
+            return plain(*call.args)
         dm = self.make_rdm1() if dm is None else dm
         start = lib.logger.process_clock(), lib.logger.perf_counter()
-        build = partial(self._rcgc.get_jk, self.direct_scf_tol)
+        if not omega and not incore.incore_of(self).is_owed:
+            incore.incore_of(self).is_owed = bool(mol.incore_anyway or self._is_mem_enough())
+        build = partial(
+            self._rcgc.get_jk, self.direct_scf_tol, tightened=convergence.tightened.get()
+        )
         if isinstance(self, scf.ghf.GHF):
             if (shape := np.shape(dm))[-2:] != (2 * mol.nao,) * 2:
                 raise InputError(f"dm has shape {shape}, but GHF needs {(2 * mol.nao,) * 2}")
@@ -141,42 +148,44 @@ class _Rcgc:
         lib.logger.timer(self, "vj and vk by rcgc", *start)
         return matrices
 
-    def nuc_grad_method(self) -> Any:
-        from rcgc.adapters.gradients import with_our_forces
-
-        return with_our_forces(super().nuc_grad_method())  # type: ignore[misc]
-
-    def Gradients(self) -> Any:
-        return _Rcgc.nuc_grad_method(self)
-
-    def scf(self: Any, *arguments: Any, **options: Any) -> Any:
+    @override
+    def scf(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Under MPI, rank 0 decides when the iterations end, and its orbitals are everyone's."""
-        plain: Any = super()
         ranks = self._rcgc.settings.ranks
         if ranks.size == 1:
-            return plain.scf(*arguments, **options)
+            return plain(*arguments, **options)
         verdict = self.check_convergence or _is_converged
         if ranks.rank:
             self.chkfile = None
         with lib.temporary_env(
             self, check_convergence=lambda state: ranks.from_root(verdict(state))
         ):
-            plain.scf(*arguments, **options)
+            plain(*arguments, **options)
         for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ"):
             setattr(self, name, ranks.from_root(getattr(self, name)))
         return self.e_tot
 
+    @override
+    def reset(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        incore.forget_eri(self)
+        return plain(*arguments, **options)
+
     def undo_rcgc(self) -> Any:
         """A copy that uses PySCF's own integrals again."""
-        plain = lib.view(self, _without_mixin(type(self)))
-        del plain._rcgc
+        plain = copy_as(self, _without_mixin(type(self)))
+        plain._eri = incore.given_eri(self)
+        for name in [name for name in vars(plain) if name.startswith("_rcgc")]:
+            delattr(plain, name)
         if isinstance(getattr(plain, "_scf", None), _Rcgc):
             plain._scf = plain._scf.undo_rcgc()
         return plain
 
-    def _transfer_attrs_(self, other: Any) -> Any:
+    @override
+    def _transfer_attrs_(self: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
         """`to_ks` and `to_hf` build a new object, which would otherwise lose the mixin."""
-        return _with_pairs(super()._transfer_attrs_(other), self._rcgc)  # type: ignore[misc]
+        other = plain(*given, **named)
+        other._rcgc_incore = incore.incore_of(self)
+        return _with_pairs(other, self._rcgc)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _new_instance, (_recipe(type(self)),), self.__getstate__()
+        return reduced(self, self.__getstate__())

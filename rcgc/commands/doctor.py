@@ -7,6 +7,7 @@ import argparse
 import numpy as np
 from pyscf import gto, scf
 
+from rcgc.adapters.blas import better_core_type, pyscf_blas
 from rcgc.backends.interface import BACKENDS
 from rcgc.backends.kernels.cache import cache_root
 from rcgc.commands.guard import one_line
@@ -14,6 +15,15 @@ from rcgc.dialects.errors import BackendError
 from rcgc.engine.jk import JKEngine
 
 _TOLERANCE = 1e-10
+
+
+def _blas_verdict() -> str:
+    if (blas := pyscf_blas()) is None:
+        return "PySCF brings no OpenBLAS of its own"
+    found = f"PySCF's OpenBLAS uses its kernels for {blas.get('architecture')}"
+    if better := better_core_type():
+        return f"SLOW: {found}. Set OPENBLAS_CORETYPE={better} to about double its speed"
+    return found
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -37,5 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
         )
     choice = next((name for name in ("cuda", "cpu") if name in errors), None)
     print(f"{'auto':10} {f'chooses {choice}' if choice else 'has no backend to choose'}")
+    print(f"{'blas':10} {_blas_verdict()}")
     print(f"{'cache':10} {one_line(cache_root())}")
     return 0 if choice and all(error <= _TOLERANCE for error in errors.values()) else 1

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.backends.interface import BOUND, PairGroup
+from rcgc.backends.interface import PairGroup
 from rcgc.engine.basis import Basis
 from rcgc.engine.pairs import build_pairs
-from rcgc.engine.screening import PRUNING_MARGIN, ordered
+from rcgc.engine.screening import PRUNING_MARGIN, by_length_and_bound
 
 # Matrices of AOs by AOs: PySCF's for an SCF with its DIIS history, and ours for one build.
 _SHARED_MATRICES, _MATRICES_PER_SPIN = 5, 30
@@ -23,12 +23,11 @@ _GENEROSITY = 10.0
 
 
 def estimated_pairs(basis: Basis, tolerance: float) -> list[PairGroup]:
-    """As a build would hold them, but with analytic bounds."""
-    groups = build_pairs(basis, tolerance * PRUNING_MARGIN)
-    for position, group in enumerate(groups):
-        starts = group.pairs["primitives"] // group.primitives.shape[1]
-        group.pairs["bound"] = np.add.reduceat(group.primitives[:, BOUND], starts) / _GENEROSITY
-        groups[position] = ordered(group)
+    """As a build would hold them, but with analytic bounds and without their primitives."""
+    groups = build_pairs(basis, tolerance * PRUNING_MARGIN, outline=True)
+    for group in groups:
+        group.pairs["bound"] /= _GENEROSITY
+        group.pairs[:] = group.pairs[by_length_and_bound(group.pairs)]
     return groups
 
 
@@ -44,7 +43,9 @@ def bytes_per_rank(mol: Any, groups: Sequence[PairGroup] = ()) -> float:
     spins = 2 if mol.spin else 1
     matrices = (_SHARED_MATRICES + spins * _MATRICES_PER_SPIN) * 8.0 * int(mol.nao) ** 2
     pairs = sum(
-        group.pairs.nbytes + 2 * group.primitives.nbytes + 32 * len(group) * group.kind.packed_size
+        group.pairs.nbytes
+        + 16 * group.primitives.shape[1] * group.pairs["primitive_count"].sum(dtype=float)
+        + 32 * len(group) * group.kind.packed_size
         for group in groups
     )
     return _INTERPRETER_BYTES + matrices + pairs

@@ -32,7 +32,7 @@ def integral_block(mol: Any, shls_slice: Sequence[int] | None, backend: Backend)
         block = np.zeros(shape)
     except (MemoryError, ValueError):
         raise InputError(f"a block of shape {shape} does not fit in memory") from None
-    bras, kets = _pairs(basis, *ranges[:2]), _pairs(basis, *ranges[2:])
+    bras, kets = (_pairs(basis, backend, *aos) for aos in (ranges[:2], ranges[2:]))
     backend.prepare(
         max(bra.kind, ket.kind).against(min(bra.kind, ket.kind)) for bra, ket in product(bras, kets)
     )
@@ -62,17 +62,20 @@ def _ao_ranges(mol: Any, shls_slice: Sequence[int] | None) -> list[range]:
     return [range(first_aos[start], first_aos[stop]) for start, stop in bounds]
 
 
-def _pairs(basis: Basis, first: range, second: range) -> list[PairGroup]:
+def _pairs(basis: Basis, backend: Backend, first: range, second: range) -> list[PairGroup]:
     wanted = np.zeros((len(basis.shells),) * 2, bool)
     wanted[np.ix_(*(basis.shells_within(aos.start, aos.stop) for aos in (first, second)))] = True
-    return build_pairs(basis, wanted=wanted | wanted.T)
+    return build_pairs(basis, wanted=wanted | wanted.T, any_order=backend.can_compile)
 
 
 def _places(group: PairGroup, first: range, second: range) -> tuple[np.ndarray, ...]:
     """Which AO products fall in the block, in either order, and at what indices."""
     one, other = (indices.ravel() for indices in ao_indices(group))
     i, j = np.concatenate([one, other]) - first.start, np.concatenate([other, one]) - second.start
-    inside = np.flatnonzero((i >= 0) & (i < len(first)) & (j >= 0) & (j < len(second)))
+    # A shell's pair with itself has both orders already.
+    two_shells = group.pairs["first_shell"] != group.pairs["second_shell"]
+    is_new = np.append(np.ones(len(one), bool), two_shells.repeat(group.kind.packed_size))
+    inside = np.flatnonzero(is_new & (i >= 0) & (i < len(first)) & (j >= 0) & (j < len(second)))
     return inside % len(one), i[inside], j[inside]
 
 
@@ -92,4 +95,5 @@ def _fill(
         rows, i, j = _places(part, *ranges[:2])
         values = backend.integrals(part, kets, omega).transpose(0, 2, 4, 5, 1, 3, 6, 7)
         check_finite(values)
-        block[i[:, None], j[:, None], k, l] = values.reshape(-1, width)[np.ix_(rows, columns)]
+        chosen = values.reshape(-1, width)[np.ix_(rows, columns)]
+        np.add.at(block, (i[:, None], j[:, None], k, l), chosen)

@@ -23,8 +23,11 @@ from rcgc.backends.interface import (
 from rcgc.engine.basis import Basis, BasisShell
 
 # Each pair carries the root of the 2 pi^(5/2) in a primitive integral.
-_PREFACTOR = np.sqrt(2.0) * np.pi**1.25
+PREFACTOR = np.sqrt(2.0) * np.pi**1.25
 _BLOCK_PRIMITIVES = 1 << 18
+# Rounding errors are about 1e-17 times the product of two pairs' `_cancelling` sizes. Turning a
+# pair of unequal l takes further kernels, so it waits for 2e-12, or beyond f for 1e-10.
+_HARMLESS_AT_EQUAL_L, _HARMLESS_TO_F, _HARMLESS_BEYOND_F = 100.0, 400.0, 3000.0
 _PROBES = np.geomspace(0.5, 1e3, 40)
 
 
@@ -38,12 +41,13 @@ class _Family(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, int, float]:
-        """The higher rank comes first in a pair. The HRR loses fewest digits from a tight shell."""
+        """The higher rank comes first in a pair. See `_turned` for the exceptions."""
         sample = self.sample
         return sample.shell.l, sample.coefficients.shape[1], float(sample.exponents.min())
 
 
 class _Block(NamedTuple):
+    kind: PairKind
     pairs: np.ndarray
     primitives: np.ndarray
 
@@ -61,46 +65,90 @@ def _families(basis: Basis) -> list[_Family]:
 
 
 def build_pairs(
-    basis: Basis, negligible: float = 0.0, wanted: np.ndarray | None = None
+    basis: Basis,
+    negligible: float = 0.0,
+    wanted: np.ndarray | None = None,
+    outline: bool = False,
+    any_order: bool = True,
 ) -> list[PairGroup]:
     """Each unordered pair once, in ascending order of kind, with only estimates for bounds.
 
     Primitives that are certainly below `negligible` are left out, and pairs that then have none.
-    `wanted` is a symmetric matrix over shells that selects pairs.
+    `wanted` is a symmetric matrix over shells that selects pairs. An `outline` keeps no primitives.
+    A pair of shells may come in both orders, each with some of its primitives. Only with
+    `any_order` can the lower l come first.
     """
     blocks: dict[PairKind, list[_Block]] = defaultdict(list)
     families = _families(basis)
     for position, first in enumerate(families):
         for second in families[: position + 1]:
             a, b = first.sample, second.sample
-            kind = PairKind(a.shell, b.shell, a.coefficients.shape[1], b.coefficients.shape[1])
             chosen = np.ones((len(first.indices), len(second.indices)), bool)
             if wanted is not None:
                 chosen = wanted[np.ix_(first.indices, second.indices)]
             if negligible:
-                squares = sum(
-                    np.subtract.outer(x, y) ** 2
-                    for x, y in zip(first.centres.T, second.centres.T, strict=True)
-                )
+                squares = np.zeros(chosen.shape)
+                for x, y in zip(first.centres.T, second.centres.T, strict=True):
+                    squares += np.subtract.outer(x, y) ** 2
                 chosen &= squares <= _reach(a, b, negligible) ** 2
             if first is second:
                 chosen = np.tril(chosen)
             rows, columns = np.nonzero(chosen)
-            blocks[kind] += _blocks(first, second, rows, columns, negligible)
+            for block in _blocks(first, second, rows, columns, negligible, any_order):
+                table = block.primitives[:0].copy() if outline else block.primitives
+                blocks[block.kind].append(block._replace(primitives=table))
     groups = [_group(kind, blocks[kind]) for kind in sorted(blocks) if blocks[kind]]
     return [group for group in groups if len(group)]
 
 
 def _blocks(
-    first: _Family, second: _Family, rows: np.ndarray, columns: np.ndarray, negligible: float
+    first: _Family,
+    second: _Family,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    negligible: float,
+    any_order: bool,
 ) -> Iterator[_Block]:
+    may_turn = any_order or first.sample.shell == second.sample.shell
     step = max(1, _BLOCK_PRIMITIVES // (len(first.sample.exponents) * len(second.sample.exponents)))
     same = first.indices[rows] == second.indices[columns]
     for is_same in (False, True):
         own_rows, own_columns = rows[same == is_same], columns[same == is_same]
         for start in range(0, len(own_rows), step):
             part = slice(start, start + step)
-            yield _block(first, second, own_rows[part], own_columns[part], is_same, negligible)
+            i, j = own_rows[part], own_columns[part]
+            distances = np.linalg.norm(first.centres[i] - second.centres[j], axis=1)
+            turned = _turned(first.sample, second.sample, distances)
+            if is_same or not may_turn or not turned.any():
+                yield _block(first, second, i, j, is_same, negligible)
+                continue
+            yield _block(first, second, i, j, False, negligible, ~turned)
+            yield _block(second, first, j, i, False, negligible, turned.swapaxes(1, 2))
+
+
+def _cancelling(a: BasisShell, b: BasisShell, distances: np.ndarray) -> np.ndarray:
+    """The size of the terms that the HRR from a to b adds up, as [distance, on a, on b]."""
+    alpha, beta, weights = _primitive_products(a, b, False)
+    p, distance = alpha + beta, distances[:, None]
+    radius = distance * (beta / p) + np.sqrt(0.5 * (1 + a.shell.l + b.shell.l) / p)
+    size = np.exp(-(distance**2) * (alpha * beta / p)) * PREFACTOR / p**1.25
+    size *= np.abs(weights).max(axis=1) * radius**a.shell.l * (radius + distance) ** b.shell.l
+    return size.reshape(-1, len(a.exponents), len(b.exponents))
+
+
+def _turned(a: BasisShell, b: BasisShell, distances: np.ndarray) -> np.ndarray:
+    """The primitive pairs that must start from b, as [distance, on a, on b].
+
+    A tight primitive on b puts the whole product there. Building its polynomial around a, and
+    moving that to b, would then subtract large and nearly equal numbers.
+    """
+    if not b.shell.l:
+        return np.zeros(0, bool)
+    from_a, from_b = _cancelling(a, b, distances), _cancelling(b, a, distances).swapaxes(1, 2)
+    harmless = _HARMLESS_TO_F if a.shell.l <= 3 else _HARMLESS_BEYOND_F
+    return (from_a > (_HARMLESS_AT_EQUAL_L if a.shell == b.shell else harmless)) & (
+        from_a > 4 * from_b
+    )
 
 
 def _primitive_products(a: BasisShell, b: BasisShell, same: bool) -> tuple[np.ndarray, ...]:
@@ -123,7 +171,7 @@ def _sizes(
     """
     alpha, beta, weights = _primitive_products(a, b, same)
     p, distance, la, lb = alpha + beta, distances[:, None], a.shell.l, b.shell.l
-    overlap = np.exp(-(distance**2) * (alpha * beta / p)) * (_PREFACTOR / p**1.5)
+    overlap = np.exp(-(distance**2) * (alpha * beta / p)) * (PREFACTOR / p**1.5)
     width = np.sqrt((1 + la + lb) / p)
     polynomial = (distance * (beta / p) + width) ** la * (distance * (alpha / p) + width) ** lb
     return overlap, 4 * overlap * polynomial * (p**0.25 * np.abs(weights).max(axis=1))
@@ -142,6 +190,7 @@ def _block(
     columns: np.ndarray,
     same: bool,
     negligible: float,
+    chosen: np.ndarray | None = None,
 ) -> _Block:
     alpha, beta, weights = _primitive_products(first.sample, second.sample, same)
     p = alpha + beta
@@ -149,6 +198,8 @@ def _block(
     distances = np.linalg.norm(separation, axis=1)
     overlap, estimate = _sizes(first.sample, second.sample, same, distances)
     keep = estimate >= negligible
+    if chosen is not None:
+        keep &= chosen.reshape(keep.shape)
     pair, primitive = np.nonzero(keep)
 
     general = weights.shape[1] > 1
@@ -166,7 +217,10 @@ def _block(
     pairs["separation"], pairs["primitive_count"] = separation, keep.sum(axis=1)
     pairs["first_shell"], pairs["second_shell"] = first.indices[rows], second.indices[columns]
     pairs["first_ao"], pairs["second_ao"] = first.first_aos[rows], second.first_aos[columns]
-    return _Block(pairs[keep.any(axis=1)], table)
+    pairs["bound"] = (estimate * keep).sum(axis=1)
+    a, b = first.sample, second.sample
+    kind = PairKind(a.shell, b.shell, a.coefficients.shape[1], b.coefficients.shape[1])
+    return _Block(kind, pairs[keep.any(axis=1)], table)
 
 
 def _group(kind: PairKind, blocks: list[_Block]) -> PairGroup:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,10 +12,10 @@ from pyscf.gto import PTR_ENV_START
 from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.errors import BackendError, InputError
-from rcgc.engine.basis import Basis, check_finite, check_molecule, read_basis
+from rcgc.engine.basis import Basis, check_finite, check_molecule, check_shells, read_basis
 from rcgc.engine.densities import DensityParts
 from rcgc.engine.options import Settings, checked_omega, checked_tolerance
-from rcgc.engine.pairs import ao_indices
+from rcgc.engine.packing import BoundPairs
 from rcgc.engine.screening import classes_of, screened_pairs
 
 T = TypeVar("T")
@@ -24,9 +23,9 @@ Matrices = tuple[np.ndarray | None, np.ndarray | None]
 
 # A unique quartet enters J through both orders of a pair, each read twice.
 _COULOMB_WEIGHT = 4.0
-# A derivative exceeds the Schwarz bound by about twice the root of an exponent, and densities
-# enter with factors up to 4. Each of the two densities in a product carries this.
-_FORCE_WEIGHT = 4.0
+# Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
+# two parts, so each counts twice.
+_FORCE_WEIGHT = 8.0
 
 
 class PairCache:
@@ -38,7 +37,7 @@ class PairCache:
 
     def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
         ranks, latest = self.settings.ranks, self._latest
-        key = ranks.together(lambda: (_content(mol), checked_tolerance(tolerance)))
+        key = ranks.together(lambda: (content_of(mol), checked_tolerance(tolerance)))
         if latest is None or any(ranks.gather(latest.key != key)):
             latest = self._latest = PreparedMolecule(mol, self.settings, key)
         return latest
@@ -59,8 +58,21 @@ class PairCache:
         self._latest = None
         return action(self.prepared(mol, tolerance))
 
-    def get_jk(self, tolerance: float, mol: Any, *request: Any) -> Matrices:
-        return self.use(mol, tolerance, lambda prepared: prepared.get_jk(mol, *request))
+    def covers(self, mol: Any) -> bool:
+        """Whether there are kernels for this basis."""
+        try:
+            if self._latest is None or self._latest.key[0] != content_of(mol):
+                check_molecule(mol)
+                check_shells(mol)
+        except InputError:
+            return False
+        return True
+
+    def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
+        return self.use(mol, tolerance, lambda ready: ready.get_jk(mol, *request, **options))
+
+    def packed_integrals(self, mol: Any) -> np.ndarray:
+        return mol.intor("int2e", aosym="s8")
 
     def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
         return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
@@ -69,7 +81,7 @@ class PairCache:
         return self.__dict__ | {"_latest": None}
 
 
-def _content(mol: Any) -> str:
+def content_of(mol: Any) -> str:
     """What the pairs depend on. The head of `_env` holds settings such as omega."""
     check_molecule(mol)
     arrays = mol._atm, mol._bas, np.asarray(mol._env)[PTR_ENV_START:], bool(mol.cart)
@@ -100,17 +112,17 @@ class PreparedMolecule:
         groups = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
         # Shares refer to places in these lists, whose order rounding could change between CPUs.
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
-        self._builder = ranks.together(lambda: backend.bind(self.groups) if self.groups else None)
-        shell_count, ao_count = len(self.basis.shells), self.basis.ao_count
-        packed, blocks = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        for group in self.groups:
-            packed.append(np.ravel_multi_index(ao_indices(group), (ao_count, ao_count)).ravel())
-            shells = group.pairs["first_shell"], group.pairs["second_shell"]
-            blocks.append(np.ravel_multi_index(shells, (shell_count, shell_count)))
-        self._packed_elements, self._pair_blocks = np.concatenate(packed), np.concatenate(blocks)
-        rows, columns = np.divmod(self._packed_elements, ao_count)
-        self._packed_norms = self.basis.norms[rows] * self.basis.norms[columns]
+        self._pairs = ranks.together(lambda: self._bind(self.groups))
+        self._force_pairs: BoundPairs | None = None
         self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
+
+    def _bind(self, groups: Sequence[PairGroup]) -> BoundPairs | None:
+        return BoundPairs(self.basis, groups, self.backend) if groups else None
+
+    @property
+    def _builder(self) -> JKBuilder:
+        assert self._pairs is not None
+        return self._pairs.builder
 
     def _require_same_molecule(self) -> None:
         """An optimiser may round differently on each rank; rank 0's geometry is then used."""
@@ -125,9 +137,11 @@ class PreparedMolecule:
         self._ranks.require_same("shapes of dm", own.shape)
         return self._ranks.from_root(own)
 
-    def _request(self, for_j: np.ndarray, for_k: np.ndarray, omega: float) -> JKRequest:
-        norms = self.basis.norms
-        packed = for_j.reshape(len(for_j), len(norms) ** 2).take(self._packed_elements, axis=1)
+    def _request(
+        self, for_j: np.ndarray, for_k: np.ndarray, omega: float, pairs: BoundPairs | None = None
+    ) -> JKRequest:
+        norms, pairs = self.basis.norms, pairs or self._pairs
+        assert pairs is not None
         scaled = for_k * norms
         scaled *= norms[:, None]
         for_exchange = block_maxima(self.basis, for_k)
@@ -136,9 +150,9 @@ class PreparedMolecule:
         for_coulomb = for_exchange if same else block_maxima(self.basis, for_j)
         return JKRequest(
             densities=scaled,
-            packed_densities=packed * self._packed_norms,
+            packed_densities=pairs.pack(for_j),
             shell_weights=for_exchange,
-            pair_weights=_COULOMB_WEIGHT * for_coulomb.take(self._pair_blocks),
+            pair_weights=_COULOMB_WEIGHT * for_coulomb.take(pairs.blocks),
             tolerance=self.key[1],
             omega=omega,
             threads=self._settings.thread_count(),
@@ -156,25 +170,34 @@ class PreparedMolecule:
         return result
 
     def get_jk(
-        self, mol: Any, dm: Any, hermi: int, with_j: bool, with_k: bool, omega: float | None
+        self,
+        mol: Any,
+        dm: Any,
+        hermi: int,
+        with_j: bool,
+        with_k: bool,
+        omega: float | None,
+        tightened: float = np.inf,
     ) -> Matrices:
+        """`tightened` is a threshold for this build, which counts if it is the lower."""
         self._ranks.together(lambda: _check_hermi(hermi))
         attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
         densities = self._parts(dm)
         for_j = densities.parts[: densities.symmetric_count if with_j else 0]
         for_k = densities.parts[: None if with_k else 0]
         coulomb, exchange = np.zeros(for_j.shape), np.zeros(for_k.shape)
-        if self._builder is not None and (len(for_j) or len(for_k)):
+        if self._pairs is not None and (len(for_j) or len(for_k)):
+            tolerance = min(self.key[1], tightened)
             sums = self._divided(
-                partial(self._request, for_j, for_k, attenuation), self._builder.build
+                lambda: replace(self._request(for_j, for_k, attenuation), tolerance=tolerance),
+                self._builder.build,
             )
             self.last_work, exchange = sums.work, sums.exchange
             self._ranks.sum(sums.packed_coulomb)
             self._ranks.sum(exchange)
             check_finite(sums.packed_coulomb)
             check_finite(exchange)
-            flat = coulomb.reshape(len(for_j), self.basis.ao_count**2)
-            flat[:, self._packed_elements] = sums.packed_coulomb * (2 * self._packed_norms)
+            coulomb = self._pairs.unpack(2 * sums.packed_coulomb)
             exchange *= self.basis.norms
             exchange *= self.basis.norms[:, None]
         return (
@@ -192,21 +215,35 @@ class PreparedMolecule:
         for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
         for_k = spins[: None if exchange_scale else 0]
         gradient = np.zeros((mol.natm, 3))
-        if self._builder is None or not len(spins) or not (len(for_j) or len(for_k)):
+        if self._pairs is None or not len(spins) or not (len(for_j) or len(for_k)):
             return gradient
+
+        pairs = self._pairs_for_forces()
 
         def request() -> JKRequest:
             self.backend.prepare(each for c in classes_of(self.groups) for each in c.for_forces())
-            plain = self._request(for_j, for_k, attenuation)
-            weight = _FORCE_WEIGHT * abs(exchange_scale) ** 0.5
-            return replace(plain, shell_weights=weight * plain.shell_weights)
+            plain = self._request(for_j, for_k, attenuation, pairs)
+            for_exchange = (_FORCE_WEIGHT * abs(exchange_scale) * len(for_k)) ** 0.5
+            return replace(
+                plain,
+                shell_weights=for_exchange * plain.shell_weights,
+                pair_weights=_FORCE_WEIGHT**0.5 / _COULOMB_WEIGHT * plain.pair_weights,
+            )
 
-        builder: JKBuilder = self._builder
-        by_ao = self._divided(request, lambda own: builder.forces(own, exchange_scale))
+        by_ao = self._divided(request, lambda own: pairs.builder.forces(own, exchange_scale))
         self._ranks.sum(by_ao)
         check_finite(by_ao)
         np.add.at(gradient, self._ao_atoms, by_ao)
         return gradient
+
+    def _pairs_for_forces(self) -> BoundPairs:
+        from rcgc.engine.force_bounds import pairs_for_forces
+
+        if self._force_pairs is None:
+            groups = self._ranks.from_root(pairs_for_forces(self.groups))
+            self._force_pairs = self._ranks.together(lambda: self._bind(groups))
+        assert self._force_pairs is not None
+        return self._force_pairs
 
 
 def _check_hermi(hermi: object) -> None:

@@ -22,7 +22,7 @@ def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
 def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[PairGroup]:
     """The pairs of a J/K build, with a shell's pair with itself at half weight."""
     negligible = tolerance * PRUNING_MARGIN
-    groups = build_pairs(basis, negligible)
+    groups = build_pairs(basis, negligible, any_order=backend.can_compile)
     backend.prepare(classes_of(groups))
     for position, group in enumerate(groups):
         groups[position] = ordered(_with_bounds(group, backend, negligible))
@@ -36,13 +36,13 @@ def _schwarz(group: PairGroup, backend: Backend) -> np.ndarray:
     return np.sqrt(diagonal.max(axis=(1, 2, 3, 4), initial=0))
 
 
-def _owners(group: PairGroup) -> np.ndarray:
+def owners_of(group: PairGroup) -> np.ndarray:
     return np.repeat(np.arange(len(group)), group.pairs["primitive_count"])
 
 
 def _primitive_bounds(group: PairGroup, backend: Backend) -> np.ndarray:
     """Each primitive as a pair of its own, with the largest of its weights."""
-    singles = group.pairs[_owners(group)]
+    singles = group.pairs[owners_of(group)]
     singles["primitive_count"] = 1
     table = group.primitives[:, : WEIGHTS.start].copy()
     table[:, SCALE] = 1
@@ -55,7 +55,7 @@ def _primitive_bounds(group: PairGroup, backend: Backend) -> np.ndarray:
 
 def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairGroup:
     bounds = group.primitives[:, BOUND] = _primitive_bounds(group, backend)
-    owners = _owners(group)
+    owners = owners_of(group)
     order = np.lexsort((-bounds, owners))
     order = order[bounds[order] >= negligible]
     pairs = group.pairs.copy()
@@ -64,13 +64,17 @@ def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairG
     if len(group):
         group.pairs["bound"] = _schwarz(group, backend)
     same_shell = group.pairs["first_shell"] == group.pairs["second_shell"]
-    group.primitives[same_shell[_owners(group)], SCALE] /= 2
+    group.primitives[same_shell[owners_of(group)], SCALE] /= 2
     return group
 
 
-def ordered(group: PairGroup) -> PairGroup:
+def by_length_and_bound(pairs: np.ndarray) -> np.ndarray:
     """Longest contraction first, so that neighbours run equally long, and then largest bound."""
-    pairs = group.pairs[np.lexsort((-group.pairs["bound"], -group.pairs["primitive_count"]))]
+    return np.lexsort((-pairs["bound"], -pairs["primitive_count"]))
+
+
+def ordered(group: PairGroup) -> PairGroup:
+    pairs = group.pairs[by_length_and_bound(group.pairs)]
     counts = pairs["primitive_count"]
     pairs["run_end"] = np.searchsorted(-counts, -counts, side="right")
     starts = pairs["primitives"] // group.primitives.shape[1]

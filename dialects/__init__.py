@@ -1,4 +1,4 @@
-"""The recurrence dialect, and the shell algebra that defines it.
+"""The recurrence dialect: what any recurrence needs here, and a sub-package for each family.
 
-`errors`, `shells` and `terms` do not import xDSL, so a run with cached kernels can use them.
+`errors`, `labels`, `eri.shells` and `eri.terms` do not import xDSL, so a cached run can use them.
 """

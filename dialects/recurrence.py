@@ -4,12 +4,23 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
-from rcgc.dialects.eri import attributes, node_ops, stage_ops
+from rcgc.dialects import function, loops, node_attributes, nodes
+from rcgc.dialects.eri import attributes, consumers, node_ops, stage_ops
 from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(
     "recurrence",
     [
+        function.FunctionOp,
+        loops.LoopOp,
+        nodes.OneOp,
+        nodes.LoadOp,
+        nodes.TotalOp,
+        nodes.CombineOp,
+        nodes.AccumulateOp,
+        nodes.WriteOp,
+        nodes.PutOp,
+        nodes.AddOp,
         KernelOp,
         stage_ops.ContractOp,
         stage_ops.VrrOp,
@@ -18,21 +29,23 @@ Recurrence = Dialect(
         stage_ops.Cart2SphOp,
         stage_ops.SweepOp,
         stage_ops.RelabelOp,
-        stage_ops.DigestOp,
-        stage_ops.StoreOp,
-        stage_ops.ForcesOp,
+        consumers.DigestOp,
+        consumers.StoreOp,
+        consumers.ForcesOp,
         node_ops.BoysOp,
         node_ops.VrrStepOp,
-        node_ops.AccumulateOp,
         node_ops.FactorUnitOp,
         node_ops.FactorStepOp,
         node_ops.ReadOp,
         node_ops.HrrStepOp,
         node_ops.DerivativeStepOp,
         node_ops.Cart2SphStepOp,
-        node_ops.WriteOp,
     ],
     [
+        node_attributes.NameAttr,
+        node_attributes.PlaceAttr,
+        node_attributes.WeightsAttr,
+        node_attributes.RowsAttr,
         attributes.TensorType,
         attributes.QuartetAttr,
         attributes.VertexAttr,

@@ -6,8 +6,9 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.kernel import KernelOp, Lifetime, kernels_in
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.slots import Lifetime
 from rcgc.passes.lower_hrr import lower_stages
 
 

@@ -9,9 +9,10 @@ from xdsl.ir import Block, Operation, Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.consumers import ForcesOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.shells import Side
-from rcgc.dialects.eri.stage_ops import ContractOp, ForcesOp, VrrOp
+from rcgc.dialects.eri.stage_ops import ContractOp, VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.stage_order import Stage, moved_stage
 

@@ -9,17 +9,18 @@ from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp, WriteOp
+from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp
 from rcgc.dialects.eri.shells import Side
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.nodes import WriteOp
 from rcgc.passes.analyses.graph import GraphBuilder
 
 
 @dataclass(frozen=True)
 class FactorizeVrrPass(ModulePass):
-    """Lower each VRR with more than `above` accumulators to one small graph, looped by axis.
+    """Lower each VRR with more than `above` accumulators to a table for each axis, and loops.
 
     Code then grows with the number of tile shapes, not of vertices.
     """
@@ -44,7 +45,8 @@ class FactorizeVrrPass(ModulePass):
                 traceless = side in vrr.traceless_sides
                 inputs = builder.operands(factor_terms(entry, side, traceless))
                 builder.add(FactorStepOp(entry, side, traceless, inputs))
-            Rewriter.replace_op(vrr, FactoredVrrOp(Region(builder.block)))
+            Rewriter.replace_op(vrr, factored := FactoredVrrOp(Region(builder.block)))
+            factored.add_tiles()
 
 
 def _cheaper_side(e: int, f: int, traceless: frozenset[Side]) -> Side:

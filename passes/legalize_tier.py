@@ -8,9 +8,9 @@ from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.node_ops import unit_if
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.nodes import unit_if
 from rcgc.passes.analyses.registers import fits_in_registers
 
 PAPER_TIER1_LIMIT = 6

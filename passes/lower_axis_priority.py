@@ -1,6 +1,6 @@
 """lower-axis-priority"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -8,11 +8,12 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.attributes import Axis
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.node_ops import AccumulateOp, BoysOp, VrrStepOp
+from rcgc.dialects.eri.node_ops import BoysOp, VrrStepOp
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.errors import PipelineError
-from rcgc.passes.analyses.axis_rules import Rule, plan_vrr
+from rcgc.dialects.nodes import AccumulateOp
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES, plan_vrr, rule_names
 from rcgc.passes.analyses.graph import GraphBuilder
 
 MAX_UNROLLED_ACCUMULATORS = 30_000
@@ -25,7 +26,11 @@ class LowerAxisPriorityPass(ModulePass):
 
     name = "lower-axis-priority"
 
-    rule: Rule = "paper"
+    rule: str = field(default="paper", metadata={"choices": rule_names})
+
+    @property
+    def uses_plugin(self) -> bool:
+        return self.rule in PLUGIN_RULES
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):

@@ -7,9 +7,10 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.node_ops import NodeOp
 from rcgc.dialects.eri.terms import Vertex
-from rcgc.passes.analyses.graph import apply_order, nodes_of, vrr_blocks
+from rcgc.dialects.nodes import NodeOp
+from rcgc.passes.analyses.graph import apply_order, nodes_of
+from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,15 @@ class ScheduleAxisMajorPass(ModulePass):
     name = "schedule-axis-major"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
-        for block in vrr_blocks(op, self.name):
+        for block in blocks_for(self, op, VERTEX_KINDS):
             schedule_axis_major(block)
 
 
 def schedule_axis_major(block: Block) -> None:
-    apply_order(block, sorted(nodes_of(block), key=_key))
+    """A graph of anything but vertices keeps its order."""
+    nodes = nodes_of(block)
+    if all(isinstance(node.label, Vertex) for node in nodes):
+        apply_order(block, sorted(nodes, key=_key))
 
 
 def _key(node: NodeOp) -> tuple[int, ...]:

@@ -11,14 +11,12 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.node_ops import NodeOp
-from rcgc.passes.analyses.graph import (
-    apply_order,
-    inputs_of,
-    nodes_of,
-    sweep_blocks,
-    users_in,
-    vrr_blocks,
+from rcgc.dialects.nodes import NodeOp
+from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of, users_in
+from rcgc.passes.analyses.selection import (
+    SWEEP_KINDS,
+    VERTEX_KINDS,
+    blocks_for,
 )
 
 _Edges = Mapping[NodeOp, Sequence[NodeOp]]
@@ -34,9 +32,10 @@ class ScheduleDsaPass(ModulePass):
     name = "schedule-dsa"
 
     direction: Literal["forward", "backward"] = "forward"
+    graphs: Literal["usual", "all"] = "usual"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
-        for block in vrr_blocks(op, self.name) + sweep_blocks(op):
+        for block in blocks_for(self, op, VERTEX_KINDS + SWEEP_KINDS):
             schedule_dsa(block, backward=self.direction == "backward")
 
 

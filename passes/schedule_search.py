@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import random
 from dataclasses import dataclass, field
+from typing import Literal
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -12,7 +13,8 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.passes.analyses.bounds import Dag, optimal_order
-from rcgc.passes.analyses.graph import apply_order, nodes_of, vrr_blocks
+from rcgc.passes.analyses.graph import apply_order, nodes_of
+from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 from rcgc.passes.schedule_axis_major import schedule_axis_major
 from rcgc.passes.schedule_depth_first import schedule_depth_first
 from rcgc.passes.schedule_dsa import schedule_dsa
@@ -30,9 +32,10 @@ class ScheduleSearchPass(ModulePass):
 
     seed: int = 0
     moves: int = field(default=40_000, metadata={"range": (0, 10**9)})
+    graphs: Literal["usual", "all"] = "usual"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
-        for block in vrr_blocks(op, self.name):
+        for block in blocks_for(self, op, VERTEX_KINDS):
             _apply_best_heuristic(block)
             nodes, dag = nodes_of(block), Dag.of(block)
             order, is_optimal = optimal_order(dag, list(range(len(nodes))))

@@ -9,8 +9,8 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
-from rcgc.passes.analyses.graph import vrr_blocks
 from rcgc.passes.analyses.registers import REGISTER_BUDGET
+from rcgc.passes.analyses.selection import vrr_blocks
 from rcgc.passes.analyses.subgraphs import Subgraphs
 
 

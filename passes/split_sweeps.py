@@ -9,9 +9,9 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Harmonic, Product, harmonic_expansion
-from rcgc.passes.analyses.counts import peak_live
-from rcgc.passes.analyses.graph import sweep_blocks
+from rcgc.passes.analyses.liveness import peak_live
 from rcgc.passes.analyses.registers import REGISTER_BUDGET
+from rcgc.passes.analyses.selection import sweep_blocks
 from rcgc.passes.analyses.subgraphs import Subgraphs
 from rcgc.passes.lower_hrr import lower_stages
 from rcgc.passes.schedule_depth_first import schedule_depth_first

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from rcgc.compiler import compile_quartet
     from rcgc.engine.integrals import eri
     from rcgc.engine.jk import JKEngine
-    from rcgc.passes.manager.plugins import load_pass_plugin, scheduler
+    from rcgc.passes.manager.plugins import load_pass_plugin
+    from rcgc.passes.manager.schedulers import scheduler
 
 __all__ = [
     "Error",
@@ -32,7 +33,7 @@ _HOMES = {
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
     "load_pass_plugin": "rcgc.passes.manager.plugins",
-    "scheduler": "rcgc.passes.manager.plugins",
+    "scheduler": "rcgc.passes.manager.schedulers",
 }
 
 

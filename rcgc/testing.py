@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from xdsl.passes import ModulePass
 
 from rcgc.backends.interpreter import Gaussian, evaluate
+from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import Quartet
@@ -54,7 +55,7 @@ def _option(name: str, option: str, values: Iterable[object]) -> st.SearchStrate
 def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     """Legal pipelines. Unless `complete`, they stop with a VRR graph and unlowered HRR stages."""
     schedulers = _option("schedule-dsa", "direction", ["forward", "backward"]) | st.sampled_from(
-        ["schedule-axis-major", "schedule-depth-first"]
+        ["schedule-axis-major", "schedule-depth-first", "schedule-dsa{graphs=all}", "cse", "dce"]
     )
     vrr = draw(st.lists(st.just("drop-traces"), max_size=1))
     if complete:
@@ -83,10 +84,12 @@ def assert_preserves_numbers(
 ) -> None:
     """Raise `AssertionError`, naming the first pass that fails or changes the integrals.
 
-    `pipeline` is text, a pass object, or a list of those. Without `verify`, only numbers count.
+    `pipeline` is text, a pass object, or a list of those. `verify` runs the verifier.
+    The check is that of `--verify-numerics=both`, and then the integrals over `shells`.
     """
     parts = [pipeline] if isinstance(pipeline, str | ModulePass) else pipeline
     module, context = build_module(Quartet.of(quartet)), make_context()
+    check = ModuleCheck(module)
     expected = evaluate(kernels_in(module)[0], shells)
     # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
     s_block = evaluate(kernels_in(build_module(Quartet(0, 0, 0, 0)))[0], shells)
@@ -94,10 +97,9 @@ def assert_preserves_numbers(
         for each in parse_passes(part, "c") if isinstance(part, str) else [part]:
             try:
                 apply_checked(each, context, module, verify)
+                check.after(each, module)
                 found = evaluate(kernels_in(module)[0], shells)
             except PipelineError as error:
                 raise AssertionError(str(error)) from error
-            except (KeyError, IndexError, ValueError) as error:
-                raise AssertionError(f"pass {each.name} made IR that cannot run") from error
             if difference := worst_difference(expected, found, 1e-12 * abs(s_block.item())):
                 raise AssertionError(f"pass {each.name} changed the integrals: {difference}")

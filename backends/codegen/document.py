@@ -7,8 +7,9 @@ from pathlib import Path
 
 from xdsl.dialects.builtin import ModuleOp
 
+from rcgc.dialects.eri.consumers import COULOMB_AND_EXCHANGE, DigestOp, StoreOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.stage_ops import DigestOp, StoreOp, layout_of
+from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.counts import statistics
 from rcgc.passes.manager.pipelines import finish_lowering
@@ -38,7 +39,17 @@ def class_macros(kernel: KernelOp) -> list[str]:
         "HAS_DIGEST": int(DigestOp in consumers),
         "HAS_STORE": int(StoreOp in consumers),
     }
-    return [f"#define {name} {value}" for name, value in macros.items()]
+    lines = [f"#define {name} {value}" for name, value in macros.items()]
+    for matrix in COULOMB_AND_EXCHANGE:
+        pairings = dict.fromkeys(p for op in kernel.consumers for p in op.PAIRINGS.get(matrix, ()))
+        calls = "".join(f" DO({', '.join(one + other)})" for one, other in pairings)
+        lines.append(f"#define EACH_{matrix.upper()}(DO){calls}")
+    return lines
+
+
+def marked(lines: list[str]) -> list[str]:
+    """So that a reader finds a class's own code among the headers."""
+    return ["// Generated code begins.", *lines, "// Generated code ends."]
 
 
 def inline_headers(text: str, folder: Path) -> str:

@@ -13,8 +13,8 @@ from xdsl.utils.target import Target
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import layout_of
-from rcgc.dialects.eri.terms import identifier
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.labels import identifier
 from rcgc.passes.analyses.graph import inputs_of, nodes_of, outputs_of
 
 

@@ -10,13 +10,26 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.utils.target import Target
 
-from rcgc.backends.codegen.document import banner, class_macros, inline_headers, lowered_kernel
-from rcgc.backends.codegen.factored import factored_statements, factored_tables
-from rcgc.backends.codegen.statements import braced, graph_statements, sweep_statements
+from rcgc.backends.codegen.document import (
+    banner,
+    class_macros,
+    inline_headers,
+    lowered_kernel,
+    marked,
+)
+from rcgc.backends.codegen.stages import (
+    factored_statements,
+    factored_tables,
+    sweep_statements,
+    vertex_statements,
+)
+from rcgc.backends.codegen.statements import Printer, braced
+from rcgc.backends.cpu.functions import emit_function
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
 from rcgc.dialects.eri.terms import output_position
+from rcgc.dialects.function import functions_in
 
 # Code of up to this many statements is inlined and unrolled, so its values stay in registers.
 _SMALL = 160
@@ -34,39 +47,39 @@ class CTarget(Target):
 
 def emit_c(module: ModuleOp) -> str:
     """A CPU has caches in place of a buffer, so tiers and slots do not change this code."""
-    kernel = lowered_kernel(module, "c")
-    vrr_lines, vrr_work = _vrr(kernel)
-    transform_lines, transform_work = _transform(kernel)
+    if len(module.ops) == 1 and (functions := functions_in(module)):
+        return emit_function(functions[0])
+    kernel, printer = lowered_kernel(module, "c"), Printer()
+    vrr_lines, vrr_work = _vrr(kernel, printer)
+    transform_lines, transform_work = _transform(kernel, printer)
     lines = [
         *banner(kernel, "c"),
         *class_macros(kernel),
         f"#define WORK {max(vrr_work, transform_work)}",
         '#include "prologue.h"',
         "",
-        *vrr_lines,
-        "",
-        *transform_lines,
+        *marked([*vrr_lines, "", *transform_lines]),
         "",
         '#include "entry_points.h"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 
-def _vrr(kernel: KernelOp) -> tuple[list[str], int]:
+def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
     contract = kernel.contract
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
         tables, work = factored_tables(vrr), vrr.slot_count
-        body = ["const geometry factors = geometry_of(bra, ket);", *factored_statements(vrr)]
+        body = factored_statements(vrr, printer)
     else:
         tables, work = [], 0
-        body = ["const geometry g = geometry_of(bra, ket);"]
-        for block in contract.blocks:
-            statements = graph_statements(
-                block, lambda v, name: f"add(out, {output_position(contract.layout, v)}, {name});"
-            )
-            body += braced("", statements) if len(contract.blocks) > 1 else statements
+        body = vertex_statements(
+            printer,
+            contract.blocks,
+            lambda vertex, name: f"add(out, {output_position(contract.layout, vertex)}, {name});",
+        )
+    is_small = not work and sum(len(block.ops) for block in contract.blocks) < _SMALL
     signature = (
-        f"{'INLINE' if len(body) <= _SMALL else 'OUTLINE'} void vrr(const bra_primitive *bra, "
+        f"{'INLINE' if is_small else 'OUTLINE'} void vrr(const bra_primitive *bra, "
         "const ket_primitive *ket, const real *boys, sums out, tensor work)"
     )
     return [*tables, *braced(signature, body)], work
@@ -76,7 +89,7 @@ def _is_unrolled(sweep: SweepOp) -> bool:
     return sweep.repeats * len(sweep.body.block.ops) <= _SMALL
 
 
-def _transform(kernel: KernelOp) -> tuple[list[str], int]:
+def _transform(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
     """Sweeps that only shrink the tensor overwrite it, which keeps far more of it in cache."""
     sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
     small = all(map(_is_unrolled, sweeps))
@@ -100,7 +113,7 @@ def _transform(kernel: KernelOp) -> tuple[list[str], int]:
         body = [
             f"const separation g = {sweep.side.data};",
             f"real {pointer}in = {source}, {pointer}out = {target};",
-            *braced(loop, sweep_statements(sweep, row if in_place else None)),
+            *braced(loop, sweep_statements(sweep, row if in_place else None, printer)),
         ]
         lines += braced(f"/* {sweep.target} */", body)
         source = target

@@ -10,15 +10,28 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block, Operation
 from xdsl.utils.target import Target
 
-from rcgc.backends.codegen.document import banner, class_macros, inline_headers, lowered_kernel
-from rcgc.backends.codegen.factored import factored_statements, factored_tables
-from rcgc.backends.codegen.statements import braced, graph_statements, indented, sweep_statements
+from rcgc.backends.codegen.document import (
+    banner,
+    class_macros,
+    inline_headers,
+    lowered_kernel,
+    marked,
+)
+from rcgc.backends.codegen.stages import (
+    factored_statements,
+    factored_tables,
+    sweep_statements,
+    vertex_statements,
+)
+from rcgc.backends.codegen.statements import Printer, braced, indented
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
-from rcgc.dialects.eri.node_ops import AccumulateOp
 from rcgc.dialects.eri.shells import TAGS
-from rcgc.dialects.eri.stage_ops import BufferedOp, ContractOp, FactoredVrrOp, SweepOp
-from rcgc.dialects.eri.terms import Vertex, identifier, output_position
+from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
+from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.labels import identifier
+from rcgc.dialects.nodes import AccumulateOp
+from rcgc.dialects.slots import BufferedOp
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400
@@ -47,9 +60,11 @@ def emit_cuda(module: ModuleOp) -> str:
         '#include "prologue.cuh"',
         "",
         *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
-        *braced(
-            f"INLINE void integrals(const launch &job, const task own, {target})",
-            _stages(kernel, result),
+        *marked(
+            braced(
+                f"INLINE void integrals(const launch &job, const task own, {target})",
+                _stages(kernel, result),
+            )
         ),
         "",
         f'#include "{entry_points}.cuh"',
@@ -67,7 +82,7 @@ def _stages(kernel: KernelOp, result: Operation) -> list[str]:
     contract = kernel.contract
     lines = [declare("contracted", contract)]
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
-        body = ["const geometry factors = geometry_of(bra, ket);", *factored_statements(vrr)]
+        body = factored_statements(vrr)
         lines += [declare("work", vrr), *_primitive_loop([_SUMS_IN_MEMORY, *body])]
     else:
         for block in contract.blocks:
@@ -98,12 +113,14 @@ def _primitive_loop(body: list[str]) -> list[str]:
 
 
 def _vertex_loop(contract: ContractOp, block: Block) -> list[str]:
-    factors, layout = "const geometry g = geometry_of(bra, ket);", contract.layout
+    layout = contract.layout
     if contract.in_buffer is not None:
-        statements = graph_statements(
-            block, lambda vertex, name: f"add(out, {output_position(layout, vertex)}, {name});"
+        statements = vertex_statements(
+            Printer(),
+            [block],
+            lambda vertex, name: f"add(out, {output_position(layout, vertex)}, {name});",
         )
-        return _primitive_loop([_SUMS_IN_MEMORY, factors, *statements])
+        return _primitive_loop([_SUMS_IN_MEMORY, *statements])
     labels = (op.label for op in block.ops if isinstance(op, AccumulateOp))
     weights = range(layout.weights)
     sums = {
@@ -119,7 +136,7 @@ def _vertex_loop(contract: ContractOp, block: Block) -> list[str]:
 
     return [
         *(f"real {name} = 0;" for name in sums.values()),
-        *_primitive_loop([factors, *graph_statements(block, accumulate)]),
+        *_primitive_loop(vertex_statements(Printer(), [block], accumulate)),
         *(
             f"contracted[{w * layout.vertices.size + output_position(layout, vertex)}] = {name};"
             for (vertex, w), name in sums.items()

@@ -10,7 +10,7 @@ import numpy as np
 
 from rcgc.backends.boys_table import boys_table
 from rcgc.backends.cuda.builder import CudaBuilder
-from rcgc.backends.cuda.device import LAUNCH, TASK, Arena, Device
+from rcgc.backends.cuda.device import LAUNCH, TASK, WARP, Arena, Device
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
@@ -102,7 +102,7 @@ class CudaBackend:
             job = new_job(omega)
             for side, group in (("bras", bras), ("kets", kets)):
                 job[side] = arena.copy_of(group.pairs), arena.copy_of(group.primitives), 0, 0
-            launcher = Launcher(device, arena, (len(tasks) + 32) * (loaded.slots + size) * 8)
+            launcher = Launcher(device, arena, (len(tasks) + WARP) * (loaded.slots + size) * 8)
             for count, address in launcher.store(
                 loaded, size, job, arena.copy_of(tasks), len(tasks)
             ):

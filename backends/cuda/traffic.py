@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.node_ops import ReadOp, WriteOp
-from rcgc.dialects.eri.shells import Layout
-from rcgc.dialects.eri.stage_ops import SweepOp, layout_of
-from rcgc.dialects.eri.terms import coefficients
-from rcgc.passes.analyses.counts import Statistics, statistics, tiles
+from rcgc.dialects.eri.node_ops import ReadOp
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.loops import reads_of, writes_of
+from rcgc.dialects.nodes import WriteOp
+from rcgc.passes.analyses.counts import Statistics, statistics
 
 
 class Traffic(NamedTuple):
@@ -18,13 +19,12 @@ class Traffic(NamedTuple):
     """Once for each contracted quartet. The first primitive's saved loads are taken off."""
 
 
-def _factored_accesses(layout: Layout) -> int:
-    bra, ket = layout.spans
-    # Five tables are written, and those of x and y are read whole.
-    accesses = 7 * len(coefficients(bra.high, ket.high))
-    for tile in tiles(layout):
-        z_terms = sum(e + f + 1 for e in tile.bra_z for f in tile.ket_z if e + f)
-        accesses += tile.xy_terms * (1 + tile.orders) + tile.repeats * z_terms
+def _table_accesses(vrr: FactoredVrrOp) -> int:
+    accesses = len(AXES) * sum(isinstance(op, WriteOp) for op in vrr.body.ops)
+    for loop in vrr.loops:
+        for block in loop.blocks:
+            places = [*reads_of(block), *(place for _, place in writes_of(block))]
+            accesses += len(loop.runs(block)[1]) * sum(place.tensor == "work" for place in places)
     return accesses
 
 
@@ -35,8 +35,8 @@ def buffer_traffic(kernel: KernelOp) -> Traffic:
     per_primitive, per_quartet = 0, sums
     if contract.in_buffer is not None or contract.whole_vrr:
         per_primitive, per_quartet = 2 * sums, -sums
-    if contract.whole_vrr:
-        per_primitive += _factored_accesses(contract.layout)
+    if isinstance(contract.whole_vrr, FactoredVrrOp):
+        per_primitive += _table_accesses(contract.whole_vrr)
     for sweep in kernel.transforms:
         if isinstance(sweep, SweepOp):
             accesses = sum(isinstance(op, ReadOp | WriteOp) for op in sweep.body.ops)

@@ -7,7 +7,9 @@ import numpy as np
 from rcgc.backends.interpreter.primitives import Gaussian
 
 RELATIVE_TOLERANCE = 1e-9
-"""Of the largest element. Reordering changes rounding, and the HRR amplifies that."""
+"""Of the largest element, for any shells. The HRR can amplify rounding that far."""
+GENERIC_TOLERANCE = 1e-11
+"""The same for `GENERIC_SHELLS`, on which it does not."""
 
 # No two centres, exponents or axes alike, so that no wrong term can vanish or stand in for another.
 GENERIC_SHELLS = (
@@ -18,12 +20,17 @@ GENERIC_SHELLS = (
 )
 
 
-def worst_difference(expected: np.ndarray, found: np.ndarray, floor: float = 0.0) -> str | None:
+def worst_difference(
+    expected: np.ndarray,
+    found: np.ndarray,
+    floor: float = 0.0,
+    tolerance: float = RELATIVE_TOLERANCE,
+) -> str | None:
     """The worst element in words, unless the blocks agree. `floor` is an absolute allowance."""
     if expected.shape != found.shape:
         return f"the block has shape {found.shape}, not {expected.shape}"
     errors = np.nan_to_num(np.abs(found - expected), nan=np.inf)
-    if errors.max() <= RELATIVE_TOLERANCE * np.abs(expected).max() + floor:
+    if errors.max() <= tolerance * np.abs(expected).max() + floor:
         return None
     index = tuple(int(i) for i in np.unravel_index(errors.argmax(), errors.shape))
-    return f"element {index} is {found[index]:.12g}, not {expected[index]:.12g}"
+    return f"element {index} is {found[index]:.15g}, not {expected[index]:.15g}"

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from xdsl.ir import Block, Operation, SSAValue
+from xdsl.ir import Operation, SSAValue
 
-from rcgc.backends.interpreter.primitives import Gaussian, Primitives, by_axis
+from rcgc.backends.interpreter.arithmetic import Floats
+from rcgc.backends.interpreter.graphs import Factor, combine, run_graph, run_loop
+from rcgc.backends.interpreter.primitives import Gaussian, Primitives
+from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.node_ops import BoysOp, FactorUnitOp, NodeOp, ReadOp, SinkOp
 from rcgc.dialects.eri.shells import (
     FIRST_DERIVATIVE,
     Layout,
@@ -21,7 +23,6 @@ from rcgc.dialects.eri.shells import (
     positions,
 )
 from rcgc.dialects.eri.stage_ops import (
-    BufferedOp,
     Cart2SphOp,
     ContractOp,
     FactoredVrrOp,
@@ -29,13 +30,10 @@ from rcgc.dialects.eri.stage_ops import (
     RelabelOp,
     SweepOp,
     TransformOp,
-    VrrOp,
     layout_of,
 )
 from rcgc.dialects.eri.terms import (
     AXES,
-    Coefficient,
-    Term,
     Vertex,
     cart2sph_terms,
     derivative_terms,
@@ -44,8 +42,9 @@ from rcgc.dialects.eri.terms import (
     output_vertices,
     vrr_terms,
 )
-
-_Factors = Mapping[str, Any]
+from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.labels import Term
+from rcgc.dialects.slots import BufferedOp
 
 
 def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -> np.ndarray:
@@ -53,116 +52,97 @@ def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -
 
     A differentiated kernel's block has one more index in front: x, y and z of each centre.
     """
-    primitives = Primitives(shells, omega)
-    buffer = np.full(kernel.slot_count, np.nan)
+    norms = [np.array(component_norms(shell)) for shell in layout_of(kernel.integrals).shells]
+    return run_kernel(kernel, Primitives(shells, omega)) * reduce(np.multiply.outer, norms)
+
+
+def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
+    """The block as the consumers get it."""
+    numbers = primitives.numbers
+    buffer = numbers.unset(kernel.slot_count)
 
     def storage(op: Operation) -> np.ndarray:
         layout = layout_of(op.results[0])
         if isinstance(op, BufferedOp) and op.first_slot is not None:
             return buffer[op.first_slot :][: layout.size].reshape(layout.shape)
-        return np.full(layout.shape, np.nan)
+        return numbers.unset(layout.shape)
 
     contract = kernel.contract
     tensors: dict[SSAValue, np.ndarray] = {contract.result: storage(contract)}
-    _contract(contract, primitives, tensors[contract.result].reshape(contract.layout.weights, -1))
+    sums = primitives.weights[: contract.layout.weights] @ _vertices(contract, primitives).T
+    tensors[contract.result][:] = numbers.reduced(sums).reshape(contract.layout.shape)
     for op in kernel.transforms:
         source = tensors[op.input]
         tensors[op.result] = source if isinstance(op, RelabelOp) else storage(op)
         if not isinstance(op, RelabelOp):
             _transform(op, primitives, source, tensors[op.result])
-    norms = [np.array(component_norms(shell)) for shell in layout_of(kernel.integrals).shells]
-    scale = reduce(np.multiply.outer, norms)
-    blocks = tensors[kernel.integrals].reshape(-1, *scale.shape) * scale
-    return blocks if kernel.kernel_class.centres else blocks[0]
+    return by_shells(tensors[kernel.integrals], layout_of(kernel.integrals))
 
 
-def _combine(terms: Sequence[Term], operands: Sequence[Any], factors: _Factors) -> Any:
-    return sum(
-        scale * (factors[factor] if factor else 1.0) * operand
-        for (scale, factor, _), operand in zip(terms, operands, strict=True)
-    )
-
-
-def _run_graph(
-    block: Block, factors: _Factors, source: Callable[[Any], Any]
-) -> Iterator[tuple[Any, Any]]:
-    """Each label and value that reaches a sink."""
-    values: dict[SSAValue, Any] = {}
-    for op in block.ops:
-        if isinstance(op, SinkOp):
-            yield op.label, values[op.value]
-        elif isinstance(op, BoysOp | ReadOp | FactorUnitOp):
-            values[op.result] = source(op.label)
-        else:
-            assert isinstance(op, NodeOp)
-            values[op.result] = _combine(op.terms(), [values[v] for v in op.operands], factors)
+def by_shells(tensor: np.ndarray, layout: Layout) -> np.ndarray:
+    """With an index for each shell, and before them one for any derivatives."""
+    blocks = tensor.reshape(-1, *(len(shell.components) for shell in layout.shells))
+    return blocks if layout.bra.derivatives else blocks[0]
 
 
 def _recurse(
-    known: dict[Any, Any], terms_of: Callable[[Any], list[Term]], factors: _Factors
+    known: dict[Any, Any], terms_of: Callable[[Any], list[Term]], factor: Factor, numbers: Floats
 ) -> Callable[[Any], Any]:
     """A stage that has no graph yet means its recurrence, by any path."""
 
     def value(label: Any) -> Any:
         if label not in known:
             terms = terms_of(label)
-            known[label] = _combine(terms, [value(term.operand) for term in terms], factors)
+            known[label] = combine(terms, [value(t.operand) for t in terms], factor, numbers)
         return known[label]
 
     return value
 
 
-def _contract(op: ContractOp, primitives: Primitives, sums: np.ndarray) -> None:
-    layout, vrr, weights = op.layout, op.whole_vrr, primitives.weights[: len(sums)]
-    boys = [primitives.boys(m) for m in range(sum(span.high for span in layout.spans) + 1)]
+def _vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
+    """What the VRR adds to the sums, as [position, primitive]."""
+    layout, vrr, numbers = op.layout, op.whole_vrr, primitives.numbers
+    boys = np.array(
+        [primitives.boys(m) for m in range(sum(span.high for span in layout.spans) + 1)]
+    )
+    out = np.zeros((layout.vertices.size, boys.shape[1]), boys.dtype)
+    factor = primitives.factors.__getitem__
     if vrr is None:
-        sums[:] = 0
         for block in op.blocks:
-            for vertex, value in _run_graph(block, primitives.factors, lambda v: boys[v.m]):
-                sums[:, output_position(layout, vertex)] += weights @ value
-        return
-    if isinstance(vrr, VrrOp):
-        value_of = _whole_vrr(vrr, primitives, boys)
+            for sink, value in run_graph(block, factor, lambda node: boys[node.label.m], numbers):
+                out[output_position(layout, sink.label)] += value
+    elif isinstance(vrr, FactoredVrrOp):
+        _factored_vrr(vrr, primitives, boys, out)
     else:
-        value_of = _factored_vrr(vrr, primitives, boys)
-    sums[:] = weights @ np.transpose([value_of(vertex) for vertex in output_vertices(layout)])
+        traceless = vrr.traceless_sides
 
+        def terms_of(vertex: Vertex) -> list[Term]:
+            side, axis = next((s, a) for s in Side for a in range(3) if vertex.powers(s)[a])
+            return vrr_terms(vertex, side, axis, side in traceless)
 
-def _whole_vrr(op: VrrOp, primitives: Primitives, boys: list[np.ndarray]) -> Callable[..., Any]:
-    traceless = op.traceless_sides
-
-    def terms_of(vertex: Vertex) -> list[Term]:
-        side, axis = next((s, a) for s in Side for a in range(3) if vertex.powers(s)[a])
-        return vrr_terms(vertex, side, axis, side in traceless)
-
-    known = {Vertex((0, 0, 0), (0, 0, 0), m): value for m, value in enumerate(boys)}
-    return _recurse(known, terms_of, primitives.factors)
+        known = {Vertex((0, 0, 0), (0, 0, 0), m): value for m, value in enumerate(boys)}
+        out[:] = [*map(_recurse(known, terms_of, factor, numbers), output_vertices(layout))]
+    return out
 
 
 def _factored_vrr(
-    op: FactoredVrrOp, primitives: Primitives, boys: list[np.ndarray]
-) -> Callable[..., Any]:
-    tables = []
-    for axis in AXES:
-        factors = {name.removesuffix(f"_{axis}"): v for name, v in primitives.factors.items()}
-        tables.append(dict(_run_graph(op.body.block, factors, lambda _: 1.0)))
-
-    def value(vertex: Vertex) -> np.ndarray:
-        orders = np.array(boys[: vertex.level + 1])
-        for table, e, f in zip(tables, vertex.e, vertex.f, strict=True):
-            kept = len(orders) - e - f
-            orders = np.sum(
-                [table[Coefficient(e, f, k)] * orders[k : k + kept] for k in range(e + f + 1)], 0
-            )
-        return orders[0]
-
-    return value
+    op: FactoredVrrOp, primitives: Primitives, boys: np.ndarray, out: np.ndarray
+) -> None:
+    numbers, table = primitives.numbers, table_of(op.layout)
+    work = numbers.unset((op.slot_count, boys.shape[1]))
+    for position, axis in enumerate(AXES):
+        factors = {name: primitives.factors[along(axis, name)] for name in AXIS_FACTORS}
+        for sink, value in run_graph(op.body.block, factors.__getitem__, str, numbers):
+            work[position * len(table) + table[sink.label]] = value
+    for loop in op.loops:
+        run_loop(loop, {"boys": boys, "work": work, "out": out}, numbers)
 
 
 def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any) -> None:
     assert isinstance(op, HrrOp | Cart2SphOp | SweepOp)
     side = op.index.data.side if isinstance(op, Cart2SphOp) else op.side.data
-    factors = by_axis("R", primitives.separations[side.position])
+    separation = dict(zip(HRR_FACTORS.inputs, primitives.separations[side.position], strict=True))
+    factor, numbers = separation.__getitem__, primitives.numbers
 
     def rows(layout: Layout, tensor: np.ndarray) -> dict[Product, np.ndarray]:
         lines = tensor if side is Side.BRA else tensor.T
@@ -177,9 +157,10 @@ def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any
 
     inputs, outputs = rows(op.source, source), rows(op.target, target)
     if isinstance(op, SweepOp):
-        for product, value in _run_graph(op.body.block, factors, lambda p: inputs[p].copy()):
-            outputs[product][:] = value
+        sinks = run_graph(op.body.block, factor, lambda node: inputs[node.label].copy(), numbers)
+        for sink, value in sinks:
+            outputs[sink.label][:] = value
     else:
-        value_of = _recurse(inputs, terms_of, factors)
+        value_of = _recurse(inputs, terms_of, factor, numbers)
         for product, row in outputs.items():
             row[:] = value_of(product)

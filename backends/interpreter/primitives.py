@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import hyp1f1
 
+from rcgc.backends.interpreter.arithmetic import FLOATS, RESIDUES, Floats
+from rcgc.dialects.eri.factors import VRR_FACTORS
+from rcgc.dialects.eri.shells import MAX_L
 from rcgc.dialects.eri.terms import AXES
 
 
@@ -26,30 +29,31 @@ def by_axis(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
 class Primitives:
     """Arrays with one element for each primitive quartet."""
 
+    numbers: Floats = FLOATS
+
     def __init__(self, shells: Sequence[Gaussian], omega: float) -> None:
         chosen = np.indices([len(shell.exponents) for shell in shells]).reshape(4, -1)
-        a, b, c, d = (np.take(s.exponents, i) for s, i in zip(shells, chosen, strict=True))
+        exponents = np.array([np.take(s.exponents, i) for s, i in zip(shells, chosen, strict=True)])
         weights = [np.take(s.coefficients, i) for s, i in zip(shells, chosen, strict=True)]
-        centres = np.array([shell.centre for shell in shells], dtype=float)
-        self.separations = ab, cd = centres[0] - centres[1], centres[2] - centres[3]
+        self._place(exponents.astype(float), np.array([shell.centre for shell in shells], float))
+        (a, b, c, d), (ab, cd) = exponents, self.separations
         p, q = a + b, c + d
-        pa, qc = -np.outer(b / p, ab), -np.outer(d / q, cd)
-        pq = centres[0] - centres[2] + pa - qc
-        self.weights = np.array([np.ones_like(a), 2 * a, 2 * b])
-        self.factors = {
-            **by_axis("PA", pa),
-            **by_axis("QC", qc),
-            **by_axis("WP", -pq / p[:, None]),
-            **by_axis("WQ", pq / q[:, None]),
-            "half_p": 0.5 / p,
-            "half_q": 0.5 / q,
-            "half_pp": -0.5 / p**2,
-            "half_qq": -0.5 / q**2,
-            "half_pq": 0.5 / (p * q),
-        }
         overlap = np.exp(-a * b / p * (ab @ ab) - c * d / q * (cd @ cd))
         self._prefactor = 2 * np.pi**2.5 / (p * q) ** 1.5 * overlap * np.prod(weights, axis=0)
-        self._width, self._squared_distance, self._omega = 1 / p + 1 / q, (pq**2).sum(1), omega
+        self._squared_distance = sum(self.inputs[f"PQ_{axis}"] ** 2 for axis in AXES)
+        self._width, self._omega = 1 / p + 1 / q, omega
+
+    def _place(self, exponents: np.ndarray, centres: np.ndarray) -> None:
+        numbers, (a, b, c, d) = self.numbers, exponents
+        self.separations = ab, cd = centres[0] - centres[1], centres[2] - centres[3]
+        over_p, over_q = numbers.inverse(a + b), numbers.inverse(c + d)
+        pa, qc = -np.outer(b * over_p, ab), -np.outer(d * over_q, cd)
+        vectors = {"PA": pa, "QC": qc, "PQ": centres[0] - centres[2] + pa - qc}
+        self.inputs = {"over_p": over_p, "over_q": over_q}
+        for name, vector in vectors.items():
+            self.inputs |= by_axis(name, numbers.reduced(vector))
+        self.exponents, self.weights = exponents, np.array([0 * a + 1, 2 * a, 2 * b])
+        self.factors = VRR_FACTORS.evaluate(self.inputs, numbers)
 
     def boys(self, m: int) -> np.ndarray:
         """[0|0]^(m). Attenuating by erf widens the distributions, and erfc is what remains."""
@@ -63,3 +67,17 @@ class Primitives:
             return attenuated(0)
         long_range = attenuated(self._omega**-2)
         return long_range if self._omega > 0 else attenuated(0) - long_range
+
+
+class RandomResidues(Primitives):
+    """One primitive quartet in the prime field. The recurrences hold for any Boys values."""
+
+    numbers = RESIDUES
+
+    def __init__(self) -> None:
+        rng = np.random.default_rng(0)
+        self._place(RESIDUES.random(rng, (4, 1)), RESIDUES.random(rng, (4, 3)))
+        self._boys = RESIDUES.random(rng, (4 * MAX_L + 3, 1))
+
+    def boys(self, m: int) -> np.ndarray:
+        return self._boys[m]

@@ -22,6 +22,7 @@ import platformdirs
 
 from rcgc.dialects.errors import BackendError
 
+NAMED_PIPELINES = ("default", "paper")
 _SOURCE_SUFFIXES = {".py", ".h", ".c", ".cuh", ".cu", ".cpp"}
 
 
@@ -50,7 +51,7 @@ def compiler_identity() -> str:
 
 def uses_plugins(pipeline: str, target: str) -> bool:
     """Also checks the pipeline. The named ones need no xDSL for that."""
-    if pipeline in ("default", "paper"):
+    if pipeline in NAMED_PIPELINES:
         return False
     from rcgc.passes.manager.pipelines import is_builtin, parse_passes
 

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
-from rcgc.backends.kernels.cache import KernelCache, checksum, uses_plugins
+from rcgc.backends.kernels.cache import NAMED_PIPELINES, KernelCache, checksum, uses_plugins
 from rcgc.backends.kernels.library import Library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
@@ -41,25 +41,34 @@ class Recipe:
     pipeline: str
     spherical: bool
 
-    def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
-        from rcgc.backends.codegen.document import inline_headers
-        from rcgc.backends.cuda.traffic import kernel_counts
+    def _module(self, name: str) -> Any:
+        """A pipeline that is not one of ours is checked before its code can run."""
+        from rcgc.backends.interpreter.check import checked_class
         from rcgc.dialects.eri.kernel import kernels_in
         from rcgc.passes.manager.pipelines import compile_class
 
-        if name == COMMON:
-            path = _COMMON_SOURCES[self.target]
-            return inline_headers(path.read_text(encoding="utf-8"), path.parent), {}
-        module = compile_class(
-            KernelClass.from_name(name), self.spherical, self.pipeline, self.target
-        )
-        source = emitter_for(self.target)(module)
+        lower = compile_class if self.pipeline in NAMED_PIPELINES else checked_class
+        module = lower(KernelClass.from_name(name), self.spherical, self.pipeline, self.target)
         if kernels_in(module)[0].kernel_class.name != name:
             raise PipelineError("the pipeline must not differentiate: forces do that themselves")
-        return source, kernel_counts(kernels_in(module)[0])
+        return module
 
     def source(self, name: str) -> str:
-        return self.source_and_counts(name)[0]
+        if name != COMMON:
+            return emitter_for(self.target)(self._module(name))
+        from rcgc.backends.codegen.document import inline_headers
+
+        path = _COMMON_SOURCES[self.target]
+        return inline_headers(path.read_text(encoding="utf-8"), path.parent)
+
+    def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
+        from rcgc.backends.cuda.traffic import kernel_counts
+        from rcgc.dialects.eri.kernel import kernels_in
+
+        if name == COMMON:
+            return self.source(name), {}
+        module = self._module(name)
+        return emitter_for(self.target)(module), kernel_counts(kernels_in(module)[0])
 
 
 def build_order(classes: Iterable[KernelClass]) -> list[str]:

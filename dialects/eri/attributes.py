@@ -1,4 +1,4 @@
-"""Attributes and types of the recurrence dialect."""
+"""Attributes and types of electron repulsion kernels."""
 
 from __future__ import annotations
 
@@ -23,7 +23,9 @@ from rcgc.dialects.eri.shells import (
     Side,
     Span,
 )
-from rcgc.dialects.eri.terms import AXES, Coefficient, Label, Vertex
+from rcgc.dialects.eri.terms import AXES, Coefficient, Vertex
+from rcgc.dialects.labels import label_text
+from rcgc.dialects.node_attributes import parse_bounded
 
 
 class Axis(StrEnum):
@@ -70,35 +72,33 @@ class IndexAttr(EnumAttribute[Index], SpacedOpaqueSyntaxAttribute):
     name = "recurrence.index"
 
 
-def _parse_bounded(parser: AttrParser, high: int, low: int = 0) -> int:
-    start = parser.pos
-    value = parser.parse_integer(allow_boolean=False)
-    if not low <= value <= high:
-        parser.raise_error(f"{value} is outside the range {low} to {high}", start)
-    return value
-
-
 def _parse_powers(parser: AttrParser) -> Powers:
-    return tuple(_parse_bounded(parser, 2 * MAX_L + 1) for _ in AXES)
+    return tuple(parse_bounded(parser, 2 * MAX_L + 1) for _ in AXES)
 
 
 def _parse_component(parser: AttrParser) -> Component:
     if parser.parse_optional_keyword("sph") is None:
         return _parse_powers(parser)
-    l = _parse_bounded(parser, MAX_L, low=2)
-    return Harmonic(l, _parse_bounded(parser, l, low=-l))
+    l = parse_bounded(parser, MAX_L, low=2)
+    return Harmonic(l, parse_bounded(parser, l, low=-l))
 
 
 def _component_text(component: Component) -> str:
     return ("sph " if isinstance(component, Harmonic) else "") + " ".join(map(str, component))
 
 
-def label_text(label: Label) -> str:
-    """A label as the assembly writes it."""
-    if isinstance(label, Vertex):
-        return f"<{_component_text(label.e)} | {_component_text(label.f)}, m {label.m}>"
-    if isinstance(label, Coefficient):
-        return f"<{label.e} | {label.f}, k {label.k}>"
+@label_text.register
+def _(label: Vertex) -> str:
+    return f"<{_component_text(label.e)} | {_component_text(label.f)}, m {label.m}>"
+
+
+@label_text.register
+def _(label: Coefficient) -> str:
+    return f"<{label.e} | {label.f}, k {label.k}>"
+
+
+@label_text.register
+def _(label: Product) -> str:
     parts = [*map(_component_text, label.components), TAGS[label.tag]]
     return f"<{', '.join(filter(None, parts))}>"
 
@@ -117,7 +117,7 @@ class VertexAttr(Data[Vertex]):
             f = _parse_powers(parser)
             parser.parse_punctuation(",")
             parser.parse_keyword("m")
-            return Vertex(e, f, _parse_bounded(parser, 4 * MAX_L + 1))
+            return Vertex(e, f, parse_bounded(parser, 4 * MAX_L + 1))
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(label_text(self.data))
@@ -132,12 +132,12 @@ class CoefficientAttr(Data[Coefficient]):
     @classmethod
     def parse_parameter(cls, parser: AttrParser) -> Coefficient:
         with parser.in_angle_brackets():
-            e = _parse_bounded(parser, 2 * MAX_L + 1)
+            e = parse_bounded(parser, 2 * MAX_L + 1)
             parser.parse_punctuation("|")
-            f = _parse_bounded(parser, 2 * MAX_L + 1)
+            f = parse_bounded(parser, 2 * MAX_L + 1)
             parser.parse_punctuation(",")
             parser.parse_keyword("k")
-            return Coefficient(e, f, _parse_bounded(parser, e + f))
+            return Coefficient(e, f, parse_bounded(parser, e + f))
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(label_text(self.data))
@@ -175,7 +175,7 @@ class QuartetAttr(Data[Quartet]):
     def parse_parameter(cls, parser: AttrParser) -> Quartet:
         start = parser.pos
         momenta = parser.parse_comma_separated_list(
-            parser.Delimiter.ANGLE, lambda: _parse_bounded(parser, MAX_L)
+            parser.Delimiter.ANGLE, lambda: parse_bounded(parser, MAX_L)
         )
         if len(momenta) != 4:
             parser.raise_error("a quartet has four angular momenta", start)
@@ -189,15 +189,15 @@ def _parse_shell(parser: AttrParser) -> Shell:
     spherical = parser.parse_optional_keyword("sph") is not None
     if not spherical:
         parser.parse_keyword("cart", " or 'sph'")
-    return Shell(_parse_bounded(parser, MAX_L), spherical)
+    return Shell(parse_bounded(parser, MAX_L), spherical)
 
 
 def _parse_side(parser: AttrParser) -> Span | ShellPair:
     derivatives = next((len(k) - 1 for k in ("da", "dab") if parser.parse_optional_keyword(k)), 0)
     if parser.parse_optional_keyword("span") is not None:
-        low = _parse_bounded(parser, MAX_L)
+        low = parse_bounded(parser, MAX_L)
         parser.parse_keyword("to")
-        return Span(low, _parse_bounded(parser, low + MAX_L, low=low), derivatives)
+        return Span(low, parse_bounded(parser, low + MAX_L, low=low), derivatives)
     first = _parse_shell(parser)
     parser.parse_punctuation(",")
     return ShellPair(first, _parse_shell(parser), derivatives)

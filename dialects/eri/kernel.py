@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-from typing import NamedTuple
-
 from xdsl.dialects.builtin import I64, IntegerAttr, ModuleOp
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
@@ -19,34 +16,22 @@ from xdsl.traits import IsolatedFromAbove, NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
+from rcgc.dialects.eri.consumers import ConsumerOp, DigestOp, StoreOp
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
 from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side
 from rcgc.dialects.eri.stage_ops import (
-    BufferedOp,
     Cart2SphOp,
-    ConsumerOp,
     ContractOp,
-    DigestOp,
     FactoredVrrOp,
     HrrOp,
     RelabelOp,
-    StoreOp,
     TransformOp,
     VrrOp,
-    check_contents,
     layout_of,
 )
-
-
-class Lifetime(NamedTuple):
-    """The stages, both included, during which an op's values occupy the buffer."""
-
-    op: BufferedOp
-    birth: int
-    death: int
-
-    def overlaps(self, other: Lifetime) -> bool:
-        return self.birth <= other.death and other.birth <= self.death
+from rcgc.dialects.liveness import live_ranges
+from rcgc.dialects.nodes import check_contents
+from rcgc.dialects.slots import BufferedOp, Lifetime, check_slots
 
 
 def storage_of(value: SSAValue) -> Operation:
@@ -110,12 +95,8 @@ class KernelOp(IRDLOperation):
 
     def lifetimes(self) -> list[Lifetime]:
         stages = list(self.body.block.ops)
-        deaths = {storage_of(v): time for time, op in enumerate(stages) for v in op.operands}
-        found = [
-            Lifetime(op, time, deaths.get(op, time))
-            for time, op in enumerate(stages)
-            if isinstance(op, BufferedOp)
-        ]
+        ranges = live_ranges([([op], [*map(storage_of, op.operands)]) for op in stages])
+        found = [Lifetime(op, *ranges[op]) for op in stages if isinstance(op, BufferedOp)]
         if isinstance(vrr := self.contract.whole_vrr, FactoredVrrOp):
             found.append(Lifetime(vrr, 0, 0))
         return found
@@ -175,23 +156,13 @@ class KernelOp(IRDLOperation):
 
     def _check_slots(self) -> None:
         lifetimes = self.lifetimes()
-        placed = [(life, slot) for life in lifetimes if (slot := life.op.first_slot) is not None]
-        if not placed:
+        if all(life.op.slot is None for life in lifetimes):
             return
         if self.tier_number != 2:
             raise VerifyException("only a Tier 2 kernel has slots")
-        unlowered = any(isinstance(op, HrrOp | Cart2SphOp) for op in self.transforms)
-        if unlowered or len(placed) != len(lifetimes):
+        if any(isinstance(op, HrrOp | Cart2SphOp) for op in self.transforms):
             raise VerifyException("either every stage has a slot or none has")
-        if min(slot for _, slot in placed) < 0:
-            raise VerifyException("a slot cannot be negative")
-        for (one, start), (other, other_start) in combinations(placed, 2):
-            shared = max(start, other_start)
-            end = min(start + one.op.slot_count, other_start + other.op.slot_count)
-            if shared < end and one.overlaps(other):
-                raise VerifyException(
-                    f"slot {shared} holds two live values, of {one.op.name} and {other.op.name}"
-                )
+        check_slots(lifetimes)
 
 
 def kernels_in(module: ModuleOp) -> list[KernelOp]:

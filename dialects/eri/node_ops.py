@@ -1,22 +1,19 @@
-"""Node-level ops: one for each vertex of a recurrence graph. Their order is the schedule."""
+"""The nodes of electron repulsion kernels. Each step takes its terms from `terms`."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Sequence
 
-from xdsl.dialects.builtin import UnitAttr, f64
-from xdsl.ir import Attribute, SSAValue
+from xdsl.dialects.builtin import UnitAttr
+from xdsl.ir import SSAValue
 from xdsl.irdl import (
-    IRDLOperation,
     irdl_op_definition,
-    operand_def,
     opt_prop_def,
     prop_def,
-    result_def,
-    var_operand_def,
+    traits_def,
 )
-from xdsl.utils.exceptions import VerifyException
+from xdsl.traits import Pure
 
 from rcgc.dialects.eri.attributes import (
     Axis,
@@ -27,76 +24,19 @@ from rcgc.dialects.eri.attributes import (
     ProductAttr,
     SideAttr,
     VertexAttr,
-    label_text,
 )
 from rcgc.dialects.eri.shells import FIRST_DERIVATIVE, Harmonic, Product, Side
 from rcgc.dialects.eri.terms import (
     Coefficient,
-    Label,
-    Term,
     Vertex,
     cart2sph_terms,
     derivative_terms,
     factor_terms,
     hrr_terms,
-    identifier,
     vrr_terms,
 )
-
-
-class NodeOp(IRDLOperation, ABC):
-    """One number of a recurrence graph."""
-
-    result = result_def(f64)
-
-    def __init__(self, inputs: Sequence[SSAValue] | None, **properties: Attribute | None) -> None:
-        super().__init__(
-            operands=[] if inputs is None else [inputs], result_types=[f64], properties=properties
-        )
-        self.result.name_hint = identifier(self.label)
-
-    @property
-    @abstractmethod
-    def label(self) -> Label: ...
-
-    def terms(self) -> list[Term]:
-        """One term for each operand, in order. Their sum is the result of a step."""
-        return []
-
-    def reject(self, problem: str) -> VerifyException:
-        return VerifyException(f"{self.name} {label_text(self.label)} {problem}")
-
-
-def label_of(value: SSAValue) -> Label | None:
-    return value.owner.label if isinstance(value.owner, NodeOp) else None
-
-
-class StepOp(NodeOp, ABC):
-    """A node computed from other nodes."""
-
-    inputs = var_operand_def(f64)
-
-    @abstractmethod
-    def obstacle(self) -> str | None:
-        """Why no such step leads to this label, if none does."""
-
-    def verify_(self) -> None:
-        if obstacle := self.obstacle():
-            raise self.reject(obstacle)
-        terms = self.terms()
-        if len(terms) != len(self.operands):
-            raise self.reject(f"needs {len(terms)} operands, not {len(self.operands)}")
-        for position, (term, operand) in enumerate(zip(terms, self.operands, strict=True)):
-            found = label_of(operand)
-            if found != term.operand:
-                raise self.reject(
-                    f"needs {label_text(term.operand)} as operand {position}, "
-                    f"not {'a value without a label' if found is None else label_text(found)}"
-                )
-
-
-def unit_if(condition: bool) -> UnitAttr | None:
-    return UnitAttr() if condition else None
+from rcgc.dialects.labels import Term
+from rcgc.dialects.nodes import NodeOp, StepOp, UnitOp, unit_if
 
 
 @irdl_op_definition
@@ -105,6 +45,7 @@ class BoysOp(NodeOp):
 
     name = "recurrence.boys"
     vertex = prop_def(VertexAttr)
+    traits = traits_def(Pure())
     assembly_format = "$vertex attr-dict"
 
     def __init__(self, vertex: Vertex) -> None:
@@ -158,7 +99,7 @@ class VrrStepOp(StepOp):
 
 
 @irdl_op_definition
-class FactorUnitOp(NodeOp):
+class FactorUnitOp(UnitOp):
     """The number 1, from which an axis's coefficients grow."""
 
     name = "recurrence.factor_unit"
@@ -222,6 +163,7 @@ class ReadOp(ProductNodeOp):
     """One component of the sweep's input."""
 
     name = "recurrence.read"
+    traits = traits_def(Pure())
     assembly_format = "$product attr-dict"
 
     def __init__(self, product: Product) -> None:
@@ -291,31 +233,3 @@ class Cart2SphStepOp(ProductNodeOp, StepOp):
 
     def terms(self) -> list[Term]:
         return cart2sph_terms(self.label, self.index.data.position_in_pair)
-
-
-class SinkOp(IRDLOperation, ABC):
-    """Takes a node out of its graph, to the place that the node's label names."""
-
-    value = operand_def(f64)
-    assembly_format = "$value attr-dict"
-
-    def __init__(self, value: SSAValue) -> None:
-        super().__init__(operands=[value])
-
-    @property
-    def label(self) -> Label | None:
-        return label_of(self.value)
-
-
-@irdl_op_definition
-class AccumulateOp(SinkOp):
-    """Adds a vertex to its component of the contraction."""
-
-    name = "recurrence.accumulate"
-
-
-@irdl_op_definition
-class WriteOp(SinkOp):
-    """Sets a component of a sweep's result, or a coefficient of a factorised VRR."""
-
-    name = "recurrence.write"

@@ -93,6 +93,10 @@ class KernelClass(NamedTuple):
         return KernelClass(self.quartet, 2), KernelClass(Quartet(lc, ld, la, lb), 1)
 
 
+def with_forces(classes: Iterable[KernelClass]) -> set[KernelClass]:
+    return {each for plain in classes for each in (plain, *plain.for_forces())}
+
+
 def canonical_quartets(lmax: int) -> list[Quartet]:
     """One class for each set that permutational symmetry relates: 120 of them up to g."""
     pairs = [(la, lb) for la in range(lmax + 1) for lb in range(la + 1)]

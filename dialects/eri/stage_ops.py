@@ -6,25 +6,27 @@ from abc import ABC
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from xdsl.dialects.builtin import I64, IntegerAttr, UnitAttr
+import numpy as np
+from xdsl.dialects.builtin import UnitAttr
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
     IRDLOperation,
     irdl_op_definition,
     operand_def,
     opt_prop_def,
+    opt_region_def,
     prop_def,
     region_def,
     result_def,
     traits_def,
     var_region_def,
 )
-from xdsl.traits import HasParent, NoTerminator
+from xdsl.traits import HasParent, NoTerminator, Pure
 from xdsl.utils.exceptions import VerifyException
 
-from rcgc.dialects.eri.attributes import Index, IndexAttr, SideAttr, TensorType, label_text
+from rcgc.dialects.eri.attributes import Index, IndexAttr, SideAttr, TensorType
+from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, VRR_FACTORS
 from rcgc.dialects.eri.node_ops import (
-    AccumulateOp,
     BoysOp,
     Cart2SphStepOp,
     DerivativeStepOp,
@@ -32,33 +34,20 @@ from rcgc.dialects.eri.node_ops import (
     FactorUnitOp,
     HrrStepOp,
     ReadOp,
-    SinkOp,
     VrrStepOp,
-    WriteOp,
-    unit_if,
 )
 from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
-from rcgc.dialects.eri.terms import Label, coefficients, output_vertices
+from rcgc.dialects.eri.terms import AXES, output_vertices
+from rcgc.dialects.eri.tiles import TABLES, product_loops, table_of
+from rcgc.dialects.labels import Label, label_text
+from rcgc.dialects.loops import LoopOp, check_accesses
+from rcgc.dialects.nodes import AccumulateOp, SinkOp, WriteOp, check_contents, unit_if
+from rcgc.dialects.slots import BufferedOp
 
 
 def layout_of(value: SSAValue) -> Layout:
     assert isinstance(value.type, TensorType)
     return value.type.data
-
-
-def check_contents(owner: Operation, block: Block, allowed: tuple[type[Operation], ...]) -> None:
-    """Only `allowed` ops, and every operand defined earlier in the same block."""
-    if block.args:
-        raise VerifyException(f"{owner.name} takes no block arguments")
-    defined: set[SSAValue] = set()
-    for op in block.ops:
-        if not isinstance(op, allowed):
-            raise VerifyException(f"{op.name} cannot stand in this {owner.name}")
-        for operand in op.operands:
-            if operand not in defined:
-                name = f"%{operand.name_hint}" if operand.name_hint else "a value"
-                raise VerifyException(f"{op.name} uses {name} before its block defines it")
-        defined.update(op.results)
 
 
 def _check_outputs(owner: Operation, blocks: Iterable[Block], expected: Iterable[Label]) -> None:
@@ -74,22 +63,16 @@ def _check_outputs(owner: Operation, blocks: Iterable[Block], expected: Iterable
         raise VerifyException(f"{owner.name} has no component {text}")
 
 
-class BufferedOp(IRDLOperation, ABC):
-    """An op whose values take consecutive slots of the buffer in Tier 2."""
-
-    slot = opt_prop_def(IntegerAttr[I64])
+class TensorOp(BufferedOp, ABC):
+    """An op whose result is a tensor that needs storage."""
 
     @property
     def slot_count(self) -> int:
         return layout_of(self.results[0]).size
 
-    @property
-    def first_slot(self) -> int | None:
-        return None if self.slot is None else self.slot.value.data
-
 
 @irdl_op_definition
-class ContractOp(BufferedOp):
+class ContractOp(TensorOp):
     """Sums [e0|f0] over primitive quartets. Each region is one loop over all of them.
 
     With `in_buffer`, every primitive adds to the buffer. Otherwise a region's sums stay in
@@ -132,7 +115,7 @@ class ContractOp(BufferedOp):
             return
         top_order = sum(span.high for span in self.layout.spans)
         for block in self.blocks:
-            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp))
+            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp), VRR_FACTORS.names)
             for op in block.ops:
                 if isinstance(op, BoysOp) and op.label.m > top_order:
                     raise op.reject(f"is beyond this class's highest order, {top_order}")
@@ -166,17 +149,18 @@ class VrrOp(IRDLOperation):
 class FactoredVrrOp(BufferedOp):
     """A VRR as a product of one polynomial for each axis.
 
-    The region gives the coefficients c(e, f, k) and runs for x, y and z. Then
-    [e|f] = sum over i, j, k of cx(ex, fx, i) cy(ey, fy, j) cz(ez, fz, k) [0|0]^(i+j+k).
+    The first region gives the coefficients c(e, f, k), and runs for x, y and z. The loops of
+    `tiles` then multiply the axes. Text without them stands for those of `product_loops`.
     """
 
     name = "recurrence.factored_vrr"
     body = region_def("single_block")
+    tiles = opt_region_def("single_block")
     traits = traits_def(NoTerminator(), HasParent(ContractOp))
-    assembly_format = "(`slot` $slot^)? $body attr-dict"
+    assembly_format = "(`slot` $slot^)? $body (`tiles` $tiles^)? attr-dict"
 
     def __init__(self, body: Region) -> None:
-        super().__init__(regions=[body])
+        super().__init__(regions=[body, None])
 
     @property
     def layout(self) -> Layout:
@@ -186,14 +170,28 @@ class FactoredVrrOp(BufferedOp):
 
     @property
     def slot_count(self) -> int:
-        """Three tables of coefficients. Those of x and y, applied to [0|0], take two more."""
-        bra, ket = self.layout.spans
-        return 5 * len(coefficients(bra.high, ket.high))
+        return TABLES * len(table_of(self.layout))
+
+    def add_tiles(self) -> None:
+        if self.tiles is None:
+            self.add_region(Region(product_loops(self.layout)))
+
+    @property
+    def loops(self) -> list[LoopOp]:
+        block = product_loops(self.layout) if self.tiles is None else self.tiles.block
+        return [op for op in block.ops if isinstance(op, LoopOp)]
 
     def check_against(self, layout: Layout) -> None:
-        bra, ket = layout.spans
-        check_contents(self, self.body.block, (FactorUnitOp, FactorStepOp, WriteOp))
-        _check_outputs(self, [self.body.block], coefficients(bra.high, ket.high))
+        table, allowed = table_of(layout), (FactorUnitOp, FactorStepOp, WriteOp)
+        check_contents(self, self.body.block, allowed, AXIS_FACTORS)
+        _check_outputs(self, [self.body.block], table)
+        if self.tiles is not None:
+            check_contents(self, self.tiles.block, (LoopOp,))
+            defined = {
+                "boys": np.ones(sum(span.high for span in layout.spans) + 1, bool),
+                "work": np.arange(self.slot_count) < len(AXES) * len(table),
+            }
+            check_accesses(self.loops, defined, "out", layout.vertices.size)
 
 
 class TransformOp(IRDLOperation, ABC):
@@ -243,6 +241,7 @@ class HrrOp(TransformOp):
 
     name = "recurrence.hrr"
     side = prop_def(SideAttr)
+    traits = traits_def(Pure())
     assembly_format = f"$side $input attr-dict {_SIGNATURE}"
 
     def __init__(self, side: Side, value: SSAValue) -> None:
@@ -269,6 +268,7 @@ class Cart2SphOp(TransformOp):
 
     name = "recurrence.cart2sph"
     index = prop_def(IndexAttr)
+    traits = traits_def(Pure())
     assembly_format = f"$index $input attr-dict {_SIGNATURE}"
 
     def __init__(self, index: Index, value: SSAValue) -> None:
@@ -294,7 +294,7 @@ class Cart2SphOp(TransformOp):
 
 
 @irdl_op_definition
-class SweepOp(TransformOp, BufferedOp):
+class SweepOp(TransformOp, TensorOp):
     """Runs its graph on one side of a tensor, once for each component of the other side."""
 
     name = "recurrence.sweep"
@@ -318,7 +318,8 @@ class SweepOp(TransformOp, BufferedOp):
     def verify_(self) -> None:
         side, block = self.side.data, self.body.block
         self.check_reachable(side)
-        check_contents(self, block, (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp))
+        allowed = (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp)
+        check_contents(self, block, allowed, HRR_FACTORS.names)
         for op in block.ops:
             if isinstance(op, ReadOp) and op.label not in positions(self.source.side(side)):
                 raise op.reject(f"is no component of <{self.source.side(side)}>")
@@ -333,6 +334,7 @@ class RelabelOp(TransformOp):
 
     name = "recurrence.relabel"
     side = prop_def(SideAttr)
+    traits = traits_def(Pure())
     assembly_format = f"$side $input attr-dict {_SIGNATURE}"
 
     def __init__(self, side: Side, value: SSAValue, target: Layout) -> None:
@@ -345,43 +347,3 @@ class RelabelOp(TransformOp):
         self.check_reachable(side)
         if positions(self.source.side(side)) != positions(self.target.side(side)):
             raise VerifyException(f"{self.name} cannot change the components of the {side}")
-
-
-class ConsumerOp(IRDLOperation, ABC):
-    """A use of the finished integrals. Each becomes an entry point of the compiled kernel."""
-
-    input = operand_def(TensorType)
-    assembly_format = "$input attr-dict `:` type($input)"
-
-    def __init__(self, value: SSAValue) -> None:
-        super().__init__(operands=[value])
-
-    def verify_(self) -> None:
-        layout = layout_of(self.input)
-        if len(layout.shells) != 4 or len({shell.spherical for shell in layout.shells}) != 1:
-            raise VerifyException(
-                f"{self.name} needs four spherical or four Cartesian indices, not <{layout}>"
-            )
-        if bool(layout.bra.derivatives) != isinstance(self, ForcesOp):
-            raise VerifyException(f"derivatives go to recurrence.forces, and only they: <{layout}>")
-
-
-@irdl_op_definition
-class DigestOp(ConsumerOp):
-    """Contracts the integrals with densities into J and K."""
-
-    name = "recurrence.digest"
-
-
-@irdl_op_definition
-class StoreOp(ConsumerOp):
-    """Hands the integrals to the caller."""
-
-    name = "recurrence.store"
-
-
-@irdl_op_definition
-class ForcesOp(ConsumerOp):
-    """Contracts derivative integrals with products of densities into forces on the centres."""
-
-    name = "recurrence.forces"

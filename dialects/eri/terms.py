@@ -1,11 +1,7 @@
 """The recurrences. Every node is a sum of terms, and this is their only definition.
 
 A vertex [e|f]^(m) is the usual auxiliary integral times rho^m. That takes rho out of every
-coefficient, so a step needs only these factors (p and q are the pairs' total exponents):
-
-    PA, QC    P - A, Q - C            half_p, half_q      1 / 2p, 1 / 2q
-    WP, WQ    (Q - P) / p, (P - Q) / q    half_pp, half_qq    -1 / 2p^2, -1 / 2q^2
-    R         A - B or C - D          half_pq             1 / 2pq
+coefficient, so a step needs only the factors in `factors`.
 """
 
 from __future__ import annotations
@@ -25,6 +21,7 @@ from rcgc.dialects.eri.shells import (
     positions,
     shifted,
 )
+from rcgc.dialects.labels import Term, identifier
 
 AXES = "xyz"
 
@@ -50,17 +47,6 @@ class Coefficient(NamedTuple):
     e: int
     f: int
     k: int
-
-
-Label = Vertex | Coefficient | Product
-
-
-class Term(NamedTuple):
-    """`scale * factor * operand`, where `factor` names a geometric quantity or is empty."""
-
-    scale: float
-    factor: str
-    operand: Label
 
 
 _FACTORS = {
@@ -161,12 +147,18 @@ def coefficients(max_e: int, max_f: int) -> list[Coefficient]:
     ]
 
 
-def identifier(label: Label) -> str:
-    """A label as a name, in IR and in generated code."""
-    if isinstance(label, Vertex):
-        return f"e{_digits(label.e)}_f{_digits(label.f)}_m{label.m}"
-    if isinstance(label, Coefficient):
-        return f"e{label.e}_f{label.f}_k{label.k}"
+@identifier.register
+def _(label: Vertex) -> str:
+    return f"e{_digits(label.e)}_f{_digits(label.f)}_m{label.m}"
+
+
+@identifier.register
+def _(label: Coefficient) -> str:
+    return f"e{label.e}_f{label.f}_k{label.k}"
+
+
+@identifier.register
+def _(label: Product) -> str:
     first, second = (
         f"m{part.m}".replace("-", "n") if isinstance(part, Harmonic) else _digits(part)
         for part in label.components

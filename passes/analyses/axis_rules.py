@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from rcgc.dialects.eri.shells import Side
-from rcgc.dialects.eri.terms import Term, Vertex, vrr_terms
+from rcgc.dialects.eri.terms import Vertex, vrr_terms
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.labels import Term
 
 Rule = Literal["paper", "ket-first", "conventional", "min-terms", "reuse"]
 
@@ -30,10 +32,40 @@ _BRA_FIRST = [(side, axis) for side in (Side.BRA, Side.KET) for axis in (0, 1, 2
 _NEW_VERTEX_COST = 3
 
 
-def plan_vrr(outputs: Sequence[Vertex], rule: Rule, traceless: Collection[Side]) -> Plan:
-    def plan(order: list[_Direction], cost: Callable[[Step, set[Vertex]], int]) -> Plan:
-        return _plan(outputs, order, cost, traceless)
+AxisRule = Callable[[Vertex, list[Step]], Step]
+PLUGIN_RULES: dict[str, AxisRule] = {}
 
+
+def rule_names() -> list[str]:
+    return [*get_args(Rule), *PLUGIN_RULES]
+
+
+def axis_rule(name: str) -> Callable[[AxisRule], AxisRule]:
+    """Register a function that picks one of the steps to a vertex, for `lower-axis-priority`."""
+    if not isinstance(name, str) or name in get_args(Rule):
+        raise PipelineError('an axis rule needs a name of its own, as in @axis_rule("mine")')
+
+    def register(rule: AxisRule) -> AxisRule:
+        PLUGIN_RULES[name] = rule
+        return rule
+
+    return register
+
+
+def plan_vrr(outputs: Sequence[Vertex], rule: str, traceless: Collection[Side]) -> Plan:
+    def plan(order: list[_Direction], cost: Callable[[Step, set[Vertex]], int]) -> Plan:
+        def cheapest(_: Vertex, steps: list[Step], needed: set[Vertex]) -> Step:
+            return min(steps, key=lambda step: cost(step, needed))
+
+        return _plan(outputs, order, cheapest, traceless)
+
+    def chosen(vertex: Vertex, steps: list[Step], _: set[Vertex]) -> Step:
+        if (step := PLUGIN_RULES[rule](vertex, list(steps))) not in steps:
+            raise PipelineError(f"axis rule {rule} must return one of the steps that it is given")
+        return step
+
+    if rule in PLUGIN_RULES:
+        return _plan(outputs, _AXIS_FIRST, chosen, traceless)
     if rule == "reuse":
         orders = (_KET_FIRST, _BRA_FIRST, _AXIS_FIRST)
         return min((plan(order, _terms_and_new_vertices) for order in orders), key=_term_count)
@@ -55,10 +87,10 @@ def _term_count(plan: Plan) -> int:
 def _plan(
     outputs: Iterable[Vertex],
     order: list[_Direction],
-    cost: Callable[[Step, set[Vertex]], int],
+    choose: Callable[[Vertex, list[Step], set[Vertex]], Step],
     traceless: Collection[Side],
 ) -> Plan:
-    """Walk down from the outputs, taking the cheapest step and the earliest among equals."""
+    """Walk down from the outputs, offering the steps to each vertex in this order."""
     needed = set(outputs)
     levels: dict[int, list[Vertex]] = defaultdict(list)
     for vertex in needed:
@@ -67,12 +99,12 @@ def _plan(
     for level in range(max(levels), -1, -1):
         # Vertices with the least choice go first, so the others can reuse their operands.
         for vertex in sorted(levels[level], key=lambda v: (-(v.e + v.f).count(0), v)):
-            steps = (
+            steps = [
                 Step(side, axis, vrr_terms(vertex, side, axis, side in traceless))
                 for side, axis in order
                 if vertex.powers(side)[axis]
-            )
-            step = plan[vertex] = min(steps, key=lambda s: cost(s, needed), default=None)
+            ]
+            step = plan[vertex] = choose(vertex, steps, needed) if steps else None
             for _, _, operand in step.terms if step else ():
                 assert isinstance(operand, Vertex)
                 if operand not in needed:

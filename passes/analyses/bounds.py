@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from xdsl.ir import Block
 
+from rcgc.dialects.liveness import live_after
 from rcgc.passes.analyses.graph import inputs_of, nodes_of
 
 _PROBED_NODES = 200
@@ -32,13 +33,7 @@ class Dag(NamedTuple):
         return Dag(inputs, users)
 
     def live_counts(self, order: list[int]) -> list[int]:
-        left, live, counts = [len(users) for users in self.users], 0, []
-        for node in order:
-            for source in self.inputs[node]:
-                left[source] -= 1
-                live -= not left[source]
-            counts.append(live := live + bool(self.users[node]))
-        return counts
+        return live_after([([node], self.inputs[node]) for node in order])
 
     def peak(self, order: list[int]) -> int:
         return max(self.live_counts(order), default=0)

@@ -1,40 +1,18 @@
-"""Liveness and operation counts."""
+"""Counts of nodes and operations, the same for every form of a kernel."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from xdsl.ir import Block, Operation, SSAValue
+from xdsl.ir import Block
 
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.node_ops import SinkOp, StepOp
-from rcgc.dialects.eri.shells import Layout
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
-from rcgc.dialects.eri.terms import coefficients
+from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.function import FunctionOp
+from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, StepOp, TotalOp
 from rcgc.passes.analyses.graph import nodes_of
-
-
-def live_counts(ops: Sequence[Operation]) -> list[int]:
-    """The paper's Eq. 4: after each node, how many values a later node still needs.
-
-    An output that leaves the graph straight away is never counted.
-    """
-    last_use: dict[SSAValue, Operation] = {v: op for op in ops for v in op.operands}
-    counts: list[int] = []
-    live = 0
-    for op in ops:
-        live -= sum(last_use[operand] is op for operand in set(op.operands))
-        live += sum(result in last_use for result in op.results)
-        if not isinstance(op, SinkOp):
-            counts.append(live)
-        elif op.prev_op is op.value.owner:
-            counts[-1] = live
-    return counts
-
-
-def peak_live(block: Block) -> int:
-    return max(live_counts(list(block.ops)), default=0)
+from rcgc.passes.analyses.liveness import peak_live, vrr_live_counts
 
 
 def block_flops(block: Block) -> int:
@@ -47,64 +25,32 @@ def block_flops(block: Block) -> int:
     return total
 
 
-class Tile(NamedTuple):
-    """The outputs of a factorised VRR with ex + ey = `e` and fx + fy = `f`.
-
-    They differ in how e and f are split between x and y, which is a loop, and in z.
-    """
-
-    e: int
-    f: int
-    bra_z: range
-    ket_z: range
-
-    @property
-    def orders(self) -> int:
-        """How many orders m the z polynomials read."""
-        return self.bra_z[-1] + self.ket_z[-1] + 1
-
-    @property
-    def repeats(self) -> int:
-        return (self.e + 1) * (self.f + 1)
-
-    @property
-    def xy_terms(self) -> int:
-        """Over all splits, the length of whichever of the x and y polynomials is shorter."""
-        degrees = [e + f for e in range(self.e + 1) for f in range(self.f + 1)]
-        return sum(min(degree, self.e + self.f - degree) + 1 for degree in degrees)
-
-
-def tiles(layout: Layout) -> Iterator[Tile]:
-    """In storage order."""
-    bra, ket = layout.spans
-    for e in range(bra.high, -1, -1):
-        for f in range(ket.high, -1, -1):
-            bra_z = range(max(0, bra.low - e), bra.high - e + 1)
-            yield Tile(e, f, bra_z, range(max(0, ket.low - f), ket.high - f + 1))
-
-
-def _composition_flops(layout: Layout) -> int:
-    bra, ket = layout.spans
-    top = bra.high + ket.high
-    products = 2 * sum(top - c.e - c.f + 1 for c in coefficients(bra.high, ket.high))
-    for tile in tiles(layout):
-        z_terms = sum(e + f + 1 for e in tile.bra_z for f in tile.ket_z)
-        products += tile.xy_terms * tile.orders + z_terms * tile.repeats
-    return 2 * products
+def vrr_runs(kernel: KernelOp) -> Iterator[tuple[Block, int]]:
+    """Each graph of a lowered VRR, and how often it runs for one primitive quartet."""
+    vrr = kernel.contract.whole_vrr
+    if not isinstance(vrr, FactoredVrrOp):
+        yield from ((block, 1) for block in kernel.contract.blocks)
+        return
+    yield vrr.body.block, len(AXES)
+    for loop in vrr.loops:
+        yield from ((block, len(loop.runs(block)[1])) for block in loop.blocks)
 
 
 def vrr_graphs(kernel: KernelOp) -> list[Block]:
-    vrr = kernel.contract.whole_vrr
-    return [vrr.body.block] if isinstance(vrr, FactoredVrrOp) else kernel.contract.blocks
+    return [block for block, _ in vrr_runs(kernel)]
 
 
 def primitive_flops(kernel: KernelOp) -> int:
     """The VRR and the accumulation of one primitive quartet, without the Boys function."""
-    layout = kernel.contract.layout
-    graphs = sum(map(block_flops, vrr_graphs(kernel)))
-    if isinstance(kernel.contract.whole_vrr, FactoredVrrOp):
-        return 3 * graphs + _composition_flops(layout)
-    return graphs + layout.size
+    total = kernel.contract.layout.size
+    for block, runs in vrr_runs(kernel):
+        total += runs * block_flops(block)
+    if isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
+        # A sum's first term needs no addition.
+        for loop in (each for each in vrr.loops if each.series is not None):
+            further = sum(row[0] for row in loop.rows.data)
+            total += further * sum(isinstance(op, AccumulateOp) for op in loop.blocks[0].ops)
+    return total
 
 
 def contracted_flops(kernel: KernelOp) -> int:
@@ -113,20 +59,23 @@ def contracted_flops(kernel: KernelOp) -> int:
     return sum(op.repeats * block_flops(op.body.block) for op in sweeps)
 
 
+def _computed(block: Block) -> int:
+    return sum(not isinstance(node, LoadOp | TotalOp) for node in nodes_of(block))
+
+
 Statistics = dict[str, int | str | None]
 
 
 def statistics(kernel: KernelOp) -> Statistics:
     """Counts for a kernel that is fully lowered."""
-    graphs = vrr_graphs(kernel)
     per_primitive, per_quartet = primitive_flops(kernel), contracted_flops(kernel)
     buffered = [lifetime.op for lifetime in kernel.lifetimes() if lifetime.op.slot is not None]
     return {
         "quartet": ",".join(map(str, kernel.quartet)),
         "differentiated_centres": kernel.kernel_class.centres,
         "vrr_form": "unrolled" if kernel.contract.whole_vrr is None else "factored",
-        "vrr_nodes": sum(len(nodes_of(block)) for block in graphs),
-        "peak_live": max(map(peak_live, graphs)),
+        "vrr_nodes": sum(runs * _computed(block) for block, runs in vrr_runs(kernel)),
+        "peak_live": max(vrr_live_counts(kernel)),
         "accumulators": kernel.contract.layout.size,
         "primitive_loops": len(kernel.contract.loops),
         "flops": per_primitive + per_quartet,
@@ -135,4 +84,16 @@ def statistics(kernel: KernelOp) -> Statistics:
         "tier": kernel.tier_number,
         "slots": kernel.slot_count,
         "slots_unpacked": sum(op.slot_count for op in buffered),
+    }
+
+
+def function_statistics(function: FunctionOp) -> Statistics:
+    """A sum counts for one term."""
+    sums = sum(isinstance(op, AccumulateOp | AddOp) for op in function.walk())
+    return {
+        "family": function.family.data,
+        "nodes": sum(map(_computed, function.blocks)),
+        "peak_live": max(map(peak_live, function.blocks)),
+        "outputs": function.output_count,
+        "flops": sums + sum(map(block_flops, function.blocks)),
     }

@@ -5,14 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
-from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block, SSAValue
 
-from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.node_ops import NodeOp, SinkOp
-from rcgc.dialects.eri.stage_ops import SweepOp, VrrOp
-from rcgc.dialects.eri.terms import Label, Term
-from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.labels import Label, Term
+from rcgc.dialects.nodes import NodeOp, SinkOp
 
 
 def nodes_of(block: Block) -> list[NodeOp]:
@@ -34,22 +30,6 @@ def users_in(nodes: Sequence[NodeOp]) -> dict[NodeOp, list[NodeOp]]:
         for source in inputs_of(node):
             users[source].append(node)
     return users
-
-
-def vrr_blocks(module: ModuleOp, pass_name: str) -> list[Block]:
-    """The vertex graphs of a module, for a pass that needs them."""
-    blocks = []
-    for kernel in kernels_in(module):
-        if isinstance(kernel.contract.whole_vrr, VrrOp):
-            raise PipelineError(f"{pass_name} needs a graph: run lower-axis-priority before it")
-        if kernel.contract.whole_vrr is None:
-            blocks += kernel.contract.blocks
-    return blocks
-
-
-def sweep_blocks(module: ModuleOp) -> list[Block]:
-    transforms = [op for kernel in kernels_in(module) for op in kernel.transforms]
-    return [op.body.block for op in transforms if isinstance(op, SweepOp)]
 
 
 def apply_order(block: Block, order: Iterable[NodeOp]) -> None:

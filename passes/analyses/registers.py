@@ -2,8 +2,8 @@
 
 from xdsl.ir import Block
 
-from rcgc.passes.analyses.counts import peak_live
 from rcgc.passes.analyses.graph import outputs_of
+from rcgc.passes.analyses.liveness import peak_live
 
 REGISTER_BUDGET = 72
 """Doubles for sums and live vertices. Of a thread's 127, the rest hold factors and addresses."""

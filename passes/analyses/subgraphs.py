@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 from xdsl.ir import Block, Operation, SSAValue
 
-from rcgc.dialects.eri.node_ops import SinkOp
-from rcgc.passes.analyses.counts import live_counts
+from rcgc.dialects.nodes import SinkOp
+from rcgc.passes.analyses.liveness import live_counts
 
 
 class Subgraphs:

@@ -4,7 +4,8 @@ from functools import cache
 from typing import Literal, NamedTuple
 
 from rcgc.dialects.eri.shells import FIRST_DERIVATIVE, Harmonic, Product, ShellPair, Span, positions
-from rcgc.dialects.eri.terms import Term, cart2sph_terms, derivative_terms, hrr_terms
+from rcgc.dialects.eri.terms import cart2sph_terms, derivative_terms, hrr_terms
+from rcgc.dialects.labels import Term
 
 
 class SweepStep(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import re
-import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
@@ -18,7 +18,7 @@ from xdsl.utils.exceptions import ArgSpecParseError
 
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import KernelClass
-from rcgc.dialects.eri.stage_ops import VrrOp
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.dialects.recurrence import make_context
 from rcgc.passes.allocate_slots import AllocateSlotsPass
@@ -27,13 +27,15 @@ from rcgc.passes.factorize_vrr import FactorizeVrrPass
 from rcgc.passes.legalize_tier import LegalizeTierPass
 from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
 from rcgc.passes.lower_hrr import LowerHrrPass
-from rcgc.passes.manager.plugins import plugin_passes
+from rcgc.passes.manager.context import compiling_for
+from rcgc.passes.manager.plugins import own_frame, plugin_passes
 from rcgc.passes.manager.registry import PASSES
 
 UNROLL_LIMIT = 500
 """Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
 
 LONGEST_PIPELINE = 10_000
+_ANCHORS = ("builtin.module", "recurrence.kernel", "recurrence.function", "any")
 
 PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=paper},allocate-slots"
 DEFAULTS = {
@@ -49,11 +51,10 @@ DEFAULTS = {
 
 
 def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
-    """Accepts xDSL's `a,b{x=1}`, MLIR's `builtin.module(...)`, and pipeline names among passes."""
+    """Accepts xDSL's `a,b{x=1}`, MLIR's nesting, and the names of pipelines among passes."""
     if len(text) > LONGEST_PIPELINE:
         raise PipelineError(f"the pipeline exceeds the limit of {LONGEST_PIPELINE:,} characters")
-    if nested := re.fullmatch(r"\s*builtin\.module\s*\((.*)\)\s*", text, re.DOTALL):
-        text = nested[1]
+    text = _flattened(text)
     try:
         specs = list(parse_pipeline(",".join(part.strip() for part in text.split(","))))
     except (ArgSpecParseError, ValueError) as error:
@@ -65,10 +66,31 @@ def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
         if spec.name in named:
             if spec.parameters:
                 raise PipelineError(f"the pipeline {spec.name} takes no options")
-            passes += parse_passes(named[spec.name], target)
+            for each in parse_passes(named[spec.name], target):
+                object.__setattr__(each, "_in_named_pipeline", True)
+                passes.append(each)
             continue
         passes.append(_instantiate(_find_pass(spec.name), spec))
     return tuple(passes)
+
+
+def _flattened(text: str) -> str:
+    """Without `builtin.module(...)` and the like: every pass finds its own ops in the module."""
+    depth = 0
+
+    def strip(match: re.Match[str]) -> str:
+        nonlocal depth
+        if match[0][0] == "{":
+            return match[0]
+        depth += -1 if match[0] == ")" else 1
+        if depth < 0 or (match[1] is not None and match[1] not in _ANCHORS):
+            raise PipelineError(f"a pipeline nests in {', '.join(_ANCHORS)}, not at {match[0]!r}")
+        return ""
+
+    text = re.sub(r'\{(?:"[^"]*"|[^"{}])*\}|(?<![\w.-])([\w.-]+)\s*\(|\)', strip, text)
+    if depth:
+        raise PipelineError("cannot parse the pipeline: a parenthesis is not closed")
+    return text
 
 
 def _find_pass(name: str) -> type[ModulePass]:
@@ -91,12 +113,17 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
             offer = f"its options are {', '.join(options)}" if options else "it takes none"
             raise PipelineError(f"{spec.name} has no option {written!r}; {offer}")
         hint = get_type_hints(pass_type)[option]
-        if get_origin(hint) is Literal and (len(values) != 1 or values[0] not in get_args(hint)):
+        metadata = next(field for field in fields if field.name == option).metadata
+        choices = get_args(hint) if get_origin(hint) is Literal else ()
+        if "choices" in metadata:
+            plugin_passes()
+            choices = metadata["choices"]()
+        if choices and (len(values) != 1 or values[0] not in choices):
             raise PipelineError(
-                f"{spec.name}: {written} is one of {', '.join(map(str, get_args(hint)))}, "
+                f"{spec.name}: {written} is one of {', '.join(map(str, choices))}, "
                 f"not {','.join(map(str, values))!r}"
             )
-        low, high = next(f for f in fields if f.name == option).metadata.get("range", (0, 0))
+        low, high = metadata.get("range", (0, 0))
         if high and not (len(values) == 1 and type(values[0]) is int and low <= values[0] <= high):
             raise PipelineError(f"{spec.name}: {written} is an integer from {low} to {high:,}")
     try:
@@ -105,16 +132,21 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
         raise PipelineError(f"bad options for {spec.name}: {error}".splitlines()[0]) from None
 
 
-def compile_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
+def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
     module = build_module(wanted.quartet, spherical)
     if wanted.centres:
         DifferentiatePass("a" if wanted.centres == 1 else "ab").apply(make_context(), module)
-    run_pipeline(module, text, target)
+    return module
+
+
+def compile_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
+    run_pipeline(module := textbook_module(wanted, spherical), text, target)
     return module
 
 
 def is_builtin(each: ModulePass) -> bool:
-    return type(each).__module__.startswith("rcgc.passes.")
+    is_ours = type(each).__module__.startswith("rcgc.passes.")
+    return is_ours and not getattr(each, "uses_plugin", False)
 
 
 def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: bool) -> None:
@@ -124,7 +156,7 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
     except Error:
         raise
     except (Exception, SystemExit) as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
+        place = own_frame(error, type(each).__module__)
         raise PipelineError(
             f"pass {each.name} failed at {Path(place.filename).name}:{place.lineno}: "
             f"{type(error).__name__}: {error}"
@@ -136,20 +168,28 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
         raise PipelineError(f"pass {each.name} made invalid IR: {error}") from None
 
 
-def run_pipeline(module: ModuleOp, text: str, target: str) -> None:
-    """Verifies the result, and the IR after each pass that is not ours."""
+def run_pipeline(
+    module: ModuleOp, text: str, target: str, after: Callable[[ModulePass], None] | None = None
+) -> None:
+    """Verifies the result, and the IR after each pass that is not ours. `after` sees each pass."""
     passes, context = parse_passes(text, target), make_context()
     for each in passes:
         classes = [kernel.kernel_class for kernel in kernels_in(module)]
-        apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
+        with compiling_for(target):
+            apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
         if not is_builtin(each) and classes != [k.kernel_class for k in kernels_in(module)]:
             raise PipelineError(f"pass {each.name} changed which class the kernel computes")
+        if after is not None:
+            after(each)
 
 
 def finish_lowering(module: ModuleOp, target: str) -> None:
     """Lower whatever a pipeline has left, as far as the target's emitter needs."""
     context = make_context()
     kernels = kernels_in(module)
+    for kernel in kernels:
+        if isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
+            vrr.add_tiles()
     if any(isinstance(kernel.contract.whole_vrr, VrrOp) for kernel in kernels):
         for kernel in kernels:
             # Factorising changes what the buffer must hold.

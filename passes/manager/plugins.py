@@ -1,4 +1,4 @@
-"""Passes from outside rcgc: plug-in files, and schedulers written as functions."""
+"""What comes from outside rcgc: plug-in files, and the passes and ops that they define."""
 
 from __future__ import annotations
 
@@ -6,38 +6,24 @@ import os
 import sys
 import traceback
 import types
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from xdsl.context import Context
-from xdsl.dialects.builtin import ModuleOp
-from xdsl.ir import Block
+from xdsl.irdl import IRDLOperation
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.node_ops import NodeOp
-from rcgc.dialects.eri.terms import identifier
 from rcgc.dialects.errors import PipelineError
-from rcgc.passes.analyses.graph import (
-    apply_order,
-    inputs_of,
-    nodes_of,
-    outputs_of,
-    sweep_blocks,
-    vrr_blocks,
-)
+from rcgc.dialects.function import Family
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 from rcgc.passes.manager.registry import PASSES
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _registered: dict[str, type[ModulePass]] = {}
 _loaded_sources: dict[Path, bytes] = {}
+_ops: dict[str, type[IRDLOperation]] = {}
 
 
-def _register(pass_type: type[ModulePass]) -> None:
+def register_pass(pass_type: type[ModulePass]) -> None:
     if pass_type.name in (*PASSES, "paper", "default"):
         raise PipelineError(f"the name {pass_type.name} is rcgc's own; give your pass another")
     _registered[pass_type.name] = pass_type
@@ -50,6 +36,25 @@ def plugin_passes() -> dict[str, type[ModulePass]]:
         if path not in _loaded_sources or (path.is_file() and _read(path) != _loaded_sources[path]):
             load_pass_plugin(path)
     return dict(_registered)
+
+
+def load_plugin_ops(context: Context) -> None:
+    """So that IR with a plug-in's own ops can be parsed."""
+    for op in _ops.values():
+        if context.get_optional_op(op.name) is None:
+            context.load_op(op)
+
+
+def own_frame(error: BaseException, module: str) -> traceback.FrameSummary:
+    """The innermost line of a plug-in or of `module` that an exception passed through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    for files in (
+        set(map(str, _loaded_sources)),
+        {getattr(sys.modules.get(module), "__file__", "")},
+    ):
+        if own := [frame for frame in frames if frame.filename in files]:
+            return own[-1]
+    return frames[-1]
 
 
 def _read(path: Path) -> bytes:
@@ -70,6 +75,8 @@ def load_pass_plugin(path: str | os.PathLike[str]) -> list[str]:
     source = _read(file)
     for name in [n for n, each in _registered.items() if each.__module__ == module.__name__]:
         del _registered[name]
+    for name in [n for n, rule in PLUGIN_RULES.items() if rule.__module__ == module.__name__]:
+        del PLUGIN_RULES[name]
     _loaded_sources.pop(file, None)
     try:
         # Not imported: bytecode caching would miss an edit made within the same second.
@@ -82,86 +89,22 @@ def load_pass_plugin(path: str | os.PathLike[str]) -> list[str]:
         raise PipelineError(
             f"cannot load the plug-in {place}: {type(error).__name__}: {error}"
         ) from error
-    defined = [
-        each
-        for each in vars(module).values()
-        if isinstance(each, type) and issubclass(each, ModulePass)
-        if each.__module__ == module.__name__ and isinstance(getattr(each, "name", None), str)
+    own = [v for v in vars(module).values() if getattr(v, "__module__", "") == module.__name__]
+    classes: list[Any] = [
+        c for c in own if isinstance(c, type) and isinstance(getattr(c, "name", None), str)
     ]
-    if not defined:
+    defined = [each for each in classes if issubclass(each, ModulePass)]
+    ops = {each.name: each for each in classes if issubclass(each, IRDLOperation)}
+    has_rule = any(rule in own for rule in PLUGIN_RULES.values())
+    if not (
+        defined or ops or has_rule or any(isinstance(v, Family) for v in vars(module).values())
+    ):
         raise PipelineError(
-            f"the plug-in {path} defines no ModulePass with a name, and no scheduler"
+            f"the plug-in {path} defines no ModulePass with a name, and no scheduler, "
+            "axis rule, op or family"
         )
+    _ops.update(ops)
     for each in defined:
-        _register(each)
+        register_pass(each)
     _loaded_sources[file] = source
     return [each.name for each in defined]
-
-
-def named_nodes(block: Block) -> dict[str, NodeOp]:
-    named: dict[str, NodeOp] = {}
-    for node in nodes_of(block):
-        name = identifier(node.label)
-        named[f"{name}_{len(named)}" if name in named else name] = node
-    return named
-
-
-def as_digraph(block: Block) -> nx.DiGraph:
-    """Nodes are names in their present order, with `label` and `output`. Edges go to users."""
-    import networkx as nx
-
-    names, outputs = (
-        {node: name for name, node in named_nodes(block).items()},
-        set(outputs_of(block)),
-    )
-    graph = nx.DiGraph()
-    for node, name in names.items():
-        graph.add_node(name, label=node.label, output=node in outputs)
-        graph.add_edges_from((names[source], name) for source in inputs_of(node))
-    return graph
-
-
-def _checked_order(name: str, block: Block, order: Any) -> list[NodeOp]:
-    named = named_nodes(block)
-    if not isinstance(order, Iterable):
-        raise PipelineError(f"scheduler {name} must return the nodes in order, not {order!r}")
-    listed = list(order)
-    for each in listed:
-        if not isinstance(each, Hashable) or each not in named:
-            raise PipelineError(f"scheduler {name} lists {each!r}, which is not in the graph")
-    counts = Counter(listed)
-    for each in named:
-        if counts[each] != 1:
-            raise PipelineError(f"scheduler {name} lists {each} {counts[each]} times, not once")
-    done: dict[NodeOp, None] = {}
-    for each in listed:
-        for source in inputs_of(named[each]):
-            if source not in done:
-                raise PipelineError(
-                    f"scheduler {name} puts {each} before its input {identifier(source.label)}"
-                )
-        done[named[each]] = None
-    return list(done)
-
-
-def scheduler(
-    name: str, sweeps: bool = False
-) -> Callable[[Callable[[nx.DiGraph], Iterable[str]]], type[ModulePass]]:
-    """Turn a function from a `networkx.DiGraph` to an order of its nodes into a registered pass.
-
-    It orders each VRR graph and, with `sweeps`, each HRR graph too. The order is checked.
-    """
-    if not isinstance(name, str):
-        raise PipelineError('a scheduler needs a name, as in @scheduler("schedule-mine")')
-
-    def decorate(function: Callable[[nx.DiGraph], Iterable[str]]) -> type[ModulePass]:
-        def apply(self: ModulePass, ctx: Context, op: ModuleOp) -> None:
-            for block in vrr_blocks(op, name) + (sweep_blocks(op) if sweeps else []):
-                apply_order(block, _checked_order(name, block, function(as_digraph(block))))
-
-        members = {"name": name, "apply": apply, "__module__": function.__module__}
-        pass_type: Any = dataclass(frozen=True)(type(function.__name__, (ModulePass,), members))
-        _register(pass_type)
-        return pass_type
-
-    return decorate

@@ -18,6 +18,7 @@ def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.py",
         help="use the passes that this file defines",
     )
+    parser.add_argument("--traceback", action="store_true", help="show where a plug-in failed")
 
 
 def load_plugins(arguments: argparse.Namespace) -> None:
@@ -27,7 +28,7 @@ def load_plugins(arguments: argparse.Namespace) -> None:
         load_pass_plugin(path)
 
 
-def _within(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str], Any]:
+def within(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         try:
             if len(text) <= LONGEST_NUMBER and low <= (value := kind(text)) <= high:
@@ -48,26 +49,24 @@ def add_scf(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE.xyz")
     add("--basis", required=True, help="a name or a file")
     add("--ecp", help="a name or a file (default: the basis's own); `none` vouches for the basis")
-    count = _within(int, -100_000, 100_000)
+    count = within(int, -100_000, 100_000)
     add("--charge", type=count, help="default: the file's, or 0")
     add("--spin", type=count, help="unpaired electrons (default: the file's, or the fewest)")
     add("--xc", help="a functional for Kohn-Sham DFT (default: Hartree-Fock)")
     units = ("angstrom", "bohr")
     add("--unit", type=str.lower, choices=units, help="default: the file's, or angstrom")
-    add("--x-column", type=_within(int, 1, 1000), metavar="N", help="where x is, counting from 1")
+    add("--x-column", type=within(int, 1, 1000), metavar="N", help="where x is, counting from 1")
     add("--labels", choices=("element", "pdb"), help="whether CA is calcium or a carbon")
     add("--ignore-cell", action="store_true", help="run a periodic frame as a molecule")
     add("--cart", action="store_true", help="Cartesian basis functions")
     add("--gradient", action="store_true", help="also the nuclear gradient")
     add("--dry-run", action="store_true", help="only report the job's size")
     add("--checkpoint", metavar="FILE", help="restart from it if it exists, and save every cycle")
-    add("--max-cycle", type=_within(int, 1, 1e6), default=100, metavar="N")
-    add(
-        "--conv-tol", type=_within(float, 1e-16, 1e-2), default=1e-10, help="default: 1e-10 hartree"
-    )
-    add("--tol", type=_within(float, 0, 1e-5), default=1e-13, help="screening (default: 1e-13)")
+    add("--max-cycle", type=within(int, 1, 1e6), default=100, metavar="N")
+    add("--conv-tol", type=within(float, 1e-16, 1e-2), default=1e-10, help="default: 1e-10 hartree")
+    add("--tol", type=within(float, 0, 1e-5), default=1e-13, help="screening (default: 1e-13)")
     add("--backend", choices=BACKENDS, default="auto")
-    add("--threads", type=_within(int, 1, 4096), metavar="N", help="default: PySCF's count")
+    add("--threads", type=within(int, 1, 4096), metavar="N", help="default: PySCF's count")
     add("--pipeline", default="default", help="the passes that make the kernels")
     add("--json", action="store_true", help="the result on stdout, and the rest on stderr")
     add_plugin_argument(parser)

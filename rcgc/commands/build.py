@@ -5,14 +5,16 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from rcgc.backends.cpu.runtime import CpuBackend
+from rcgc.backends.cuda.runtime import CudaBackend
 from rcgc.backends.kernels.library_builder import LibraryBuilder
 from rcgc.backends.kernels.store import build_order
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import MAX_L, KernelClass, canonical_quartets
+from rcgc.dialects.eri.shells import KernelClass, canonical_quartets, with_forces
 from rcgc.dialects.errors import InputError
 from rcgc.engine.ranks import Ranks, launched_world
 
-_HIGHEST_L = {"cuda": 4, "cpu": MAX_L}
+_HIGHEST_L = {"cuda": CudaBackend.highest_l, "cpu": CpuBackend.highest_l}
 _USUAL_ARCH = {"cuda": "sm_80", "cpu": "native"}
 
 
@@ -20,9 +22,9 @@ def run(arguments: argparse.Namespace) -> int:
     target = arguments.target
     if not 0 <= arguments.lmax <= _HIGHEST_L[target]:
         raise InputError(f"--lmax is 0 to {_HIGHEST_L[target]} for {target}, not {arguments.lmax}")
-    classes = [KernelClass(quartet) for quartet in canonical_quartets(arguments.lmax)]
+    classes = {KernelClass(quartet) for quartet in canonical_quartets(arguments.lmax)}
     if arguments.gradients:
-        classes += [each for plain in classes for each in plain.for_forces()]
+        classes = with_forces(classes)
     names, ranks = build_order(classes), Ranks(launched_world())
     arch, folder = arguments.arch or _USUAL_ARCH[target], Path(arguments.output)
     builder = ranks.together(

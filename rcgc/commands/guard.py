@@ -25,7 +25,7 @@ def one_line(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(str(text).split()))
 
 
-def run_guarded(program: str, action: Callable[[], int]) -> int:
+def run_guarded(program: str, action: Callable[[], int], show_traceback: bool = False) -> int:
     try:
         status = action()
         sys.stdout.flush()
@@ -38,6 +38,8 @@ def run_guarded(program: str, action: Callable[[], int]) -> int:
         _report(f"{program}: interrupted")
         return 130
     except Error as error:
+        if show_traceback:
+            traceback.print_exception(error)
         cause = str(error)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)

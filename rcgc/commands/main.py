@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         flags.load_plugins(arguments)
         return int(import_module(f"rcgc.commands.{arguments.command}").run(arguments))
 
-    return run_guarded("rcgc", run)
+    return run_guarded("rcgc", run, getattr(arguments, "traceback", False))
 
 
 if __name__ == "__main__":

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import io
 import json
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.utils.arg_spec import parse_spec
-from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException, ParseError
+from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
 from xdsl.xdsl_opt_main import xDSLOptMain
 
 from rcgc.commands.arguments import add_plugin_argument, load_plugins
@@ -19,14 +19,33 @@ from rcgc.commands.guard import OneLineParser, run_guarded
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError, PipelineError
+from rcgc.dialects.function import functions_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes, write_whole
-from rcgc.passes.analyses.counts import statistics
+from rcgc.passes.analyses.counts import function_statistics, statistics
+from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.pipelines import finish_lowering, parse_passes
+from rcgc.passes.manager.plugins import load_plugin_ops
 from rcgc.passes.manager.registry import PASSES
-from rcgc.workbench.pass_runner import PassRunner, add_debugging_arguments
+from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
+from rcgc.workbench.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 
 _SEPARATOR = "// -----"
 _STATS_FORMATS = ("text", "json")
+_MLIR_FLAGS = {
+    "--mlir-timing": "--time-passes",
+    "--mlir-pass-pipeline-crash-reproducer": "--reproducer",
+    "--mlir-very-unsafe-disable-verifier-on-parsing": "--disable-verify",
+    "--verify-each=false": "--disable-verify",
+    "--verify-each=0": "--disable-verify",
+}
+# These ask for what rcgc-opt does anyway.
+_IMPLIED_FLAGS = (
+    "--verify-each",
+    "--verify-each=true",
+    "--verify-each=1",
+    "--mlir-disable-threading",
+    "--mlir-print-ir-module-scope",
+)
 
 
 class RcgcOpt(xDSLOptMain):
@@ -49,6 +68,7 @@ class RcgcOpt(xDSLOptMain):
             help="`paper`, `default`, `a,b{x=1}` or `builtin.module(a,b)`, of xDSL's passes and: "
             + ", ".join(PASSES),
         )
+        add("--arch", default="", help="with -t cuda: the GPU to plan for (default: sm_80)")
         add("--stats", choices=_STATS_FORMATS, help="print counts; IR or code then needs -o")
         add_plugin_argument(arg_parser)
         add_debugging_arguments(arg_parser)
@@ -57,6 +77,7 @@ class RcgcOpt(xDSLOptMain):
         self.backend = "cuda" if parse_spec(self.args.target).name == "cuda" else "c"
         load_plugins(self.args)
         passes = parse_passes(self.args.passes, self.backend)
+        load_plugin_ops(self.ctx)
         self.runner = PassRunner(passes, self.ctx, self.args)
 
     def _chunks(self) -> Iterator[tuple[str, int]]:
@@ -72,39 +93,51 @@ class RcgcOpt(xDSLOptMain):
             yield chunk, offset
             offset += chunk.count("\n")
 
-    def _parse(self, text: str, offset: int) -> ModuleOp:
-        try:
-            module = self.parse_chunk(io.BytesIO(text.encode()), "mlir")
-        except ParseError as error:
-            if self.args.parsing_diagnostics:
-                raise
-            place = error.span.get_location()
-            cause = error.msg.strip().splitlines()[0]
-            raise InputError(f"{place.file}:{place.line + offset}:{place.col}: {cause}") from None
-        except DiagnosticException:
-            raise
-        except (ValueError, KeyError, IndexError, AssertionError, RecursionError) as error:
-            raise InputError(f"{self.get_input_name()}: malformed IR: {error}") from None
-        assert module is not None
-        return module
-
     def _process(self, module: ModuleOp) -> str:
-        self.runner.run(module)
-        if self.args.stats:
-            self._print_statistics(module.clone())
-            if self.args.output_file is None:
-                return ""
+        with compiling_for(self.backend, self.args.arch):
+            self.runner.run(module)
+            if self.args.stats:
+                self._print_statistics(module.clone())
+                if self.args.output_file is None:
+                    return ""
+            try:
+                return self.output_resulting_program(module)
+            except (ValueError, NotImplementedError, DiagnosticException) as error:
+                raise PipelineError(f"-t {self.args.target} failed: {error}") from None
+
+    def _process_source(self, source: Source, is_strict: bool) -> str:
+        """In a file that has no `expected-error`, the diagnostics flags just print the errors."""
+        output, found = "", None
         try:
-            return self.output_resulting_program(module)
-        except (ValueError, NotImplementedError) as error:
-            raise PipelineError(f"-t {self.args.target} failed: {error}") from None
+            module = source.parse(self.ctx, not self.args.no_implicit_module)
+            if not self.args.disable_verify:
+                source.verify(module)
+            output = self._process(module)
+        except PipelineError as error:
+            if not is_strict:
+                raise
+            found = source.at_start(error)
+        except Diagnostic as error:
+            is_wanted = (
+                self.args.verify_diagnostics
+                if error.stage == "verifying"
+                else self.args.parsing_diagnostics
+            )
+            if not (is_strict or is_wanted):
+                raise
+            output, found = "" if is_strict else f"{error}\n", error
+        if is_strict:
+            source.check_expectations(found)
+        return output
 
     def _print_statistics(self, module: ModuleOp) -> None:
-        if not kernels_in(module):
+        if not kernels_in(module) and not functions_in(module):
             raise InputError("--stats needs a recurrence.kernel, and the input has none")
         finish_lowering(module, self.backend)
-        for kernel in kernels_in(module):
-            counts = statistics(kernel)
+        for counts in [
+            *map(statistics, kernels_in(module)),
+            *map(function_statistics, functions_in(module)),
+        ]:
             if self.args.stats == "json":
                 print(json.dumps({"version": 1, **counts}))
             else:
@@ -117,15 +150,9 @@ class RcgcOpt(xDSLOptMain):
                 raise InputError("give --quartet or an input file, not both")
             yield self._process(build_module(Quartet.of(self.args.quartet), not self.args.cart))
             return
-        for text, offset in self._chunks():
-            try:
-                yield self._process(self._parse(text, offset))
-            except ParseError as error:
-                yield f"{error}\n"
-            except DiagnosticException as error:
-                if not self.args.verify_diagnostics:
-                    raise InputError(f"{self.get_input_name()}: invalid IR: {error}") from None
-                yield f"{error}\n"
+        sources = [Source(self.get_input_name(), *chunk) for chunk in self._chunks()]
+        is_strict = self.args.verify_diagnostics and any(has_expectations(s.text) for s in sources)
+        yield from (self._process_source(source, is_strict) for source in sources)
 
     def run(self) -> None:
         """The output file is written last, so a failure leaves it as it was."""
@@ -136,13 +163,26 @@ class RcgcOpt(xDSLOptMain):
             write_whole(self.args.output_file, output.encode())
 
 
+def _our_spelling(word: str) -> str:
+    """MLIR's tools take long flags after one dash too, and prefix many with `mlir-`."""
+    word = re.sub(r"^-(?=(mlir|pass|split|verify|allow)-)", "--", word)
+    name, sign, value = word.partition("=")
+    if word in _IMPLIED_FLAGS or word in _MLIR_FLAGS:
+        return _MLIR_FLAGS.get(word, word)
+    return _MLIR_FLAGS.get(name, re.sub(r"^--mlir-", "--", name)) + sign + value
+
+
 def _joined(argv: Sequence[str]) -> Iterator[str]:
-    """Lets `--stats` stand alone, and a negative quartet reach our check and not argparse's."""
+    """Lets some flags go without a value, and a negative quartet reach our own check."""
     pending = list(argv)
     while pending:
-        word = pending.pop(0)
+        word = _our_spelling(pending.pop(0))
+        if word in _IMPLIED_FLAGS:
+            continue
         if word == "--stats" and not (pending and pending[0] in _STATS_FORMATS):
             word = "--stats=text"
+        elif word == "--verify-numerics" and not (pending and pending[0] in NUMERICS):
+            word = "--verify-numerics=float"
         elif word == "--quartet" and pending:
             word += f"={pending.pop(0)}"
         yield word
@@ -158,7 +198,8 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return run_guarded("rcgc-opt", lambda: _run(sys.argv[1:] if argv is None else argv))
+    words = sys.argv[1:] if argv is None else argv
+    return run_guarded("rcgc-opt", lambda: _run(words), "--traceback" in words)
 
 
 if __name__ == "__main__":

@@ -13,37 +13,14 @@ from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.commands.guard import one_line
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError, InputError
-from rcgc.formats.files import decode, read_bytes, write_whole
-from rcgc.workbench.measure import measure
+from rcgc.formats.files import write_whole
+from rcgc.workbench.baselines import FIGURES, VERSION, changes, entry_of, read_baseline
+from rcgc.workbench.measure import Measurement, measure
 
-VERSION = 1
-FIGURES = ("peak_live", "flops", "slots", "tier", "spills")
+__all__ = ["FIGURES", "VERSION", "read_baseline", "run"]
+
 _USUAL_QUARTETS = ("1,0,1,0", "1,1,1,1", "2,0,2,0", "2,1,1,1", "2,2,1,1", "2,2,2,2")
 _USUAL_PIPELINES = ("paper", "default")
-
-
-def read_baseline(path: str) -> dict[str, Any]:
-    if not os.path.exists(path):
-        raise InputError(f"there is no baseline {path}; record one with --update")
-    try:
-        baseline: dict[str, Any] = json.loads(decode(read_bytes(path)))
-        if baseline["version"] != VERSION:
-            raise InputError(f"format {baseline['version']!r} needs a newer rcgc")
-        settings = baseline["target"] in ("cuda", "c"), isinstance(baseline["arch"], str)
-        if not all(settings) or not baseline["kernels"] or "nvcc" not in baseline:
-            raise InputError("its settings or kernels are missing")
-        for entry in baseline["kernels"]:
-            Quartet.of(entry["quartet"])
-            numbers = (entry[name] is None or type(entry[name]) is int for name in FIGURES)
-            if not isinstance(entry["pipeline"], str) or not all(numbers):
-                raise InputError(
-                    f"the entry for {entry['quartet']} has a figure that is no integer"
-                )
-    except KeyError as error:
-        raise InputError(f"the baseline {path} is damaged: it lacks {error}") from None
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"the baseline {path} is damaged: {error}") from None
-    return baseline
 
 
 def _nvcc(target: str, arch: str) -> tuple[Nvcc | None, str | None]:
@@ -57,16 +34,6 @@ def _nvcc(target: str, arch: str) -> tuple[Nvcc | None, str | None]:
         return None, None
     release = re.search(r"V(\d[\d.]*)", nvcc.version)
     return nvcc, release[1] if release else nvcc.version
-
-
-def _entries(
-    cases: list[tuple[Quartet, str]], target: str, nvcc: Nvcc | None
-) -> list[dict[str, Any]]:
-    return [
-        {"quartet": each.figures["quartet"], "pipeline": each.pipeline}
-        | {name: each.figures.get(name) for name in FIGURES}
-        for each in measure(cases, target, nvcc)
-    ]
 
 
 def _cases(arguments: argparse.Namespace, old: dict[str, Any] | None) -> list[tuple[Quartet, str]]:
@@ -96,7 +63,10 @@ def run(arguments: argparse.Namespace) -> int:
         if old and old["nvcc"] and not release:
             raise InputError(f"updating {path} here would lose its spills, for lack of nvcc")
         baseline = {"version": VERSION, "target": target, "arch": arch, "nvcc": release}
-        text = json.dumps(baseline | {"kernels": _entries(cases, target, nvcc)}, indent=1)
+        text = json.dumps(
+            baseline | {"kernels": [*map(entry_of, measure(cases, target, nvcc, checked=True))]},
+            indent=1,
+        )
         write_whole(path, f"{text}\n".encode())
         print(f"Recorded {len(cases)} kernels in {one_line(path)}")
         return 0
@@ -104,27 +74,14 @@ def run(arguments: argparse.Namespace) -> int:
     if release and release != old["nvcc"]:
         print(f"Spills are not compared: nvcc is {release}, and was {one_line(old['nvcc'])}")
         nvcc = None
-    return _compare(old["kernels"], _entries(cases, target, nvcc))
+    return _compare(old, measure(cases, target, nvcc, checked=True))
 
 
-def _compare(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> int:
-    recorded = {(Quartet.of(entry["quartet"]), entry["pipeline"]): entry for entry in old}
-    rows = []
-    for entry in new:
-        for name in FIGURES:
-            before, now = (
-                recorded[Quartet.of(entry["quartet"]), entry["pipeline"]][name],
-                entry[name],
-            )
-            if before is not None and now is not None and now != before:
-                change = "WORSE" if now > before else "better"
-                rows.append(
-                    (entry["quartet"], name, before, now, change, one_line(entry["pipeline"]))
-                )
-    for row in (
-        [("quartet", "figure", "baseline", "now", "change", "pipeline"), *rows] if rows else []
-    ):
-        print("{:9} {:10} {:>9} {:>9}  {:7} {}".format(*row))
-    worse = sum(row[4] == "WORSE" for row in rows)
+def _compare(old: dict[str, Any], new: list[Measurement]) -> int:
+    rows = list(changes(old, new))
+    heading = ("quartet", "figure", "baseline", "now", "change", "pipeline")
+    for row in [heading, *rows] if rows else []:
+        print("{:9} {:10} {:>9} {:>9}  {:7} {}".format(*row[:-1], one_line(row[-1])))
+    worse = sum(row[4] != "better" for row in rows)
     print(f"{len(new)} kernels: {worse} figures worse, {len(rows) - worse} better")
     return int(worse > 0)

@@ -15,7 +15,8 @@ from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError
 from rcgc.formats.files import write_whole
 from rcgc.passes.analyses.bounds import Dag, lower_bound
-from rcgc.passes.analyses.counts import live_counts, vrr_graphs
+from rcgc.passes.analyses.counts import vrr_graphs
+from rcgc.passes.analyses.liveness import vrr_live_counts
 from rcgc.workbench.charts import colour, liveness_chart, slot_map
 from rcgc.workbench.measure import Measurement, cpu_nanoseconds, measure
 
@@ -34,7 +35,6 @@ _ROWS = {
     "buffer_bytes_per_primitive": "Buffer bytes for each primitive quartet",
     "registers": "Registers (ptxas)",
     "spills": "Spill bytes, stores and loads (ptxas)",
-    "cpu_ns": "CPU time for each primitive quartet / ns",
 }
 
 
@@ -52,8 +52,6 @@ def run(arguments: argparse.Namespace) -> int:
     measurements = measure(list(product(quartets, pipelines)), arguments.target, nvcc)
     for each in measurements:
         each.figures["lower_bound"] = max(lower_bound(Dag.of(b)) for b in vrr_graphs(each.kernel))
-        if arguments.time:
-            each.figures["cpu_ns"] = round(cpu_nanoseconds(each.quartet, each.pipeline), 1)
     legend = (
         f"<li>{_key(n)} <code>{escape(one_line(p))}</code></li>" for n, p in enumerate(pipelines)
     )
@@ -62,9 +60,10 @@ def run(arguments: argparse.Namespace) -> int:
         for _, group in groupby(measurements, lambda each: each.quartet)
         for line in _section(list(group))
     )
+    timings = _cpu_times(list(quartets), pipelines) if arguments.time else ()
     page = Template((files(__package__) / "report.html").read_text(encoding="utf-8"))
     text = page.substitute(
-        note=escape(note), legend="\n".join(legend), sections="\n".join(sections)
+        note=escape(note), legend="\n".join(legend), sections="\n".join([*sections, *timings])
     )
     write_whole(arguments.output, text.encode())
     print(f"Wrote {one_line(arguments.output)}")
@@ -73,6 +72,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _key(number: int) -> str:
     return f'<b class="key" style="background:{colour(number)}">{number + 1}</b>'
+
+
+def _cpu_times(quartets: Sequence[Quartet], pipelines: Sequence[str]) -> Iterator[str]:
+    """Apart from the other figures, since these kernels are C whatever the report's target."""
+    yield "<h2>CPU time</h2><p>The same pipelines for the C target, on this machine."
+    yield "Nanoseconds for each primitive quartet.</p><table><tr><th>Class</th>"
+    yield from (f"<th>{_key(number)}</th>" for number in range(len(pipelines)))
+    for quartet in quartets:
+        cells = (f"<td>{cpu_nanoseconds(quartet, each):,.1f}</td>" for each in pipelines)
+        yield f"</tr><tr><td>{','.join(map(str, quartet))}</td>{''.join(cells)}"
+    yield "</tr></table>"
 
 
 def _section(group: Sequence[Measurement]) -> Iterator[str]:
@@ -85,10 +95,7 @@ def _section(group: Sequence[Measurement]) -> Iterator[str]:
         if any(value is not None for value in values):
             cells = ("" if v is None else v if isinstance(v, str) else f"{v:,}" for v in values)
             yield f"<tr><td>{title}</td>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-    curves = [
-        [count for block in vrr_graphs(each.kernel) for count in live_counts(list(block.ops))]
-        for each in group
-    ]
+    curves = [vrr_live_counts(each.kernel) for each in group]
     yield f"</table><figure><figcaption>Live values of the VRR</figcaption>{liveness_chart(curves)}"
     yield '</figure></div><div class="row">'
     most = max(each.kernel.slot_count for each in group)

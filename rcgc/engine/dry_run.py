@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import InputError
 from rcgc.engine.basis import read_basis
 from rcgc.engine.estimate import bytes_per_rank, estimated_pairs, node_memory, surviving_quartets
@@ -24,7 +25,7 @@ def describe_job(mol: Any, settings: Settings, tolerance: float, gradient: bool)
     groups = estimated_pairs(read_basis(mol, backend.shares_primitives), tolerance)
     classes = classes_of(groups)
     if gradient:
-        classes |= {each for plain in classes for each in plain.for_forces()}
+        classes = with_forces(classes)
     memory = bytes_per_rank(mol, groups)
     return {
         "nao": int(mol.nao),

@@ -11,6 +11,7 @@ from pyscf.gto import PTR_ENV_START
 
 from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
 from rcgc.backends.kernels.cache import checksum
+from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.basis import Basis, check_finite, check_molecule, check_shells, read_basis
 from rcgc.engine.densities import DensityParts
@@ -221,7 +222,7 @@ class PreparedMolecule:
         pairs = self._pairs_for_forces()
 
         def request() -> JKRequest:
-            self.backend.prepare(each for c in classes_of(self.groups) for each in c.for_forces())
+            self.backend.prepare(with_forces(classes_of(self.groups)))
             plain = self._request(for_j, for_k, attenuation, pairs)
             for_exchange = (_FORCE_WEIGHT * abs(exchange_scale) * len(for_k)) ** 0.5
             return replace(

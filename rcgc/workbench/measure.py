@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ import numpy as np
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda.toolchain import Nvcc
 from rcgc.backends.cuda.traffic import kernel_counts
+from rcgc.backends.interpreter.check import checked_class
 from rcgc.backends.kernels.cache import usable_cores
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
 from rcgc.engine.basis import Basis, BasisShell
 from rcgc.engine.pairs import build_pairs
+from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.pipelines import compile_class
 
 _TIMED_PAIRS = 16
@@ -36,9 +39,12 @@ class Measurement:
 
 
 def measure(
-    cases: Sequence[tuple[Quartet, str]], target: str, nvcc: Nvcc | None = None
+    cases: Sequence[tuple[Quartet, str]],
+    target: str,
+    nvcc: Nvcc | None = None,
+    checked: bool = False,
 ) -> list[Measurement]:
-    """With `nvcc`, the figures include registers and spills."""
+    """With `nvcc`, the figures include registers and spills. `checked` checks every pass."""
 
     def add_resources(source: str, figures: dict[str, Any]) -> None:
         assert nvcc is not None
@@ -50,8 +56,10 @@ def measure(
     pool = ThreadPoolExecutor(usable_cores())
     try:
         for quartet, pipeline in cases:
-            module = compile_class(KernelClass(quartet), True, pipeline, target)
-            source = emitter_for(target)(module)
+            with compiling_for(target, nvcc.arch if nvcc else ""):
+                lower = partial(checked_class, every_pass=True) if checked else compile_class
+                module = lower(KernelClass(quartet), True, pipeline, target)
+                source = emitter_for(target)(module)
             (kernel,) = kernels_in(module)
             measurements.append(Measurement(quartet, pipeline, kernel, kernel_counts(kernel)))
             if nvcc is not None and target == "cuda":

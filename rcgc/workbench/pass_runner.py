@@ -10,19 +10,21 @@ import tempfile
 import time
 from collections.abc import Sequence
 
-import numpy as np
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
+from rcgc.commands.arguments import within
 from rcgc.commands.guard import one_line
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.formats.files import write_whole
-from rcgc.passes.analyses.counts import peak_live, vrr_graphs
-from rcgc.passes.differentiate import DifferentiatePass
+from rcgc.passes.analyses.liveness import vrr_live_counts
+from rcgc.passes.manager.context import current_target
 from rcgc.passes.manager.pipelines import apply_checked
+
+NUMERICS = {"float": ["float"], "exact": ["exact"], "both": ["float", "exact"]}
 
 
 def add_debugging_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +33,17 @@ def add_debugging_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--print-ir-{when}-all", action="store_true", help=f"print the IR {when} every pass")
         add(f"--print-ir-{when}", action="append", default=[], metavar="PASS[,PASS]")
     add("--pass-statistics", action="store_true", help="ops and peak liveness after every pass")
-    add("--verify-numerics", action="store_true", help="interpret the IR after every pass")
+    add(
+        "--verify-numerics",
+        choices=NUMERICS,
+        help="interpret the IR after every pass (default: float)",
+    )
+    add(
+        "--numerics-tolerance",
+        type=within(float, 0, 1),
+        metavar="X",
+        help="for floating point, relative to the largest integral (default: 1e-11, more beyond g)",
+    )
     add(
         "--reproducer",
         metavar="FILE",
@@ -61,19 +73,22 @@ class PassRunner:
             )
 
     def run(self, module: ModuleOp) -> None:
-        if not self._flags.disable_verify:
-            module.verify()
-        original = module.clone() if self._passes else module
-        expected = _integrals(module) if self._flags.verify_numerics else None
+        original, check = module.clone() if self._passes else module, None
+        if self._flags.verify_numerics:
+            from rcgc.backends.interpreter.check import ModuleCheck
+
+            check = ModuleCheck(
+                module, NUMERICS[self._flags.verify_numerics], self._flags.numerics_tolerance
+            )
+            check.at_start(module)
         for position, each in enumerate(self._passes):
             try:
                 self._run_one(each, module)
-                if expected is not None:
-                    expected = _checked_integrals(each, module, expected)
+                if check is not None:
+                    check.after(each, module)
             except PipelineError as error:
-                raise PipelineError(
-                    f"{error}. {self._leave_reproducer(original, position)}"
-                ) from None
+                replay = self._leave_reproducer(original, position)
+                raise PipelineError(f"{error}. {replay}") from error.__cause__
 
     def _run_one(self, each: ModulePass, module: ModuleOp) -> None:
         if each.name in self._printed["before"]:
@@ -89,7 +104,7 @@ class PassRunner:
         if self._flags.pass_statistics:
             lowered = [k for k in kernels_in(module) if not isinstance(k.contract.whole_vrr, VrrOp)]
             figures.append(f"{sum(1 for _ in module.walk())} ops")
-            figures += [f"peak_live {max(map(peak_live, vrr_graphs(k)))}" for k in lowered]
+            figures += [f"peak_live {max(vrr_live_counts(k))}" for k in lowered]
         if figures:
             _say(f"{one_line(each.name)}: {', '.join(figures)}")
 
@@ -109,37 +124,13 @@ class PassRunner:
             pipeline = ",".join(str(each.spec()) for each in self._passes[first : failed + 1])
             command = ["rcgc-opt", os.path.abspath(path), f"--pass-pipeline={pipeline}"]
             command += [f"--load-pass-plugin={os.path.abspath(p)}" for p in flags.load_pass_plugin]
-            command += ["--verify-numerics"] * flags.verify_numerics
+            command += [f"--verify-numerics={flags.verify_numerics}"] * bool(flags.verify_numerics)
+            if flags.numerics_tolerance is not None:
+                command.append(f"--numerics-tolerance={flags.numerics_tolerance}")
+            command += ["-t", "cuda"] * (current_target() == "cuda")
             command += ["--disable-verify"] * flags.disable_verify
             replay = f"Replay with: {one_line(shlex.join(command))}"
             write_whole(path, f"// {replay}\n{module!s}\n".encode())
         except (Error, OSError) as error:
             return f"No reproducer was saved: {error}"
         return replay
-
-
-def _integrals(module: ModuleOp) -> list[np.ndarray]:
-    from rcgc.backends.interpreter import evaluate
-    from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
-
-    return [evaluate(kernel, GENERIC_SHELLS) for kernel in kernels_in(module)]
-
-
-def _checked_integrals(
-    each: ModulePass, module: ModuleOp, expected: list[np.ndarray]
-) -> list[np.ndarray]:
-    """What later passes must give. Only `differentiate` is meant to change that."""
-    from rcgc.backends.interpreter.equivalence import worst_difference
-
-    try:
-        found = _integrals(module)
-    except (KeyError, IndexError, ValueError, AssertionError):
-        raise PipelineError(f"pass {each.name} made IR that cannot be interpreted") from None
-    if isinstance(each, DifferentiatePass):
-        return found
-    if len(found) != len(expected):
-        raise PipelineError(f"pass {each.name} changed the number of kernels")
-    for before, after in zip(expected, found, strict=True):
-        if difference := worst_difference(before, after):
-            raise PipelineError(f"pass {each.name} changed the integrals: {difference}")
-    return expected

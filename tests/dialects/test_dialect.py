@@ -20,6 +20,7 @@ from rcgc.dialects.eri.shells import (
 )
 from rcgc.dialects.recurrence import Recurrence, make_context
 from rcgc.passes.manager.pipelines import compile_class
+from rcgc.plugin import ONE, Family, Term, Total
 
 BUFFERED = "lower-axis-priority,fuse-spherical,legalize-tier{policy=tier2},allocate-slots"
 FORMS = [
@@ -44,7 +45,12 @@ def parse(text):
 @pytest.mark.parametrize("generic", [False, True])
 def test_every_op_round_trips(generic):
     seen = set()
-    for module in [*map(module_of, FORMS), module_of(BUFFERED, (1, 1, 1, 0))]:
+    family = Family("f", lambda _: [Term(-1e-20, "y", ONE)], ["x"], {"y": "2 * x"}, [], ["t"])
+    for module in [
+        family.build([Total(1)]),
+        *map(module_of, FORMS),
+        module_of(BUFFERED, (1, 1, 1, 0)),
+    ]:
         text = io.StringIO()
         Printer(text, print_generic_format=generic).print_op(module)
         assert parse(text.getvalue()).is_structurally_equivalent(module)

@@ -10,14 +10,12 @@ from html.parser import HTMLParser
 import pytest
 
 import rcgc
-from rcgc.commands import main, opt
-from rcgc.passes.manager import plugins
-from support import ROOT, assert_one_line_error, call, check_jk, molecule, run, run_script
+from support import ROOT, assert_one_line_error, check_jk, molecule, run, run_script
 
 PLUGIN = """
 from dataclasses import dataclass
 from xdsl.passes import ModulePass
-from rcgc.dialects.eri.node_ops import AccumulateOp, VrrStepOp
+from rcgc.dialects.node_ops import AccumulateOp, VrrStepOp
 
 @dataclass(frozen=True)
 class Mine(ModulePass):
@@ -35,23 +33,6 @@ FAULTS = {
     "crash": "1 / 0",
 }
 SCHEDULER = "import rcgc\n@rcgc.scheduler('mine')\ndef mine(graph):\n    return {}\n"
-
-
-@pytest.fixture(autouse=True)
-def isolated(monkeypatch, tmp_path):
-    monkeypatch.setattr(plugins, "_registered", {})
-    monkeypatch.setattr(plugins, "_loaded_sources", {})
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def rcgc_opt(capsys):
-    return lambda *arguments: call(opt.main, capsys, *arguments)
-
-
-@pytest.fixture
-def command(capsys):
-    return lambda *arguments: call(main.main, capsys, *arguments)
 
 
 def with_plugin(rcgc_opt, tmp_path, source, *flags):
@@ -187,7 +168,7 @@ def test_what_users_stored_still_opens(command, rcgc_opt):
     assert "1 kernels" in command("regress", "--baseline", stored / "baseline.json").stdout
     for path in stored.glob("*.mlir"):
         assert rcgc_opt(path).stdout.strip() == path.read_text().strip()
-    assert len(list(stored.glob("*.mlir"))) == 3
+    assert len(list(stored.glob("*.mlir"))) == 4
 
 
 def test_output_does_not_depend_on_the_hash_seed():

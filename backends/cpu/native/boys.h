@@ -5,36 +5,12 @@
 // depends on rho, so rho is clamped to land on the last row and the far field needs no branch.
 #include "kernel_abi.h"
 
-#if defined(__AVX__)
-#include <immintrin.h>
-#endif
-
 enum { BOYS_BLOCK = 32, BOYS_ROW = 8, ROWS_PER_UNIT = 10, MOST_ORDERS = 26 };
 
 typedef struct {
   const double *rows;  // at each T = i / 10: seven coefficients of F_order, then exp(-T)
   double limit;
 } boys_table;
-
-INLINE real larger(real a, real b) {
-#if defined(__AVX512F__) && LANES == 8
-  return _mm512_max_pd(a, b);
-#elif defined(__AVX__) && LANES == 4
-  return _mm256_max_pd(a, b);
-#else
-  const lane_bits first = (lane_bits)(a > b);
-  return (real)((first & (lane_bits)a) | (~first & (lane_bits)b));
-#endif
-}
-
-INLINE real square_root(real x) {
-#if defined(__AVX__) && LANES == 4
-  return _mm256_sqrt_pd(x);
-#else
-  UNROLLED for (int i = 0; i < LANES; i++) x[i] = __builtin_sqrt(x[i]);
-  return x;
-#endif
-}
 
 // Returns 1 / x, and sets *root to its square root.
 INLINE real reciprocal(real x, real *root) {
@@ -63,19 +39,19 @@ INLINE void load_rows(const double *table, const unsigned *index, real column[BO
   real a[8], b[8];
   UNROLLED for (int i = 0; i < 8; i += 2) {
     const real even = *(const unaligned_real *)row[i], odd = *(const unaligned_real *)row[i + 1];
-    a[i] = LOW1(even, odd), a[i + 1] = HIGH1(even, odd);
+    a[i] = LOW(1, even, odd), a[i + 1] = HIGH(1, even, odd);
   }
   UNROLLED for (int n = 0; n < 4; n++) {
     const int i = n + (n & 2);
-    b[i] = LOW2(a[i], a[i + 2]), b[i + 2] = HIGH2(a[i], a[i + 2]);
+    b[i] = LOW(2, a[i], a[i + 2]), b[i + 2] = HIGH(2, a[i], a[i + 2]);
   }
   UNROLLED for (int i = 0; i < 4; i++)
-    column[i] = LOW4(b[i], b[i + 4]), column[i + 4] = HIGH4(b[i], b[i + 4]);
+    column[i] = LOW(4, b[i], b[i + 4]), column[i + 4] = HIGH(4, b[i], b[i + 4]);
 #elif defined(__AVX__) && LANES == 4
   UNROLLED for (int k = 0; k < BOYS_ROW; k += 2) {
     const real even = _mm256_loadu2_m128d(row[2] + k, row[0] + k);
     const real odd = _mm256_loadu2_m128d(row[3] + k, row[1] + k);
-    column[k] = LOW1(even, odd), column[k + 1] = HIGH1(even, odd);
+    column[k] = LOW(1, even, odd), column[k + 1] = HIGH(1, even, odd);
   }
 #else
   UNROLLED for (int k = 0; k < BOYS_ROW; k++)
@@ -103,9 +79,6 @@ typedef struct {
     unsigned words[2 * LANES];
   } row;
 } boys_argument;
-
-// Adding this rounds to an integer and leaves it in the low bits.
-#define ROUNDER 6755399441055744.0
 
 INLINE void boys_orders(int order, const double *rows, const boys_argument *arguments, int count,
                         real *restrict out) {

@@ -58,25 +58,39 @@ typedef struct {
 TWO_WAY(two_way_shared, OUTER, MIDDLE, double)
 TWO_WAY(two_way, OUTER, MIDDLE, real)
 
+// For the dialect's pairings: each index's length, its stride in the block, and its first AO.
+#define SIZE_b NB
+#define SIZE_c NC
+#define SIZE_d ND
+#define STRIDE_b ROW
+#define STRIDE_c ND
+#define STRIDE_d 1
+#define AO_c (long)ket.first_ao
+#define AO_d (long)ket.second_ao
+#define INDEX(name, stride) (block_index){SIZE_##name, STRIDE_##name, stride}
+
+// The lanes differ in the bra, so a pair of its indices is a row, and the ket's a shared column.
 INLINE void add_coulomb(const real *block, const ket_entry *ket, const digest_target *target) {
   enum { KET = NC * ND, WHOLE = KET / LANES * LANES };
   real totals[KET];
   UNROLLED for (int i = 0; i < KET; i++) totals[i] = splat(0.0);
-  two_way_shared(block, NB, (block_index){NB, ROW, 1}, (block_index){NC, ND, ND},
-                 (block_index){ND, 1, 1}, target->bra_coulomb, target->bra_coulomb + NA * NB,
+#define COULOMB(i, j, k, l)                                                     \
+  two_way_shared(block, SIZE_##j, INDEX(j, 1), INDEX(k, SIZE_##l), INDEX(l, 1), \
+                 target->bra_coulomb, target->bra_coulomb + NA * NB,            \
                  target->ket_density + ket->packed, totals);
+  EACH_COULOMB(COULOMB)
   double *out = target->ket_coulomb + ket->packed;
   UNROLLED for (int i = 0; i < WHOLE; i += LANES) *(unaligned_real *)(out + i) += lane_sums(totals + i);
   UNROLLED for (int i = WHOLE; i < KET; i++) out[i] += lane_sum(totals[i]);
 }
 
-INLINE void add_exchange(const real *block, const ket_entry *ket, const digest_target *target) {
-  const long c = ket->first_ao, d = ket->second_ao;
-  real *ac = target->first_panel + 2 * NA * c, *ad = target->first_panel + 2 * NA * d;
-  real *bc = target->second_panel + 2 * NB * c, *bd = target->second_panel + 2 * NB * d;
-  const block_index b = {NB, ROW, 1};
-  two_way(block, 1, (block_index){NC, ND, 2 * NA}, b, (block_index){ND, 1, 2 * NB}, ac, ac + NA, bd,
-          bd + NB);
-  two_way(block, 1, (block_index){ND, 1, 2 * NA}, b, (block_index){NC, ND, 2 * NB}, ad, ad + NA, bc,
-          bc + NB);
+// The panels of the bra's two shells, at the AOs of one of the ket's.
+#define FIRST_PANEL(name) (target.first_panel + 2 * NA * AO_##name)
+#define SECOND_PANEL(name) (target.second_panel + 2 * NB * AO_##name)
+
+INLINE void add_exchange(const real *block, const ket_entry ket, const digest_target target) {
+#define EXCHANGE(i, j, k, l)                                                         \
+  two_way(block, 1, INDEX(j, 2 * NA), INDEX(k, 1), INDEX(l, 2 * NB), FIRST_PANEL(j), \
+          FIRST_PANEL(j) + NA, SECOND_PANEL(l), SECOND_PANEL(l) + NB);
+  EACH_EXCHANGE(EXCHANGE)
 }

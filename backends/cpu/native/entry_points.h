@@ -97,7 +97,7 @@ static void digest(const finish_call *shared, const digest_target *targets, int 
     const real *block =
         transform(call.sums + n * ACCUMULATORS, call.bra, ket->separation, space, call.work);
     for (int i = 0; i < coulombs; i++) add_coulomb(block, ket, targets + i);
-    for (int i = 0; i < exchanges; i++) add_exchange(block, ket, targets + i);
+    for (int i = 0; i < exchanges; i++) add_exchange(block, *ket, targets[i]);
   }
 }
 #else
@@ -127,7 +127,7 @@ static void forces(const finish_call *shared, const digest_target *targets, int 
     const ket_entry *ket = call.entries + n;
     real *sums = call.sums + n * (1 + CENTRES) * ACCUMULATORS;
     const real *block = transform(sums, call.bra, ket->separation, space, call.work);
-    pair_density(ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
+    pair_density(*ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
     add_forces(block, gamma, ket, sink);
   }
 }

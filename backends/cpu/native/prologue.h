@@ -3,7 +3,9 @@
 #include "kernel_abi.h"
 
 #define CONSTANT static const
+#define EACH(i, count) ROLLED for (int i = 0; i < (count); i++)
 typedef real *tensor;
+typedef long address;
 INLINE real reread(real value) { return value; }
 
 // `keep` is 0 for sums that start afresh, and else 1. So one body serves a pair's first and later
@@ -13,34 +15,15 @@ typedef struct {
   real keep;
 } sums;
 
-INLINE sums sums_at(sums s, int offset) { return (sums){s.to + offset, s.keep}; }
-INLINE void add(sums s, int position, real value) { s.to[position] = s.keep * s.to[position] + value; }
+INLINE void add(sums s, address position, real value) { s.to[position] = s.keep * s.to[position] + value; }
 
-typedef struct __attribute__((unused)) {
-  real PA_x, PA_y, PA_z, WP_x, WP_y, WP_z, QC_x, QC_y, QC_z, WQ_x, WQ_y, WQ_z;
-  real half_p, half_pp, half_q, half_qq, half_pq;
-} geometry;
-
-INLINE geometry geometry_of(const bra_primitive *bra, const ket_primitive *ket) {
-  const real over_p = bra->inverse, over_q = splat(ket->inverse);
-  const real x = bra->centre[0] - ket->centre[0], y = bra->centre[1] - ket->centre[1],
-             z = bra->centre[2] - ket->centre[2];
-  const real half_p = 0.5 * over_p, half_q = 0.5 * over_q;
-  return (geometry){
-      bra->offset[0], bra->offset[1], bra->offset[2], -over_p * x, -over_p * y, -over_p * z,
-      splat(ket->offset[0]), splat(ket->offset[1]), splat(ket->offset[2]),
-      over_q * x, over_q * y, over_q * z,
-      half_p, -half_p * over_p, half_q, -half_q * over_q, half_p * over_q};
-}
-
-typedef struct __attribute__((unused)) {
-  real PA, WP, QC, WQ, half_p, half_pp, half_q, half_qq, half_pq;
-} axis_factors;
-
-#define ALONG(name) (axis == 0 ? g.name##_x : axis == 1 ? g.name##_y : g.name##_z)
-INLINE axis_factors along(geometry g, int axis) {
-  return (axis_factors){ALONG(PA), ALONG(WP), ALONG(QC),  ALONG(WQ), g.half_p,
-                        g.half_pp, g.half_q,  g.half_qq, g.half_pq};
+// The inputs of the dialect's factors.
+INLINE real bra_inverse(const bra_primitive *bra) { return bra->inverse; }
+INLINE real ket_inverse(const ket_primitive *ket) { return splat(ket->inverse); }
+INLINE real bra_offset(const bra_primitive *bra, int axis) { return bra->offset[axis]; }
+INLINE real ket_offset(const ket_primitive *ket, int axis) { return splat(ket->offset[axis]); }
+INLINE real gap(const bra_primitive *bra, const ket_primitive *ket, int axis) {
+  return bra->centre[axis] - ket->centre[axis];
 }
 
 INLINE separation separation_of(const double *r) {

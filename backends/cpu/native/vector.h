@@ -1,19 +1,42 @@
 #pragma once
 // The vector type. Compiler vector extensions give AVX-512, AVX2, SSE2 and NEON from one source.
 
-#ifndef LANES
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
+#if defined(__AVX__)
+#include <immintrin.h>
 #endif
 
-typedef double real __attribute__((vector_size(8 * LANES), may_alias));
-typedef long long lane_bits __attribute__((vector_size(8 * LANES), may_alias));
-typedef double unaligned_real __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
+#ifndef SINGLE
+#define SINGLE 0
+#endif
+
+// A vector's width, in doubles. -DLANES=8 tests the widest on any processor.
+#if defined(LANES) ? LANES == 8 : defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(LANES) ? LANES == 4 : defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+#undef LANES
+
+// Adding ROUNDER rounds to an integer and leaves it in the low bits.
+#if SINGLE
+#define LANES (2 * WIDTH)
+#define ROUNDER 12582912.0f
+#define NATIVE(bits, name) _mm##bits##_##name##_ps
+typedef float scalar;
+typedef int lane_integer;
+#else
+#define LANES WIDTH
+#define ROUNDER 6755399441055744.0
+#define NATIVE(bits, name) _mm##bits##_##name##_pd
+typedef double scalar;
+typedef long long lane_integer;
+#endif
+
+typedef scalar real __attribute__((vector_size(8 * WIDTH), may_alias));
+typedef lane_integer lane_bits __attribute__((vector_size(8 * WIDTH), may_alias));
+typedef scalar unaligned_real __attribute__((vector_size(8 * WIDTH), may_alias, aligned(sizeof(scalar))));
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))
@@ -29,47 +52,75 @@ typedef double unaligned_real __attribute__((vector_size(8 * LANES), may_alias, 
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (lane_bits){__VA_ARGS__})
 #endif
 
-INLINE real splat(double x) { return x - (real){0}; }
+INLINE real splat(scalar x) { return x - (real){0}; }
 
-// Exchange halves of blocks of 1, 2 and 4 lanes: the stages of a transposition.
-#if LANES == 8
-#define LOW1(a, b) SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14)
-#define HIGH1(a, b) SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15)
-#define LOW2(a, b) SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13)
-#define HIGH2(a, b) SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15)
-#define LOW4(a, b) SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11)
-#define HIGH4(a, b) SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15)
-#elif LANES == 4
-#define LOW1(a, b) SHUFFLE(a, b, 0, 4, 2, 6)
-#define HIGH1(a, b) SHUFFLE(a, b, 1, 5, 3, 7)
-#define LOW2(a, b) SHUFFLE(a, b, 0, 1, 4, 5)
-#define HIGH2(a, b) SHUFFLE(a, b, 2, 3, 6, 7)
+INLINE real larger(real a, real b) {
+#if defined(__AVX512F__) && WIDTH == 8
+  return NATIVE(512, max)(a, b);
+#elif defined(__AVX__) && WIDTH == 4
+  return NATIVE(256, max)(a, b);
 #else
-#define LOW1(a, b) SHUFFLE(a, b, 0, 2)
-#define HIGH1(a, b) SHUFFLE(a, b, 1, 3)
+  const lane_bits first = (lane_bits)(a > b);
+  return (real)((first & (lane_bits)a) | (~first & (lane_bits)b));
 #endif
+}
 
-INLINE double lane_sum(real x) {
+INLINE real square_root(real x) {
+#if defined(__AVX512F__) && WIDTH == 8
+  return NATIVE(512, sqrt)(x);
+#elif defined(__AVX__) && WIDTH == 4
+  return NATIVE(256, sqrt)(x);
+#else
+  UNROLLED for (int i = 0; i < LANES; i++) x[i] = SINGLE ? __builtin_sqrtf(x[i]) : __builtin_sqrt(x[i]);
+  return x;
+#endif
+}
+
+// Exchange halves of blocks of 1, 2, 4 and 8 lanes: the stages of a transposition.
+#define FROM(i, size, half) (((i) & (size) ? LANES + (i) - (size) : (i)) + (half) * (size))
+#define FROM2(i, ...) FROM(i, __VA_ARGS__), FROM(i + 1, __VA_ARGS__)
+#define FROM4(i, ...) FROM2(i, __VA_ARGS__), FROM2(i + 2, __VA_ARGS__)
+#define FROM8(i, ...) FROM4(i, __VA_ARGS__), FROM4(i + 4, __VA_ARGS__)
+#if LANES == 16
+#define FROM_ALL(...) FROM8(0, __VA_ARGS__), FROM8(8, __VA_ARGS__)
+#elif LANES == 8
+#define FROM_ALL(...) FROM8(0, __VA_ARGS__)
+#elif LANES == 4
+#define FROM_ALL(...) FROM4(0, __VA_ARGS__)
+#else
+#define FROM_ALL(...) FROM2(0, __VA_ARGS__)
+#endif
+#define LOW(size, a, b) SHUFFLE(a, b, FROM_ALL(size, 0))
+#define HIGH(size, a, b) SHUFFLE(a, b, FROM_ALL(size, 1))
+
+INLINE scalar lane_sum(real x) {
+#if LANES >= 16
+  x += HIGH(8, x, x);
+#endif
 #if LANES >= 8
-  x += HIGH4(x, x);
+  x += HIGH(4, x, x);
 #endif
 #if LANES >= 4
-  x += HIGH2(x, x);
+  x += HIGH(2, x, x);
 #endif
   return x[0] + x[1];
 }
 
 // Lane i of the result is the sum over the lanes of x[i].
+#define FOLD(size, from)                                \
+  UNROLLED for (int i = 0; i < LANES / (2 * size); i++) \
+    y[i] = LOW(size, from[2 * i], from[2 * i + 1]) + HIGH(size, from[2 * i], from[2 * i + 1]);
 INLINE real lane_sums(const real *x) {
   real y[LANES / 2];
-  UNROLLED for (int i = 0; i < LANES / 2; i++)
-    y[i] = LOW1(x[2 * i], x[2 * i + 1]) + HIGH1(x[2 * i], x[2 * i + 1]);
+  FOLD(1, x)
 #if LANES >= 4
-  UNROLLED for (int i = 0; i < LANES / 4; i++)
-    y[i] = LOW2(y[2 * i], y[2 * i + 1]) + HIGH2(y[2 * i], y[2 * i + 1]);
+  FOLD(2, y)
 #endif
 #if LANES >= 8
-  y[0] = LOW4(y[0], y[1]) + HIGH4(y[0], y[1]);
+  FOLD(4, y)
+#endif
+#if LANES >= 16
+  FOLD(8, y)
 #endif
   return y[0];
 }

@@ -13,7 +13,9 @@
 #endif
 
 #define BLOCK (NA * NB * NC * ND)
+#define EACH(i, count) ROLLED for (int i = 0; i < (count); i++)
 typedef double real;
+typedef int address;
 INLINE real splat(double x) { return x; }
 
 #if TIER == 1
@@ -23,27 +25,27 @@ INLINE real reread(real value) { return value; }
 // One thread's slot of the buffer. nvcc would turn plain accesses back into registers, and spill
 // them. Opaque instructions stop that, and unlike volatile ones they may still use the L1 cache.
 struct slot {
-  double *address;
+  double *pointer;
   __device__ __forceinline__ operator real() const {
 #ifdef __CUDACC__
     real value;
-    asm volatile("ld.global.f64 %0, [%1];" : "=d"(value) : "l"(address));
+    asm volatile("ld.global.f64 %0, [%1];" : "=d"(value) : "l"(pointer));
     return value;
 #else
-    return *address;
+    return *pointer;
 #endif
   }
   __device__ __forceinline__ void operator=(real value) const {
 #ifdef __CUDACC__
-    asm volatile("st.global.f64 [%0], %1;" ::"l"(address), "d"(value));
+    asm volatile("st.global.f64 [%0], %1;" ::"l"(pointer), "d"(value));
 #else
-    *address = value;
+    *pointer = value;
 #endif
   }
 };
 
 // ptxas would merge repeated reads, and keep alive the values that the IR chose to compute again.
-INLINE real reread(slot element) { return *(volatile double *)element.address; }
+INLINE real reread(slot element) { return *(volatile double *)element.pointer; }
 
 // The lanes of a warp are interleaved, so each access is one coalesced transaction.
 struct tensor {
@@ -68,7 +70,6 @@ struct sums {
   const primitive_pair &bra;
   bool fresh;
 };
-INLINE sums sums_at(sums s, int offset) { return sums{s.to + offset, s.bra, s.fresh}; }
 INLINE void add(sums s, int position, real value) {
   UNROLLED for (int w = 0; w <= CENTRES; w++) {
     real total = weight_of(s.bra, w) * value;
@@ -77,28 +78,13 @@ INLINE void add(sums s, int position, real value) {
   }
 }
 
-struct geometry {
-  real PA_x, PA_y, PA_z, WP_x, WP_y, WP_z, QC_x, QC_y, QC_z, WQ_x, WQ_y, WQ_z;
-  real half_p, half_pp, half_q, half_qq, half_pq;
-};
-
-INLINE geometry geometry_of(const primitive_pair &bra, const primitive_pair &ket) {
-  const real over_p = bra.inverse, over_q = ket.inverse, half_p = over_p / 2, half_q = over_q / 2;
-  const real x = bra.centre[0] - ket.centre[0], y = bra.centre[1] - ket.centre[1],
-             z = bra.centre[2] - ket.centre[2];
-  return geometry{bra.offset[0], bra.offset[1], bra.offset[2], -over_p * x, -over_p * y, -over_p * z,
-                  ket.offset[0], ket.offset[1], ket.offset[2], over_q * x,  over_q * y,  over_q * z,
-                  half_p, -half_p * over_p, half_q, -half_q * over_q, half_p * over_q};
-}
-
-struct axis_factors {
-  real PA, WP, QC, WQ, half_p, half_pp, half_q, half_qq, half_pq;
-};
-
-#define ALONG(name) (axis == 0 ? g.name##_x : axis == 1 ? g.name##_y : g.name##_z)
-INLINE axis_factors along(const geometry &g, int axis) {
-  return axis_factors{ALONG(PA), ALONG(WP), ALONG(QC),  ALONG(WQ), g.half_p,
-                      g.half_pp, g.half_q,  g.half_qq, g.half_pq};
+// The inputs of the dialect's factors.
+INLINE real bra_inverse(const primitive_pair &bra) { return bra.inverse; }
+INLINE real ket_inverse(const primitive_pair &ket) { return ket.inverse; }
+INLINE real bra_offset(const primitive_pair &bra, int axis) { return bra.offset[axis]; }
+INLINE real ket_offset(const primitive_pair &ket, int axis) { return ket.offset[axis]; }
+INLINE real gap(const primitive_pair &bra, const primitive_pair &ket, int axis) {
+  return bra.centre[axis] - ket.centre[axis];
 }
 
 struct separation {

@@ -3,9 +3,9 @@
 #include "prologue.cuh"
 
 #if BLOCK <= 256
-#define EACH UNROLLED
+#define BY_SIZE UNROLLED
 #else
-#define EACH ROLLED
+#define BY_SIZE ROLLED
 #endif
 
 struct block_index {
@@ -17,10 +17,10 @@ struct block_index {
 INLINE void contract_pair(const real *block, block_index i, block_index j, block_index k,
                           block_index l, const double *in, long long in_stride, double *out,
                           long long out_stride, real scale, bool shared_address) {
-  EACH for (int ij = 0; ij < i.count * j.count; ij++) {
+  BY_SIZE for (int ij = 0; ij < i.count * j.count; ij++) {
     const real *line = block + ij / j.count * i.stride + ij % j.count * j.stride;
     real total = 0;
-    EACH for (int kl = 0; kl < k.count * l.count; kl++)
+    BY_SIZE for (int kl = 0; kl < k.count * l.count; kl++)
       total += line[kl / l.count * k.stride + kl % l.count * l.stride] *
                in[kl / l.count * in_stride + kl % l.count];
     total *= scale;
@@ -67,5 +67,5 @@ KERNEL(evaluate) {
   integrals(job, own, block);
   if (HAS_DIGEST && !job.blocks) digest(job, own, block);
   if (HAS_STORE && job.blocks && !spare)
-    EACH for (int i = 0; i < BLOCK; i++) job.blocks[number * BLOCK + i] = block[i];
+    BY_SIZE for (int i = 0; i < BLOCK; i++) job.blocks[number * BLOCK + i] = block[i];
 }

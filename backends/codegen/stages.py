@@ -1,0 +1,115 @@
+"""The stages of an electron repulsion kernel: where their graphs read and write."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from xdsl.ir import Block
+
+from rcgc.backends.codegen.statements import Printer, braced, rows_table, structure
+from rcgc.dialects.eri.factors import VRR_FACTORS, along
+from rcgc.dialects.eri.node_ops import ReadOp
+from rcgc.dialects.eri.shells import Layout, Product, Side, positions
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
+from rcgc.dialects.eri.terms import AXES, Vertex
+from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.nodes import factors_in
+
+_DOUBLE = Printer()
+# Each target's header reads these from a `bra` and a `ket` primitive.
+_INPUTS = {"over_p": "bra_inverse(bra)", "over_q": "ket_inverse(ket)"} | {
+    f"{name}_{axis}": f"{call}, {position})"
+    for name, call in (("PA", "bra_offset(bra"), ("QC", "ket_offset(ket"), ("PQ", "gap(bra, ket"))
+    for position, axis in enumerate(AXES)
+}
+
+
+def vertex_statements(
+    printer: Printer, blocks: Sequence[Block], accumulate: Callable[[Vertex, str], str]
+) -> list[str]:
+    """Unrolled graphs, given `bra`, `ket` and `boys`."""
+    used = [factor for block in blocks for factor in factors_in(block)]
+    lines = structure("g", printer.factors("g", VRR_FACTORS, used, _INPUTS))
+    for block in blocks:
+        statements = printer.graph(
+            block, lambda op, name: accumulate(op.label, name), lambda op: f"boys[{op.label.m}]"
+        )
+        lines += braced("", statements) if len(blocks) > 1 else statements
+    return lines
+
+
+def factored_tables(vrr: FactoredVrrOp) -> list[str]:
+    return [line for n, loop in enumerate(vrr.loops) for line in rows_table(loop, f"rows{n}")]
+
+
+def factored_statements(vrr: FactoredVrrOp, printer: Printer = _DOUBLE) -> list[str]:
+    """Adds one primitive quartet to `out`, given `bra`, `ket`, `boys` and the tensor `work`."""
+    table = table_of(vrr.layout)
+    used = {
+        name: [along(axis, name) for axis in AXES] for name in map(str, factors_in(vrr.body.block))
+    }
+    choices = {
+        name: f"all.{x}" if x == y else f"axis == 0 ? all.{x} : axis == 1 ? all.{y} : all.{z}"
+        for name, (x, y, z) in used.items()
+    }
+    polynomials = [
+        *structure("g", choices),
+        f"const tensor c = work + axis * {len(table)};",
+        *printer.graph(vrr.body.block, lambda op, name: f"c[{table[op.label]}] = {name};", str),
+    ]
+    wanted = [name for each in used.values() for name in each]
+    lines = structure("all", printer.factors("all", VRR_FACTORS, wanted, _INPUTS))
+    lines += braced(f"EACH(axis, {len(AXES)})", polynomials)
+    for number, loop in enumerate(vrr.loops):
+        lines += printer.loop(loop, f"rows{number}")
+    return lines
+
+
+def sweep_statements(
+    sweep: SweepOp, row: int | None = None, printer: Printer = _DOUBLE
+) -> list[str]:
+    """The body for component `i` of the other side, from tensor `in` to tensor `out`.
+
+    With `row`, those are one tensor whose rows are that far apart. An element is then read ahead
+    of the schedule if it is about to be overwritten.
+    """
+    side, block = sweep.side.data, sweep.body.block
+    sources, targets = positions(sweep.source.side(side)), positions(sweep.target.side(side))
+    unread = Counter(sources[op.label] for op in block.ops if isinstance(op, ReadOp))
+    repeated = {position for position, count in unread.items() if count > 1}
+    saved: set[int] = set()
+
+    def element(tensor: str, layout: Layout, position: int) -> str:
+        columns = row or layout.shape[1]
+        if side is Side.BRA:
+            return f"{tensor}[{position * columns} + i]"
+        return f"{tensor}[{columns} * i + {position}]"
+
+    def read(op: Any) -> str:
+        unread[position := sources[op.label]] -= 1
+        if position in saved:
+            return f"saved{position}"
+        value = element("in", sweep.source, position)
+        return f"reread({value})" if position in repeated else value
+
+    def write(op: Any, name: str) -> str:
+        statement = f"{element('out', sweep.target, position := targets[op.label])} = {name};"
+        if row is None or not unread[position]:
+            return statement
+        saved.add(position)
+        return f"const real saved{position} = {element('in', sweep.source, position)}; {statement}"
+
+    return list(printer.graph(block, write, read))
+
+
+def graph_statements(
+    block: Block, sink: Callable[[Any, str], str], read: Callable[[Product], str] | None = None
+) -> list[str]:
+    """For a plug-in's own emitter: any graph of a kernel, with sinks and reads by their labels."""
+
+    def source(op: Any) -> str:
+        return read(op.label) if read and isinstance(op, ReadOp) else f"boys[{op.label.m}]"
+
+    return list(_DOUBLE.graph(block, lambda op, name: sink(op.label, name), source))

@@ -1,0 +1,151 @@
+"""The one check of a whole kernel: its structure, consumers, sizes and numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.backends.interpreter.arithmetic import FLOATS, PRIME, RESIDUES, Floats
+from rcgc.backends.interpreter.equivalence import (
+    GENERIC_SHELLS,
+    GENERIC_TOLERANCE,
+    worst_difference,
+)
+from rcgc.backends.interpreter.evaluate import by_shells, run_kernel
+from rcgc.backends.interpreter.graphs import evaluate_function
+from rcgc.backends.interpreter.primitives import Primitives, RandomResidues
+from rcgc.backends.interpreter.reference import reference_block
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.stage_ops import layout_of
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.function import FunctionOp
+from rcgc.passes.differentiate import DifferentiatePass
+from rcgc.passes.manager.pipelines import finish_lowering, is_builtin, run_pipeline, textbook_module
+
+MODES = {"float": FLOATS, "exact": RESIDUES}
+
+_Unit = KernelOp | FunctionOp
+
+
+def _units(module: ModuleOp) -> list[_Unit]:
+    return [op for op in module.ops if isinstance(op, _Unit)]
+
+
+def _interface(unit: _Unit) -> dict[str, Any]:
+    """All that the code around a kernel relies on."""
+    if isinstance(unit, FunctionOp):
+        return {"inputs": unit.inputs, "number of outputs": unit.output_count}
+    consumers = sorted(op.name for op in unit.consumers)
+    block = f"<{layout_of(unit.integrals)}>" if consumers else None
+    return {"consumers": " and ".join(consumers) or "none", "block": block}
+
+
+def _primitives(numbers: Floats) -> Primitives:
+    return RandomResidues() if numbers is RESIDUES else Primitives(GENERIC_SHELLS, 0)
+
+
+def _values(unit: _Unit, numbers: Floats) -> np.ndarray:
+    if isinstance(unit, KernelOp):
+        return run_kernel(unit, _primitives(numbers))
+    rng, constants = np.random.default_rng(0), unit.inputs[1]
+    inputs = {name: numbers.random(rng, 3) for name in unit.factors.inputs}
+    return evaluate_function(unit, inputs | {name: inputs[name][0] for name in constants}, numbers)
+
+
+def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
+    if isinstance(unit, FunctionOp):
+        return _values(unit, numbers)
+    layout = layout_of(unit.integrals)
+    return by_shells(reference_block(layout, _primitives(numbers)), layout)
+
+
+class ModuleCheck:
+    """What a module must still compute after any pass.
+
+    For integrals that is an independent reference, and for a function what it gave at the start.
+    """
+
+    def __init__(
+        self, module: ModuleOp, modes: Collection[str] = MODES, tolerance: float | None = None
+    ) -> None:
+        self._modes, self._tolerance = modes, tolerance
+        self._expect(module)
+
+    def _expect(self, module: ModuleOp) -> None:
+        self._expected = [
+            (_interface(unit), {mode: _expected_values(unit, MODES[mode]) for mode in self._modes})
+            for unit in _units(module)
+        ]
+
+    def after(self, each: ModulePass, module: ModuleOp) -> None:
+        """Only `differentiate` is meant to change what a kernel computes."""
+        if isinstance(each, DifferentiatePass):
+            self._expect(module)
+        if problem := self.problem(module):
+            raise PipelineError(f"pass {each.name} {problem}")
+
+    def at_start(self, module: ModuleOp) -> None:
+        if problem := self.problem(module):
+            raise PipelineError(f"before any pass, the input or a recurrence itself has {problem}")
+
+    def problem(self, module: ModuleOp) -> str | None:
+        units = _units(module)
+        if len(units) != len(self._expected):
+            return "changed the number of kernels"
+        try:
+            for unit, (interface, values) in zip(units, self._expected, strict=True):
+                for name, found in _interface(unit).items():
+                    if found != interface.get(name):
+                        return f"changed the {name} from {interface.get(name)} to {found}"
+                for mode, expected in values.items():
+                    if difference := self._difference(unit, expected, _values(unit, MODES[mode])):
+                        what = "integrals" if isinstance(unit, KernelOp) else "outputs"
+                        return f"changed the {what}: {difference}"
+        except (LookupError, ValueError, TypeError, AssertionError, AttributeError, OverflowError):
+            return "made IR that cannot be interpreted"
+        return None
+
+    def _difference(self, unit: _Unit, expected: np.ndarray, found: np.ndarray) -> str | None:
+        if expected.dtype != object or expected.shape != found.shape:
+            # Past (gg|gg), each two further units of l cost about a digit.
+            excess = max(0, unit.kernel_class.order - 16) if isinstance(unit, KernelOp) else 0
+            usual = GENERIC_TOLERANCE * 10 ** (excess / 2)
+            return worst_difference(
+                expected, found, 0, usual if self._tolerance is None else self._tolerance
+            )
+        for index in np.argwhere((expected - found) % PRIME != 0):
+            return f"element {tuple(index.tolist())} is another in exact arithmetic"
+        return None
+
+
+def run_checked(module: ModuleOp, text: str, target: str, every_pass: bool = False) -> None:
+    """Runs and finishes a pipeline, and names a pass that breaks the module.
+
+    rcgc's own passes are checked together at the end, unless `every_pass`.
+    """
+    check, unchecked = ModuleCheck(module), list[str]()
+
+    def after(each: ModulePass) -> None:
+        unchecked.append(each.name)
+        if every_pass or not is_builtin(each) or isinstance(each, DifferentiatePass):
+            check.after(each, module)
+            unchecked.clear()
+
+    if every_pass:
+        check.at_start(module)
+    run_pipeline(module, text, target, after)
+    finish_lowering(module, target)
+    if problem := check.problem(module):
+        raise PipelineError(f"one of {', '.join([*unchecked, 'the final lowering'])} {problem}")
+
+
+def checked_class(
+    wanted: KernelClass, spherical: bool, text: str, target: str, every_pass: bool = False
+) -> ModuleOp:
+    run_checked(module := textbook_module(wanted, spherical), text, target, every_pass)
+    return module

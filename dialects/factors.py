@@ -1,0 +1,131 @@
+"""Factors: named formulas over a kernel's inputs, written once for every backend."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from typing import Any, Protocol
+
+from rcgc.dialects.errors import InputError
+
+FUNCTIONS = ("exp", "sqrt")
+_OPERATORS: dict[type, tuple[str, Callable[[Any, Any], Any]]] = {
+    ast.Add: ("+", operator.add),
+    ast.Sub: ("-", operator.sub),
+    ast.Mult: ("*", operator.mul),
+    ast.Div: ("/", operator.truediv),
+}
+_LONGEST_FORMULA = 500
+
+
+class Arithmetic(Protocol):
+    def number(self, value: float) -> Any: ...
+
+    def reduced(self, values: Any) -> Any: ...
+
+    def inverse(self, values: Any) -> Any: ...
+
+    def function(self, name: str, values: Any) -> Any: ...
+
+
+@cache
+def _parsed(formula: str) -> ast.expr:
+    """Nothing but arithmetic passes, so a formula is safe to print as code."""
+
+    def check(node: ast.expr) -> None:
+        match node:
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                check(left)
+                check(right)
+            case ast.UnaryOp(ast.USub(), operand):
+                check(operand)
+            case ast.Call(ast.Name(name), [argument], []) if name in FUNCTIONS:
+                check(argument)
+            case ast.Constant(value) if type(value) in (int, float) and abs(value) < 1e300:  # type: ignore[arg-type]
+                pass
+            case ast.Name():
+                pass
+            case _:
+                raise SyntaxError
+
+    try:
+        if len(formula) > _LONGEST_FORMULA:
+            raise SyntaxError
+        check(tree := ast.parse(formula.strip(), mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"the formula {formula[:80]!r} may hold only names, numbers, + - * /, exp and sqrt"
+        ) from None
+    return tree
+
+
+def _names(formula: str) -> list[str]:
+    nodes = ast.walk(_parsed(formula))
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node.id not in FUNCTIONS]
+
+
+class Factors:
+    """Each formula may use the inputs and the factors before it. An input is a factor too."""
+
+    def __init__(self, inputs: Iterable[str], formulas: Mapping[str, str]) -> None:
+        self.inputs, self.formulas = tuple(inputs), dict(formulas)
+        self.names = [*self.inputs, *self.formulas]
+        for position, name in enumerate(self.names):
+            if not (name.isascii() and name.isidentifier()) or name in self.names[:position]:
+                raise InputError(f"{name[:40]!r} is no name for a factor, or is used twice")
+            for used in _names(self.formulas[name]) if name in self.formulas else ():
+                if used not in self.names[:position]:
+                    raise InputError(f"the factor {name} uses {used}, which is not defined before")
+
+    def needed_for(self, wanted: Iterable[str]) -> list[str]:
+        """These and all that they use, in an order in which they can be computed."""
+        needed = set(wanted)
+        for name in reversed(self.formulas):
+            if name in needed:
+                needed.update(_names(self.formulas[name]))
+        return [name for name in self.names if name in needed]
+
+    def operation_count(self, name: str) -> int:
+        nodes = ast.walk(_parsed(self.formulas[name])) if name in self.formulas else ()
+        return sum(isinstance(node, ast.BinOp) for node in nodes)
+
+    def evaluate(self, inputs: Mapping[str, Any], arithmetic: Arithmetic) -> dict[str, Any]:
+        values = dict(inputs)
+
+        def value(node: Any) -> Any:
+            match node:
+                case ast.BinOp(left, ast.Div(), right):
+                    return arithmetic.reduced(value(left) * arithmetic.inverse(value(right)))
+                case ast.BinOp(left, op, right):
+                    return arithmetic.reduced(_OPERATORS[type(op)][1](value(left), value(right)))
+                case ast.UnaryOp(_, operand):
+                    return -value(operand)
+                case ast.Call(ast.Name(name), [argument]):
+                    return arithmetic.function(name, value(argument))
+                case ast.Name(name):
+                    return values[name]
+            return arithmetic.number(node.value)
+
+        for name, formula in self.formulas.items():
+            values[name] = value(_parsed(formula))
+        return values
+
+    def as_c(self, name: str, spell: Callable[[str], str], number: Callable[[float], str]) -> str:
+        """Functions become `exp_of` and `sqrt_of`, which the target's header supplies."""
+
+        def text(node: Any, is_whole: bool = False) -> str:
+            match node:
+                case ast.BinOp(left, op, right):
+                    inner = f"{text(left)} {_OPERATORS[type(op)][0]} {text(right)}"
+                    return inner if is_whole else f"({inner})"
+                case ast.UnaryOp(_, operand):
+                    return f"(-{text(operand)})"
+                case ast.Call(ast.Name(function), [argument]):
+                    return f"{function}_of({text(argument, True)})"
+                case ast.Name(used):
+                    return spell(used)
+            return f"splat({number(node.value)})"
+
+        return text(_parsed(self.formulas[name]), True)

@@ -1,0 +1,164 @@
+"""A family of recurrences other than electron repulsion, and the op that holds its kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from xdsl.dialects.builtin import (
+    AnyFloat,
+    ArrayAttr,
+    DictionaryAttr,
+    ModuleOp,
+    StringAttr,
+    f32,
+    f64,
+)
+from xdsl.ir import Block, Region, SSAValue
+from xdsl.irdl import irdl_op_definition, opt_prop_def, prop_def, traits_def
+from xdsl.traits import IsolatedFromAbove
+from xdsl.utils.exceptions import VerifyException
+
+from rcgc.dialects.errors import InputError
+from rcgc.dialects.factors import Factors
+from rcgc.dialects.labels import Label, Place, Term, identifier
+from rcgc.dialects.loops import SummingOp, writes_of
+from rcgc.dialects.node_attributes import NameAttr
+from rcgc.dialects.nodes import AccumulateOp, CombineOp, NodeOp, OneOp, PutOp, TotalOp
+
+ONE = "one"
+"""The label of the number 1. A term with it for operand is just its factor."""
+
+
+class Total(NamedTuple):
+    """The label of a value summed over the function's terms."""
+
+    summand: Label
+
+
+@irdl_op_definition
+class FunctionOp(SummingOp):
+    """Computes `out[0]`, `out[1]` and so on at each of many points.
+
+    Its inputs are `points`, which differ from point to point; `constants`, which do not; and
+    `terms`, which take new values in each run of the sum and are known only there.
+    """
+
+    name = "recurrence.function"
+    family = prop_def(NameAttr)
+    points = prop_def(ArrayAttr[StringAttr])
+    constants = prop_def(ArrayAttr[StringAttr])
+    terms = prop_def(ArrayAttr[StringAttr])
+    formulas = prop_def(DictionaryAttr)
+    element = opt_prop_def(AnyFloat)
+    traits = traits_def(IsolatedFromAbove())
+    assembly_format = (
+        "$family (`element` $element^)? `points` $points `constants` $constants `terms` $terms "
+        "`factors` $formulas (`sum` $series^)? $body attr-dict"
+    )
+
+    @property
+    def inputs(self) -> tuple[list[str], ...]:
+        """The names of the points' inputs, of the constants and of the terms' inputs."""
+        return tuple([n.data for n in kind] for kind in (self.points, self.constants, self.terms))
+
+    @property
+    def factors(self) -> Factors:
+        formulas = {n: getattr(text, "data", "") for n, text in self.formulas.data.items()}
+        return Factors((name for kind in self.inputs for name in kind), formulas)
+
+    @property
+    def outside_sum(self) -> list[str]:
+        """The factors that do not depend on a term."""
+        factors, varying = self.factors, set(self.inputs[2])
+        return [name for name in factors.names if varying.isdisjoint(factors.needed_for([name]))]
+
+    @property
+    def output_count(self) -> int:
+        return len(writes_of(self.body.block))
+
+    def verify_(self) -> None:
+        if not self.points:
+            raise VerifyException(f"{self.name} needs an input that differs from point to point")
+        if self.element not in (None, f32, f64):
+            raise VerifyException(f"the element type is f64 or f32, not {self.element}")
+        try:
+            self.check_graphs((OneOp,), [self.factors.names, self.outside_sum])
+        except (InputError, TypeError) as error:
+            raise VerifyException(str(error)) from None
+        outputs = writes_of(self.body.block)
+        expected = {Place("out", position) for position in range(len(outputs))}
+        if not outputs or {place for op, place in outputs if isinstance(op, PutOp)} != expected:
+            raise VerifyException(f"{self.name} must put out[0], out[1] and so on, each once")
+
+
+def functions_in(module: ModuleOp) -> list[FunctionOp]:
+    return [op for op in module.ops if isinstance(op, FunctionOp)]
+
+
+@dataclass(frozen=True)
+class Family:
+    """A recurrence over labels of your own. See `FunctionOp` for the kinds of input."""
+
+    name: str
+    recurrence: Callable[[Label], Sequence[Term]]
+    """The terms that give a label. They must lead down to `ONE`."""
+    points: Sequence[str]
+    factors: Mapping[str, str]
+    """Formulas, with + - * /, exp and sqrt, over the inputs and earlier factors."""
+    constants: Sequence[str] = ()
+    terms: Sequence[str] = ()
+
+    def build(self, outputs: Iterable[Label]) -> ModuleOp:
+        """A module with one function, whose outputs are these labels, in depth-first order."""
+        series = _Graph(self, None)
+        body = _Graph(self, series)
+        for position, label in enumerate(outputs):
+            body.block.add_op(PutOp(body.value(label), Place("out", position)))
+        kinds = {"points": self.points, "constants": self.constants, "terms": self.terms}
+        function = FunctionOp.build(
+            properties={
+                "family": NameAttr(self.name),
+                "formulas": DictionaryAttr({n: StringAttr(f) for n, f in self.factors.items()}),
+                **{kind: ArrayAttr(map(StringAttr, names)) for kind, names in kinds.items()},
+            },
+            regions=[Region(series.block) if series.values else None, Region(body.block)],
+        )
+        module = ModuleOp([function])
+        try:
+            module.verify()
+        except VerifyException as error:
+            raise InputError(f"family {self.name}: {error}") from None
+        return module
+
+
+class _Graph:
+    def __init__(self, family: Family, series: _Graph | None) -> None:
+        self._family, self._series, self.block = family, series, Block()
+        self.values: dict[tuple[type, Label], SSAValue] = {}
+
+    def value(self, label: Label) -> SSAValue:
+        # Named tuples of different types compare equal.
+        if (key := (type(label), label)) not in self.values:
+            node = self._node(label)
+            self.block.add_op(node)
+            self.values[key] = node.result
+        return self.values[key]
+
+    def _node(self, label: Label) -> NodeOp:
+        if label == ONE:
+            return OneOp()
+        if isinstance(label, Total):
+            if self._series is None:
+                raise InputError(f"family {self._family.name}: a sum cannot hold another")
+            summand = self._series.value(label.summand)
+            self._series.block.add_op(AccumulateOp(summand))
+            assert isinstance(summand.owner, NodeOp)
+            return TotalOp(summand.owner.label)
+        terms = [term for term in self._family.recurrence(label) if term.scale] or [
+            Term(0, "", ONE)
+        ]
+        name = identifier(label)
+        operands = [self.value(term.operand) for term in terms]
+        return CombineOp(name if name[0].isalpha() else f"v{name}", terms, operands)

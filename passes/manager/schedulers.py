@@ -1,0 +1,140 @@
+"""Schedulers written as functions of a networkx graph."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.labels import identifier
+from rcgc.dialects.nodes import NodeOp
+from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of, outputs_of
+from rcgc.passes.analyses.selection import KINDS, SWEEP_KINDS, VERTEX_KINDS, graphs_for
+from rcgc.passes.manager.context import current_target
+from rcgc.passes.manager.plugins import register_pass
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+def named_nodes(block: Block) -> dict[str, NodeOp]:
+    named: dict[str, NodeOp] = {}
+    for node in nodes_of(block):
+        name = identifier(node.label)
+        named[f"{name}_{len(named)}" if name in named else name] = node
+    return named
+
+
+def as_digraph(block: Block) -> nx.DiGraph:
+    """Nodes are names in their present order, with `label` and `output`. Edges go to users."""
+    import networkx as nx
+
+    names, outputs = (
+        {node: name for name, node in named_nodes(block).items()},
+        set(outputs_of(block)),
+    )
+    graph = nx.DiGraph()
+    for node, name in names.items():
+        graph.add_node(name, label=node.label, output=node in outputs)
+        graph.add_edges_from((names[source], name) for source in inputs_of(node))
+    return graph
+
+
+def _checked_order(name: str, block: Block, order: Any) -> list[NodeOp]:
+    named = named_nodes(block)
+    if not isinstance(order, Iterable):
+        raise PipelineError(f"scheduler {name} must return the nodes in order, not {order!r}")
+    listed = list(order)
+    for each in listed:
+        if not isinstance(each, Hashable) or each not in named:
+            raise PipelineError(f"scheduler {name} lists {each!r}, which is not in the graph")
+    counts = Counter(listed)
+    for each in named:
+        if counts[each] != 1:
+            raise PipelineError(f"scheduler {name} lists {each} {counts[each]} times, not once")
+    done: dict[NodeOp, None] = {}
+    for each in listed:
+        for source in inputs_of(named[each]):
+            if source not in done:
+                raise PipelineError(
+                    f"scheduler {name} puts {each} before its input {identifier(source.label)}"
+                )
+        done[named[each]] = None
+    return list(done)
+
+
+def _kinds(name: str, sweeps: bool, graphs: str | Collection[str] | None) -> tuple[str, ...]:
+    if graphs is None:
+        return VERTEX_KINDS + SWEEP_KINDS * bool(sweeps)
+    kinds = KINDS if graphs == "all" else (graphs,) if isinstance(graphs, str) else tuple(graphs)
+    if not kinds or not set(kinds) <= set(KINDS):
+        raise PipelineError(f'scheduler {name}: graphs is "all" or some of {", ".join(KINDS)}')
+    return kinds
+
+
+def _option_fields(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
+    """A dataclass field for each keyword-only parameter."""
+    fields = []
+    for each in inspect.signature(function).parameters.values():
+        if each.kind is not each.KEYWORD_ONLY:
+            continue
+        if each.name in ("name", "apply", "spec"):
+            raise PipelineError(f"a scheduler's option cannot be called {each.name}")
+        hint, has_default = each.annotation, each.default is not each.empty
+        if isinstance(hint, str):
+            hint = eval(hint, function.__globals__)
+        elif hint is each.empty:
+            is_plain = isinstance(each.default, int | float | str)
+            hint = type(each.default) if is_plain else int | float | str | None
+        default = each.default if has_default else dataclasses.MISSING
+        fields.append(
+            (
+                each.name,
+                float | int if hint is float else hint,
+                dataclasses.field(default=default, kw_only=True),
+            )
+        )
+    return fields
+
+
+def scheduler(
+    name: str, sweeps: bool = False, graphs: str | Collection[str] | None = None
+) -> Callable[[Callable[..., Iterable[str]]], type[ModulePass]]:
+    """Turn a function from a `networkx.DiGraph` to an order of its nodes into a registered pass.
+
+    It orders each unrolled VRR and, with `sweeps`, each HRR too. `graphs` is "all", or the kinds
+    of graph to order instead. Keyword-only parameters become options. The order is checked.
+    """
+    if not isinstance(name, str):
+        raise PipelineError('a scheduler needs a name, as in @scheduler("schedule-mine")')
+    kinds = _kinds(name, sweeps, graphs)
+
+    def decorate(function: Callable[..., Iterable[str]]) -> type[ModulePass]:
+        fields = _option_fields(function)
+
+        def apply(self: ModulePass, ctx: Context, op: ModuleOp) -> None:
+            options = {field[0]: getattr(self, field[0]) for field in fields}
+            for kind, block, quartet in graphs_for(
+                self, op, kinds, bool(set(SWEEP_KINDS) & set(kinds))
+            ):
+                graph = as_digraph(block)
+                graph.graph.update(kind=kind, quartet=quartet, target=current_target())
+                apply_order(block, _checked_order(name, block, function(graph, **options)))
+
+        members = {"name": name, "apply": apply}
+        pass_type: Any = dataclasses.make_dataclass(
+            function.__name__, fields, bases=(ModulePass,), namespace=members, frozen=True
+        )
+        pass_type.__module__ = function.__module__
+        register_pass(pass_type)
+        return pass_type
+
+    return decorate

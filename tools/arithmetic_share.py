@@ -1,0 +1,90 @@
+"""How much of the printed arithmetic, from the Boys values to the consumer, is in the IR."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from collections.abc import Iterator
+
+from xdsl.ir import Block
+
+from benchmarks.common import print_heading, print_row
+from rcgc.backends.kernels.store import emitter_for
+from rcgc.commands.guard import run_guarded
+from rcgc.dialects.eri.factors import VRR_FACTORS, along
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
+from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.loops import LoopOp
+from rcgc.dialects.nodes import AccumulateOp, AddOp, StepOp, factors_in
+from rcgc.passes.analyses.selection import graphs_in
+from rcgc.passes.manager.pipelines import compile_class
+
+TARGET_SHARE = 0.95
+# What lies between the target's prologue and its entry points.
+_GENERATED = re.compile(
+    r"^// Generated code begins.*?^// Generated code ends", re.DOTALL | re.MULTILINE
+)
+_ADDRESSING = re.compile(
+    r"\[[^\]]*\]|add\(out, [^,]*|^ *(?:const tensor|real \*|#|//|\w*\(?.*(?:for|EACH\w*) ?\().*",
+    re.MULTILINE,
+)
+
+
+def printed_operations(source: str) -> int:
+    """Operators on values in the text. Each `add` is one."""
+    text = "".join(_GENERATED.findall(source))
+    return text.count("add(") + len(re.findall(r" (?:[-+*/]|\+=) ", _ADDRESSING.sub("", text)))
+
+
+def _graph_operations(block: Block) -> int:
+    terms = [op.terms() for op in block.ops if isinstance(op, StepOp)]
+    products = sum(bool(term.factor) + (abs(term.scale) != 1) for each in terms for term in each)
+    return products + sum(len(each) - 1 for each in terms)
+
+
+def _factor_operations(kernel: KernelOp, block: Block) -> int:
+    axes = AXES if kernel.contract.whole_vrr else AXES[0]
+    used = (along(axis, str(name)) for name in factors_in(block) for axis in axes)
+    return sum(map(VRR_FACTORS.operation_count, VRR_FACTORS.needed_for(used)))
+
+
+def _ir_operations(kernel: KernelOp, kinds_and_blocks: list[tuple[str, Block]]) -> Iterator[int]:
+    for kind, block in kinds_and_blocks:
+        own, loop = _graph_operations(block), block.parent_op()
+        sums = sum(isinstance(op, AccumulateOp | AddOp) for op in block.ops)
+        if isinstance(loop, LoopOp) and block is not loop.body.block:
+            # A sum is printed once for its first term, and again if it has others.
+            yield own + (own + sums) * any(row[0] for row in loop.rows.data)
+        else:
+            has_factors = kind in ("vrr", "table") and not isinstance(loop, LoopOp)
+            yield own + sums + (_factor_operations(kernel, block) if has_factors else 0)
+
+
+def counts(quartet: Quartet, target: str) -> tuple[int, int]:
+    """Operations in the IR's graphs and factors, and in the text."""
+    module = compile_class(KernelClass(quartet), True, "default", target)
+    printed = printed_operations(emitter_for(target)(module))
+    graphs = [(graph.kind, graph.block) for graph in graphs_in(module)]
+    return sum(_ir_operations(kernels_in(module)[0], graphs)), printed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lmax", type=int, choices=range(7), default=4)
+    quartets, lowest = canonical_quartets(parser.parse_args().lmax), 1.0
+    print_heading(
+        "Target", "Classes", "Operations printed", "In the IR", "Lowest share", "In class"
+    )
+    for target in ("c", "cuda"):
+        found = {quartet: counts(quartet, target) for quartet in quartets}
+        share, worst = min((own / printed, quartet) for quartet, (own, printed) in found.items())
+        own, printed = map(sum, zip(*found.values(), strict=True))
+        print_row(target, len(found), f"{printed:,}", f"{own:,}", f"{share:.1%}", worst.name)
+        lowest = min(lowest, share)
+    return int(lowest < TARGET_SHARE)
+
+
+if __name__ == "__main__":
+    sys.exit(run_guarded("arithmetic_share", main))

@@ -1,0 +1,64 @@
+"""The first release, taken from git, as a peer in a process of its own."""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+from typing import Any
+
+import rcgc
+
+RELEASE = "9c5a018"
+_ROOT = Path(__file__).resolve().parents[2]
+_LAYERS = ("dialects", "passes", "backends")
+_SERVER = """
+import pickle, sys
+answers, sys.stdout, names = sys.stdout.buffer, sys.stderr, {}
+exec("import rcgc, pyscf; from pyscf import dft, gto, lib, scf", names)
+while sys.stdin.buffer.peek(1):
+    code, values = pickle.load(sys.stdin.buffer)
+    names.update(values, result=None)
+    exec(code, names)
+    pickle.dump(names["result"], answers)
+    answers.flush()
+"""
+
+
+def install_release(folder: Path) -> None:
+    """With `folder` on PYTHONPATH, `import rcgc` then gives the release."""
+    done = subprocess.run(
+        ["git", "archive", RELEASE, "rcgc", *_LAYERS], cwd=_ROOT, capture_output=True
+    )
+    if done.returncode:
+        raise rcgc.Error(f"this checkout does not have commit {RELEASE}")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, [each for each in archive if each.isfile()], filter="data")
+    for layer in _LAYERS:
+        shutil.move(folder / layer, folder / "rcgc" / layer)
+
+
+class Release:
+    """Call it with Python text and the values that it uses. It returns what is put in `result`."""
+
+    def __init__(self, scratch: Path, threads: int) -> None:
+        if not (folder := scratch / f"release-{RELEASE}").exists():
+            install_release(folder)
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _SERVER],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": str(threads)},
+        )
+
+    def __call__(self, code: str, **values: Any) -> Any:
+        assert self._process.stdin is not None and self._process.stdout is not None
+        pickle.dump((code, values), self._process.stdin)
+        self._process.stdin.flush()
+        return pickle.load(self._process.stdout)

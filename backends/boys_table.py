@@ -39,7 +39,7 @@ def _economiser() -> np.ndarray:
 
 
 @cache
-def boys_table(order: int) -> BoysTable:
+def boys_table(order: int, is_single: bool = False) -> BoysTable:
     limit = _asymptotic_limit(order)
     t = np.arange(limit * ROWS_PER_UNIT + 2, dtype=np.longdouble) / ROWS_PER_UNIT
     decay = np.exp(-t)
@@ -51,7 +51,9 @@ def boys_table(order: int) -> BoysTable:
             taylor.append(value / (factorial(k) * (-ROWS_PER_UNIT) ** k))
     rows = np.column_stack([np.column_stack(taylor[::-1]) @ _economiser(), decay])
     # One row to a cache line.
-    storage = np.empty(rows.size + 8)
-    aligned = storage[-storage.ctypes.data % 64 // 8 :][: rows.size].reshape(rows.shape)
+    storage = np.empty(rows.size + 16, np.float32 if is_single else np.float64)
+    aligned = storage[-storage.ctypes.data % 64 // storage.itemsize :][: rows.size].reshape(
+        rows.shape
+    )
     aligned[:] = rows
     return BoysTable(aligned, float(limit))

@@ -11,6 +11,7 @@ import numpy as np
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
 
 BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
+PRECISIONS = ("mixed", "double")
 
 PAIR = np.dtype(
     [
@@ -120,6 +121,11 @@ class JKRequest:
     threads: int
     share: Share
     show_progress: bool
+    single_below: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """For each bra group and ket group: contributions below this go to FP32 kernels."""
+
+    def limit_for(self, bra: int, ket: int) -> float:
+        return float(self.single_below[bra, ket]) if self.single_below.size else 0.0
 
 
 class ClassWork(NamedTuple):
@@ -154,6 +160,8 @@ class Backend(Protocol):
     name: str
     shares_primitives: bool
     """Whether it takes general contractions whole."""
+    has_single: bool
+    """Whether it can run FP32 kernels."""
     highest_l: int
 
     @property

@@ -119,25 +119,36 @@ def writes_of(block: Block) -> list[tuple[PlacedSinkOp, Place]]:
 
 
 def check_accesses(
-    loops: Iterable[LoopOp], defined: Mapping[str, np.ndarray], sums: str, sum_count: int
+    ops: Iterable[Operation],
+    defined: Mapping[str, np.ndarray],
+    sums: str,
+    sum_count: int,
+    shared: Collection[str] = (),
 ) -> None:
     """Loops read only what is defined before them, set nothing twice, and add to each sum once.
 
-    `defined` says which elements of each tensor hold a value at the start.
+    `defined` says which elements of each tensor hold a value at the start. What is in a `shared`
+    tensor, then or later, may be read only after a barrier.
     """
     known = {tensor: mask.copy() for tensor, mask in defined.items()}
+    visible = {tensor: np.zeros_like(known[tensor]) for tensor in shared}
     added = np.zeros(sum_count, int)
 
     def check_range(loop: LoopOp, place: Place, at: np.ndarray, size: int) -> None:
         if at.min() < 0 or at.max() >= size:
             raise OpError(loop, f"{loop.name} reaches outside a tensor that it may use, at {place}")
 
-    for loop in loops:
+    for loop in ops:
+        if not isinstance(loop, LoopOp):
+            visible = {tensor: known[tensor].copy() for tensor in shared}
+            continue
         for block in loop.blocks:
             for place, at in loop.addresses(block, reads_of(block)):
                 check_range(loop, place, at, len(known.get(place.tensor, ())))
                 if not known[place.tensor][at].all():
                     raise OpError(loop, f"{loop.name} reads {place} before it is set")
+                if place.tensor in shared and not visible[place.tensor][at].all():
+                    raise OpError(loop, f"{loop.name} needs a barrier before it reads {place}")
         runs = loop.runs(loop.body.block)
         for sink, place in writes_of(loop.body.block):
             at = place.at(*runs)

@@ -4,7 +4,7 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
-from rcgc.dialects import function, loops, node_attributes, nodes
+from rcgc.dialects import function, loops, node_attributes, nodes, slots
 from rcgc.dialects.eri import attributes, consumers, node_ops, stage_ops
 from rcgc.dialects.eri.kernel import KernelOp
 
@@ -21,6 +21,7 @@ Recurrence = Dialect(
         nodes.WriteOp,
         nodes.PutOp,
         nodes.AddOp,
+        slots.BarrierOp,
         KernelOp,
         stage_ops.ContractOp,
         stage_ops.VrrOp,
@@ -46,6 +47,7 @@ Recurrence = Dialect(
         node_attributes.PlaceAttr,
         node_attributes.WeightsAttr,
         node_attributes.RowsAttr,
+        slots.TeamAttr,
         attributes.TensorType,
         attributes.QuartetAttr,
         attributes.VertexAttr,

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from xdsl.context import Context
 from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
 from xdsl.passes import ModulePass
+from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.slots import Lifetime
+from rcgc.dialects.slots import BarrierOp, BufferedOp, Lifetime, fullest_moment
+from rcgc.passes.analyses.liveness import table_step
 from rcgc.passes.lower_hrr import lower_stages
 
 
@@ -16,7 +19,8 @@ from rcgc.passes.lower_hrr import lower_stages
 class AllocateSlotsPass(ModulePass):
     """Pack a Tier 2 kernel's tensors into its buffer: latest death first, each by best fit.
 
-    Only sweeps have storage, so this runs `lower-hrr` on stages that are left.
+    Only sweeps have storage, so this runs `lower-hrr` on stages that are left. Where threads
+    share the slots, it also places their barriers.
     """
 
     name = "allocate-slots"
@@ -32,6 +36,29 @@ class AllocateSlotsPass(ModulePass):
         if kernel.tier_number == 2:
             for lifetime, slot in _pack(kernel.lifetimes()).items():
                 lifetime.op.slot = IntegerAttr(slot, i64)
+        if kernel.team:
+            _place_barriers(kernel)
+
+
+def _place_barriers(kernel: KernelOp) -> None:
+    """After each stage that writes slots, and wherever a loop reads what is newer than the last."""
+    for old in [op for op in kernel.walk() if isinstance(op, BarrierOp)]:
+        Rewriter.erase_op(old)
+    for op in list(kernel.body.ops):
+        if isinstance(op, BufferedOp):
+            kernel.body.block.insert_op_after(BarrierOp(), op)
+    if not isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
+        return
+    vrr.add_tiles()
+    assert vrr.tiles is not None
+    vrr.tiles.block.insert_op_before(BarrierOp(), vrr.loops[0])
+    recent: set[tuple[str, int]] = set()
+    for loop in vrr.loops:
+        written, read = table_step(loop)
+        if not recent.isdisjoint(read):
+            vrr.tiles.block.insert_op_before(BarrierOp(), loop)
+            recent = set()
+        recent.update(written)
 
 
 def _pack(lifetimes: list[Lifetime]) -> dict[Lifetime, int]:
@@ -39,10 +66,7 @@ def _pack(lifetimes: list[Lifetime]) -> dict[Lifetime, int]:
 
     Placing against either wall of a buffer of that size then leaves no hole too small to use.
     """
-    capacity = max(
-        sum(other.op.slot_count for other in lifetimes if other.birth <= one.birth <= other.death)
-        for one in lifetimes
-    )
+    capacity = fullest_moment(lifetimes)
     slots: dict[Lifetime, int] = {}
     for lifetime in sorted(lifetimes, key=lambda life: (-life.death, -life.birth)):
         size = lifetime.op.slot_count

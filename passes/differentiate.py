@@ -44,4 +44,6 @@ class DifferentiatePass(ModulePass):
             for stage in stages:
                 ops.append(moved_stage(stage, ops[-1].results[0]))
             ops.append(ForcesOp(ops[-1].results[0]))
-            Rewriter.replace_op(kernel, KernelOp(kernel.quartet, Region(Block(ops))))
+            derivative = KernelOp(kernel.quartet, Region(Block(ops)))
+            derivative.element = kernel.element
+            Rewriter.replace_op(kernel, derivative)

@@ -90,3 +90,11 @@ def test_a_cpu_library(release, tmp_path, empty_cache):
     variables = {"RCGC_KERNEL_LIBRARY": str(tmp_path / "lib")}
     run_script(USES_A_LIBRARY.replace("BACKEND", "'cpu'"), variables | {"CC": "/missing/cc"})
     run_script("check_jk(molecule(basis='6-31g'))", variables)
+
+
+def test_a_cuda_library(release, stand_in, tmp_path, empty_cache):
+    """The release's cubins, through its own twins, beside classes that it lacks."""
+    release("build", "--lmax=0", "--gradients", "-o", tmp_path / "lib", variables=stand_in)
+    variables = stand_in | {"RCGC_KERNEL_LIBRARY": str(tmp_path / "lib")}
+    run_script(USES_A_LIBRARY.replace("BACKEND", "'cuda'"), variables | {"NVCC": "/missing/nvcc"})
+    run_script("check_jk(molecule(basis='sto-3g'), backend='cuda')", variables)

@@ -26,10 +26,8 @@ TARGET_SHARE = 0.95
 _GENERATED = re.compile(
     r"^// Generated code begins.*?^// Generated code ends", re.DOTALL | re.MULTILINE
 )
-_ADDRESSING = re.compile(
-    r"\[[^\]]*\]|add\(out, [^,]*|^ *(?:const tensor|real \*|#|//|\w*\(?.*(?:for|EACH\w*) ?\().*",
-    re.MULTILINE,
-)
+_HEADINGS = r"const tensor|real \*|#|//|INLINE|each_primitive|.*(?:for |EACH)\("
+_ADDRESSING = re.compile(rf"\[[^\]]*\]|add\(out, [^,]*|^ *(?:{_HEADINGS}).*", re.MULTILINE)
 
 
 def printed_operations(source: str) -> int:

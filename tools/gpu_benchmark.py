@@ -22,32 +22,34 @@ def _gpu4pyscf(mol: Any) -> Callable[[np.ndarray], Any]:
 
     mf = scf.RHF(mol)
     mf.direct_scf_tol = common.THRESHOLD
-    return lambda dm: [cupy.asnumpy(matrix) for matrix in mf.get_jk(mol, cupy.asarray(dm))]
+    # Its SCF calls these two, which are other kernels than its get_jk.
+    return lambda dm: [cupy.asnumpy(get(mol, cupy.asarray(dm), 1)) for get in (mf.get_j, mf.get_k)]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", metavar="MOLECULE/BASIS", help="may repeat")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--backend", choices=("cuda", "cuda-host"), default="cuda")
     arguments = parser.parse_args()
     if not find_spec("gpu4pyscf"):
         print("GPU4PySCF is not installed, so it is left out.\n")
     common.print_heading("Case", "Program", "Seconds", "Difference from our CPU backend")
     for case in arguments.case or common.MEAN_CASES:
         mol = common.load_case(case)
-        builds: dict[str, Any] = {
-            "rcgc, GPU": rcgc.JKEngine(mol, "cuda").get_jk,
-            "rcgc, GPU, paper pipeline": None,
-            "GPU4PySCF": _gpu4pyscf(mol) if find_spec("gpu4pyscf") else None,
-            "rcgc, CPU": rcgc.JKEngine(mol, "cpu").get_jk,
-        }
         # Fully unrolled f and g classes would take hours to compile.
-        if mol._bas[:, 1].max() <= 2:
-            builds["rcgc, GPU, paper pipeline"] = rcgc.JKEngine(
-                mol, "cuda", pipeline="paper"
+        pipelines = ["default", "paper"] if mol._bas[:, 1].max() <= 2 else ["default"]
+        builds: dict[str, Any] = {
+            f"rcgc, {arguments.backend}, {each}": rcgc.JKEngine(
+                mol, arguments.backend, pipeline=each
             ).get_jk
+            for each in pipelines
+        }
+        if find_spec("gpu4pyscf") and arguments.backend == "cuda":
+            builds["GPU4PySCF"] = _gpu4pyscf(mol)
+        builds["rcgc, cpu"] = rcgc.JKEngine(mol, "cpu").get_jk
         dm = common.converged_density(mol)
-        actions = {name: partial(build, dm) for name, build in builds.items() if build}
+        actions = {name: partial(build, dm) for name, build in builds.items()}
         common.race(1, *actions.values())
         times = common.race(arguments.repeats, *actions.values())
         for name, timed in zip(actions, times, strict=True):

@@ -36,6 +36,7 @@ def class_macros(kernel: KernelOp) -> list[str]:
         "ORDER": kernel.kernel_class.order,
         "CENTRES": kernel.kernel_class.centres,
         "ACCUMULATORS": kernel.contract.layout.vertices.size,
+        "SINGLE": int(kernel.kernel_class.is_single),
         "HAS_DIGEST": int(DigestOp in consumers),
         "HAS_STORE": int(StoreOp in consumers),
     }

@@ -15,6 +15,7 @@ from rcgc.dialects.eri.shells import Layout, Product, Side, positions
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES, Vertex
 from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.loops import LoopOp
 from rcgc.dialects.nodes import factors_in
 
 _DOUBLE = Printer()
@@ -44,8 +45,13 @@ def factored_tables(vrr: FactoredVrrOp) -> list[str]:
     return [line for n, loop in enumerate(vrr.loops) for line in rows_table(loop, f"rows{n}")]
 
 
-def factored_statements(vrr: FactoredVrrOp, printer: Printer = _DOUBLE) -> list[str]:
-    """Adds one primitive quartet to `out`, given `bra`, `ket`, `boys` and the tensor `work`."""
+def factored_statements(
+    vrr: FactoredVrrOp, printer: Printer = _DOUBLE, parts_in_warp: int = 1
+) -> list[str]:
+    """Adds one primitive quartet to `out`, given `bra`, `ket`, `boys` and the tensor `work`.
+
+    Where threads share the loops, each begins at a new warp, since a warp runs one at a time.
+    """
     table = table_of(vrr.layout)
     used = {
         name: [along(axis, name) for axis in AXES] for name in map(str, factors_in(vrr.body.block))
@@ -61,9 +67,14 @@ def factored_statements(vrr: FactoredVrrOp, printer: Printer = _DOUBLE) -> list[
     ]
     wanted = [name for each in used.values() for name in each]
     lines = structure("all", printer.factors("all", VRR_FACTORS, wanted, _INPUTS))
-    lines += braced(f"EACH(axis, {len(AXES)})", polynomials)
-    for number, loop in enumerate(vrr.loops):
-        lines += printer.loop(loop, f"rows{number}")
+    lines += braced(f"EACH(axis, {len(AXES)}, 0)", polynomials)
+    first_part, loops = 0, vrr.loops
+    for op in loops if vrr.tiles is None else vrr.tiles.ops:
+        if isinstance(op, LoopOp):
+            lines += printer.loop(op, f"rows{loops.index(op)}", first_part)
+            first_part += -(-len(op.rows.data) // parts_in_warp) * parts_in_warp
+        else:
+            lines.append("meet();")
     return lines
 
 

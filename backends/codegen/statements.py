@@ -104,7 +104,8 @@ class Printer(NamedTuple):
 
         return list(self.graph(op.body.block, sink, _source))
 
-    def loop(self, loop: LoopOp, table: str) -> list[str]:
+    def loop(self, loop: LoopOp, table: str, first_part: int = 0) -> list[str]:
+        """Where threads share a loop, its first row goes to `first_part`."""
         columns = range(len(loop.rows.data[0]))
         lines = [f"const address {', '.join(f'r{c} = {table}[n][{c}]' for c in columns)};"]
         if loop.series is not None:
@@ -114,7 +115,7 @@ class Printer(NamedTuple):
                 lines += braced("ROLLED for (address k = r0; k; k--)", self.series(loop, "+="))
             else:
                 lines.append("(void)r0;")
-        return braced(f"EACH(n, {len(loop.rows.data)})", lines + self.body(loop))
+        return braced(f"EACH(n, {len(loop.rows.data)}, {first_part})", lines + self.body(loop))
 
 
 def declaration(name: str, members: Iterable[str]) -> list[str]:

@@ -35,6 +35,7 @@ def boys_rows(order: int) -> BoysRows:
 class CpuBackend:
     name = "cpu"
     shares_primitives = True
+    has_single = False
     highest_l = MAX_L
 
     def __init__(self, pipeline: str, spherical: bool) -> None:

@@ -1,21 +1,33 @@
-"""J/K builds and forces on a device that keeps the pairs."""
+"""J/K builds and forces on a device that keeps the pairs, its memory and a plan of launches."""
 
 from __future__ import annotations
 
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgc.backends.cuda.device import WARP, Arena, Device
-from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
-from rcgc.backends.cuda.screener import DeviceGroup, Screener
-from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
+from rcgc.backends.cuda.device import STREAMS, TASK, THREADS, WARP, Arena, Device
+from rcgc.backends.cuda.launcher import (
+    Launch,
+    Launcher,
+    LoadedClass,
+    blocks_for,
+    evaluation,
+    frozen,
+    new_job,
+)
+from rcgc.backends.cuda.screener import DeviceGroup, Piece, list_capacity, pieces
+from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, Share, group_offsets
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
+
+_COUNTER_BYTES = 16
+_KEPT_PLANS = 8
 
 
 def _release(device: Device, arena: Arena) -> None:
@@ -23,96 +35,214 @@ def _release(device: Device, arena: Arena) -> None:
         arena.release()
 
 
+class _Step(NamedTuple):
+    """One list of tasks: its screening, and all that consumes it."""
+
+    groups: tuple[int, int]
+    launches: list[Launch]
+    batched: list[tuple[LoadedClass, int, np.ndarray]]
+    """The class, block size and job of each consumer that must wait for the list's length."""
+
+
 class CudaBuilder:
+    timed = False
+    """Whether to wait for each class, so that its time is known. Otherwise times are NaN."""
+
     def __init__(
         self,
         device: Device,
         common: Any,
         loaded: Callable[[KernelClass, str], LoadedClass],
         groups: Sequence[PairGroup],
+        common_abi: int = 1,
     ) -> None:
-        self._device, self._common, self._loaded = device, common, loaded
-        self._kinds = [group.kind for group in groups]
-        self._classes = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
-        arena = Arena(device)
+        self._device, self._common, self._loaded, self._abi = device, common, loaded, common_abi
+        self._arena = arena = Arena(device)
+        self._plans: dict[Any, list[_Step]] = {}
+        self._launchers: dict[int, Launcher] = {}
+        self._share: Share | None = None
+        self.candidates = 0
+        """The quartets that the last screening tested."""
         release = weakref.finalize(self, _release, device, arena)
         try:
             with device.active():
-                self._groups = [
-                    DeviceGroup(
-                        arena.copy_of(g.pairs), arena.copy_of(g.primitives), len(g), *starts
-                    )
-                    for g, starts in zip(groups, group_offsets(groups), strict=True)
-                ]
+                places = zip(groups, group_offsets(groups), strict=True)
+                self._groups = [DeviceGroup(group, arena, *starts) for group, starts in places]
+                self._capacity = list_capacity(device, self._groups)
+                self._lists = [arena.empty(self._capacity * TASK.itemsize) for _ in range(STREAMS)]
         except BaseException:
             release()
             raise
 
-    def _class(self, bra: int, ket: int, consumer: str, centres: int = 0) -> LoadedClass:
-        return self._loaded(self._kinds[bra].against(self._kinds[ket], centres), consumer)
+    def build(self, request: JKRequest) -> JKSums:
+        sums = JKSums.for_request(request)
+        results = {"packed_coulomb": sums.packed_coulomb, "exchange": sums.exchange}
+        sums.work = self._run(request, results, 0)
+        return sums
 
-    def _job(self, request: JKRequest, arena: Arena) -> np.ndarray:
+    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+        forces = np.zeros((request.densities.shape[1], 3))
+        self._run(request, {"forces": forces}, exchange_scale)
+        return forces
+
+    def _send(self, name: str, array: np.ndarray) -> int:
+        if address := self._arena.kept(name, array.nbytes) * bool(array.size):
+            self._device.upload(address, np.ascontiguousarray(array))
+        return address
+
+    def _job(self, request: JKRequest, results: dict[str, np.ndarray]) -> np.ndarray:
         job = new_job(request.omega)
         for name in ("densities", "packed_densities", "shell_weights"):
-            job[name] = arena.copy_of(getattr(request, name))
+            job[name] = self._send(name, getattr(request, name))
+        job["bras"]["weights"] = self._send("pair_weights", request.pair_weights)
+        by_shell, by_pair = request.shell_weights.max(axis=1), request.pair_weights.max()
+        if "forces" in results:
+            by_shell, by_pair = by_shell * by_shell.max(), by_pair**2
+        job["largest_weights"] = self._send("largest_weights", np.maximum(by_shell, by_pair))
+        for name, array in results.items():
+            if array.size:
+                job[name] = address = self._arena.kept(name, array.nbytes)
+                self._device.clear(address, array.nbytes)
         job["exchanges"], job["aos"] = request.densities.shape[:2]
         job["coulombs"], job["packed"] = request.packed_densities.shape
         job["shells"], job["tolerance"] = len(request.shell_weights), request.tolerance
         return job
 
-    def _block_size(self, bra: int, ket: int) -> int:
-        return self._kinds[bra].packed_size * self._kinds[ket].packed_size
-
-    def _launcher(self, arena: Arena, slots: dict[tuple[int, int], int]) -> Launcher:
-        """With room for the largest class's quartets all at once, if memory allows."""
-        needs = (
-            8
-            * (count + self._block_size(i, k))
-            * (self._groups[i].size * self._groups[k].size + WARP)
-            for (i, k), count in slots.items()
-            if count
-        )
-        return Launcher(self._device, arena, max(needs, default=0))
-
-    def build(self, request: JKRequest) -> JKSums:
-        sums = JKSums.for_request(request)
-        results = {"packed_coulomb": sums.packed_coulomb, "exchange": sums.exchange}
-        classes = {pair: self._class(*pair, "digest") for pair in self._classes}
-        with self._device.active(), Arena(self._device) as arena:
-            job = self._job(request, arena)
-            for name, array in results.items():
-                job[name] = arena.zeros(array.nbytes)
-            screener = Screener(self._device, self._common, self._groups, request, arena, job)
-            launcher = self._launcher(arena, {pair: each.slots for pair, each in classes.items()})
-            for (i, k), loaded in classes.items():
-                start, quartets = time.perf_counter(), 0
-                for count in screener.task_lists(i, k):
-                    launcher.consume(loaded, self._block_size(i, k), job, screener.tasks, count)
-                    quartets += count
-                work = ClassWork(time.perf_counter() - start, quartets, 0)
-                sums.work[self._kinds[i], self._kinds[k]] = work
+    def _run(
+        self, request: JKRequest, results: dict[str, np.ndarray], exchange_scale: float
+    ) -> Any:
+        device = self._device
+        with device.active():
+            job = self._job(request, results)
+            job["exchange_scale"] = exchange_scale
+            steps, counters = self._plan(request, job)
+            counts = np.zeros((len(steps), 2), np.int64)
+            if not steps:
+                return {}
+            device.clear(counters, counts.nbytes)
+            seconds = [
+                self._run_step(s, counters + n * _COUNTER_BYTES) for n, s in enumerate(steps)
+            ]
             for name, array in results.items():
                 if array.size:
-                    self._device.download(array, int(job[name]))
-        return sums
+                    device.download(array, int(job[name]))
+            device.download(counts, counters)
+        self.candidates, work = int(counts[:, 1].sum()), dict[Any, ClassWork]()
+        for step, own, quartets in zip(steps, seconds, counts[:, 0].tolist(), strict=True):
+            key = self._groups[step.groups[0]].kind, self._groups[step.groups[1]].kind
+            before = work.get(key, ClassWork(0, 0, 0))
+            work[key] = ClassWork(before.seconds + own, before.quartets + quartets, 0)
+        return work
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
-        forces = np.zeros((request.densities.shape[1], 3))
-        classes = {
-            (i, k): (self._class(i, k, "forces", 2), self._class(k, i, "forces", 1))
-            for i, k in self._classes
-        }
-        with self._device.active(), Arena(self._device) as arena:
-            job = self._job(request, arena)
-            job["forces"], job["exchange_scale"] = arena.zeros(forces.nbytes), exchange_scale
-            screener = Screener(self._device, self._common, self._groups, request, arena, job)
-            slots = {pair: max(each.slots for each in both) for pair, both in classes.items()}
-            launcher = self._launcher(arena, slots)
-            for pair, (by_bra, by_ket) in classes.items():
-                for count in screener.task_lists(*pair):
-                    swapped = job.copy()
-                    swapped["bras"], swapped["kets"] = job["kets"], job["bras"]
-                    launcher.consume(by_bra, 0, job, screener.tasks, count)
-                    launcher.consume(by_ket, 0, swapped, screener.tasks, count)
-            self._device.download(forces, int(job["forces"]))
-        return forces
+    def _run_step(self, step: _Step, counter: int) -> float:
+        start = time.perf_counter()
+        for launch in step.launches:
+            self._device.launch(*launch)
+        if step.batched:
+            self._device.download(count := np.zeros(1, np.int64), counter)
+            for loaded, block_size, job in step.batched:
+                launcher = self._launchers[bool(job["forces"])]
+                launcher.consume(loaded, block_size, job, self._lists[0], int(count[0]))
+        if not self.timed:
+            return np.nan
+        self._device.synchronize()
+        return time.perf_counter() - start
+
+    def _take(self, share: Share) -> None:
+        owned = (share.owns(i, np.arange(group.size)) for i, group in enumerate(self._groups))
+        self._rows = [np.flatnonzero(mask).astype(np.int32) for mask in owned]
+        self._arena.kept("rows", 4 * sum(group.size for group in self._groups))
+        address = self._send("rows", np.concatenate(self._rows))
+        self._first_rows = address + 4 * np.cumsum([0, *map(len, self._rows)])
+        self._share = share
+        self._plans.clear()
+
+    def _plan(self, request: JKRequest, job: np.ndarray) -> tuple[list[_Step], int]:
+        """An SCF asks for the same launches again and again, so they are worked out once."""
+        groups = self._groups
+        if request.share != self._share:
+            self._take(request.share)
+        key = job.tobytes(), request.single_below.tobytes()
+        if key not in self._plans:
+            lists = [
+                (i, k, piece, is_single)
+                for i in reversed(range(len(groups)))
+                for k in reversed(range(i + 1))
+                for is_single in range(1 + bool(request.limit_for(i, k)))
+                for piece in pieces(groups[i], groups[k], self._rows[i], self._capacity)
+            ]
+            before = self._arena.kept("counters", 0)
+            counters = self._arena.kept("counters", len(lists) * _COUNTER_BYTES)
+            if counters != before or len(self._plans) >= _KEPT_PLANS:
+                self._plans.clear()
+            steps = []
+            for number, (i, k, piece, is_single) in enumerate(lists):
+                own, limit = job.copy(), request.limit_for(i, k)
+                own["counter"] = counters + number * _COUNTER_BYTES
+                own["lowest"] = request.tolerance if is_single else max(limit, request.tolerance)
+                own["highest"] = limit if is_single else np.inf
+                steps.append(self._step(own, i, k, piece, bool(is_single), number % STREAMS))
+            self._reserve_scratch(steps, bool(job["forces"]))
+            self._plans[key] = steps
+        return self._plans[key], self._arena.kept("counters", 0)
+
+    def _step(
+        self, job: np.ndarray, i: int, k: int, piece: Piece, is_single: bool, stream: int
+    ) -> _Step:
+        bras, kets, weights = self._groups[i], self._groups[k], int(job["bras"]["weights"])
+        plain = bras.kind.against(kets.kind)._replace(is_single=is_single)
+        wanted = plain.for_forces() if job["forces"] else (plain,)
+        classes = [self._loaded(each, "forces" if each.centres else "digest") for each in wanted]
+        stream *= all(each.counts_on_device for each in classes)
+        for side, group in (("bras", bras), ("kets", kets)):
+            job[side] = *group.whole[:2], weights + 8 * group.first_pair, group.whole[2]
+        for name, value in piece._asdict().items():
+            job[name] = value
+        job["same_group"], job["rows"] = i == k, self._first_rows[i]
+        job["tasks"], job["task_count"] = self._lists[stream], -1
+        blocks = blocks_for(piece.end_row - piece.first_row, THREADS // WARP)
+        step = _Step(
+            (i, k),
+            [Launch(self._common, "screen", blocks, frozen(job, self._abi), stream=stream)],
+            [],
+        )
+        block_size = 0 if job["forces"] else bras.kind.packed_size * kets.kind.packed_size
+        block_size //= bras.kind.contractions * kets.kind.contractions
+        for loaded, sides in zip(classes, ((bras, kets), (kets, bras)), strict=False):
+            for own in _passes(job, loaded, *sides):
+                if loaded.counts_on_device:
+                    step.launches.append(
+                        evaluation(self._device, loaded, own, piece.size)._replace(stream=stream)
+                    )
+                else:
+                    step.batched.append((loaded, block_size, own))
+        return step
+
+    def _reserve_scratch(self, steps: list[_Step], for_forces: bool) -> None:
+        """Room for a whole list of the largest class, if memory allows."""
+        batched = [each for step in steps for each in step.batched]
+        if batched and for_forces not in self._launchers:
+            most = max(
+                each.buffer_slots + size * bool(each.buffer_slots) for each, size, _ in batched
+            )
+            wanted = 8 * most * (self._capacity + WARP)
+            self._launchers[for_forces] = Launcher(self._device, self._arena, wanted)
+
+
+def _passes(
+    job: np.ndarray, loaded: LoadedClass, bras: DeviceGroup, kets: DeviceGroup
+) -> Iterator[np.ndarray]:
+    """A job for each pass over the primitives that the combinations of contractions take."""
+    job, count = job.copy(), bras.kind.contractions * kets.kind.contractions
+    job["packed_strides"] = bras.kind.packed_size, kets.kind.packed_size
+    if count > 1 and loaded.combinations > 1:
+        job["primitive_strides"] = bras.stride, kets.stride
+        job["contractions"] = *bras.kind.block_shape[:2], *kets.kind.block_shape[:2]
+        for first in range(0, count, loaded.combinations):
+            job["first_combination"] = first
+            yield job.copy()
+        return
+    for both in product(bras.singles, kets.singles):
+        for side, (pairs, primitives, packed) in zip(("bras", "kets"), both, strict=True):
+            job[side] = pairs, primitives, 0, packed
+        yield job.copy()

@@ -27,15 +27,25 @@ LAUNCH = np.dtype(
         *((name, "i8") for name in ("shells", "first_row", "end_row", "first_ket", "end_ket")),
         ("same_group", "i8"),
         ("tolerance", "f8"),
+        ("packed_strides", "i8", 2),
+        ("primitive_strides", "i8", 2),
+        ("contractions", "i8", 4),
+        ("first_combination", "i8"),
+        ("largest_weights", "u8"),
+        *((name, "f8") for name in ("lowest", "highest")),
     ]
 )
 """`launch` in launch.cuh."""
+FIRST_ABI_BYTES: int = LAUNCH.fields["packed_strides"][1]  # type: ignore[index]
+STREAMS = 4
 
 TASK = np.dtype([("bra", "i4"), ("ket", "i4"), ("cut", "f4"), ("scale", "f4")])
 
 
 class Device(Protocol):
     """Memory is named by address. Every other method must be called inside `active`."""
+
+    multiprocessors: int
 
     def active(self) -> AbstractContextManager[None]: ...
 
@@ -53,7 +63,19 @@ class Device(Protocol):
 
     def load(self, path: Path) -> Any: ...
 
-    def launch(self, module: Any, kernel: str, blocks: int, job: np.ndarray) -> None: ...
+    def launch(
+        self,
+        module: Any,
+        kernel: str,
+        blocks: int,
+        job: np.ndarray,
+        threads: int = THREADS,
+        shared: int = 0,
+        stream: int = 0,
+    ) -> None:
+        """Returns at once. Launches on one stream run in order, and a download waits for all."""
+
+    def synchronize(self) -> None: ...
 
     def close(self) -> None:
         """Unload every module, free what is left and let go of the device."""
@@ -65,6 +87,18 @@ class Arena:
     def __init__(self, device: Device) -> None:
         self._device = device
         self._addresses: list[int] = []
+        self._kept: dict[str, tuple[int, int]] = {}
+
+    def kept(self, name: str, size: int) -> int:
+        """The same memory at every call, unless more is asked for."""
+        address, held = self._kept.get(name, (0, 0))
+        if size > held:
+            if address:
+                del self._kept[name]
+                self._addresses.remove(address)
+                self._device.free(address)
+            address, _ = self._kept[name] = self.empty(size), size
+        return address
 
     def empty(self, size: int) -> int:
         """Nothing is allocated for no bytes, and the address is then null."""

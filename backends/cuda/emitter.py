@@ -1,4 +1,4 @@
-"""`-t cuda`: a kernel as CUDA C, with one quartet in each thread."""
+"""`-t cuda`: a kernel as CUDA C, with one quartet to a thread or to a team of them."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
-from rcgc.dialects.slots import BufferedOp
+from rcgc.dialects.slots import WARP, BarrierOp, BufferedOp
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400
+# The sums that a thread can hold for general contractions, beside a small class's other values.
+_GENERAL_SUMS = 54
 
 
 @dataclass(frozen=True)
@@ -49,56 +51,95 @@ def emit_cuda(module: ModuleOp) -> str:
     kernel = lowered_kernel(module, "cuda")
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     assert isinstance(result, BufferedOp)
-    target = "real *block" if kernel.tier_number == 1 else "const tensor buffer"
-    entry_points = "forces" if kernel.kernel_class.centres else f"tier{kernel.tier_number}"
+    printer, team = Printer(kernel.kernel_class.is_single), kernel.team
+    entry_points = "shared" if team else f"tier{kernel.tier_number}"
+    macros = {
+        "TIER": kernel.tier_number,
+        "SLOTS": kernel.slot_count,
+        "SUMS": kernel.contract.layout.size,
+        "SUMS_SLOT": kernel.contract.first_slot or 0,
+        "RESULT_SLOT": result.first_slot or 0,
+        "QUARTETS": team.quartets if team else 0,
+        "PARTS": team.parts if team else 1,
+        "IN_STEP": int(bool(team and vrr)),
+        "COMBINATIONS": _combinations(kernel),
+    }
+    opening = "INLINE void {}(const launch &job, const task &own, tensor contracted, tensor {})"
+    contraction = braced(opening.format("contract", "buffer"), _contraction(kernel, printer))
+    target = "block" if kernel.tier_number == 1 else "buffer"
+    transforms = braced(opening.format("transform", target), _transforms(kernel, result, printer))
     lines = [
         *banner(kernel, "cuda"),
         *class_macros(kernel),
-        f"#define TIER {kernel.tier_number}",
-        f"#define SLOTS {kernel.slot_count}",
-        f"#define RESULT_SLOT {result.first_slot or 0}",
+        *(f"#define {name} {value}" for name, value in macros.items()),
         '#include "prologue.cuh"',
         "",
         *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
-        *marked(
-            braced(
-                f"INLINE void integrals(const launch &job, const task own, {target})",
-                _stages(kernel, result),
-            )
-        ),
+        *marked(["template <int N>", *contraction, "", *transforms]),
         "",
-        f'#include "{entry_points}.cuh"',
+        f'#include "{"forces" if kernel.kernel_class.centres else entry_points}.cuh"',
         '#include "describe.cuh"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 
-def _stages(kernel: KernelOp, result: Operation) -> list[str]:
-    def declare(name: str, op: BufferedOp) -> str:
-        if op.first_slot is not None:
-            return f"const tensor {name} = buffer + {op.first_slot};"
-        return f"real *const {name} = block;" if op is result else f"real {name}[{op.slot_count}];"
+def _combinations(kernel: KernelOp) -> int:
+    """How many combinations of general contractions one pass over the primitives can serve.
 
+    Two for each s shell is what the common basis sets need, and registers may allow fewer.
+    """
     contract = kernel.contract
-    lines = [declare("contracted", contract)]
+    if kernel.tier_number != 1 or contract.whole_vrr or kernel.kernel_class.centres:
+        return 1
+    room = _GENERAL_SUMS // contract.layout.size
+    return 2 ** max(0, min(kernel.quartet.count(0), room.bit_length() - 1))
+
+
+def _contraction(kernel: KernelOp, printer: Printer) -> list[str]:
+    contract, team = kernel.contract, kernel.team
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
-        body = factored_statements(vrr)
-        lines += [declare("work", vrr), *_primitive_loop([_SUMS_IN_MEMORY, *body])]
-    else:
-        for block in contract.blocks:
-            lines += braced("/* One loop over primitives */", _vertex_loop(contract, block))
-    source = "contracted"
-    for number, sweep in enumerate(op for op in kernel.transforms if isinstance(op, SweepOp)):
-        side, stage = sweep.side.data, f"stage{number}"
-        unrolled = kernel.tier_number == 1 and sweep.source.size <= _UNROLLED_ELEMENTS
-        loop = f"{'UNROLLED' if unrolled else 'ROLLED'} for (int i = 0; i < {sweep.repeats}; i++)"
+        body = factored_statements(vrr, printer, WARP // team.quartets if team else 1)
+        return [_declaration("work", vrr), *_primitive_loop([_SUMS_IN_MEMORY, *body])]
+    lines = []
+    for number, block in enumerate(contract.blocks):
+        opening = (
+            f"if (part() == {number % team.parts})" if team else "/* One loop over primitives */"
+        )
+        lines += braced(opening, _vertex_loop(contract, block, printer))
+    return lines
+
+
+def _declaration(name: str, op: BufferedOp) -> str:
+    if op.first_slot is not None:
+        return f"const tensor {name} = buffer + {op.first_slot};"
+    return f"real {name}[{op.slot_count}];"
+
+
+def _transforms(kernel: KernelOp, result: Operation, printer: Printer) -> list[str]:
+    lines, source = [], "contracted"
+    for number, op in enumerate(kernel.body.ops):
+        if isinstance(op, BarrierOp):
+            lines.append("meet();")
+        if not isinstance(op, SweepOp):
+            continue
+        side, stage = op.side.data, f"stage{number}"
+        unrolled = kernel.tier_number == 1 and op.source.size <= _UNROLLED_ELEMENTS
+        loop = (
+            f"UNROLLED for (int i = 0; i < {op.repeats}; i++)"
+            if unrolled
+            else f"EACH(i, {op.repeats}, 0)"
+        )
         body = [
             f"const separation g = separation_of(job.{side}s.pairs[own.{side}]);",
             f"const tensor in = {source}, out = {stage};",
-            *braced(loop, sweep_statements(sweep)),
+            *braced(loop, sweep_statements(op, None, printer)),
         ]
-        lines += [declare(stage, sweep), *braced(f"/* {sweep.target} */", body)]
+        is_block = op is result and kernel.tier_number == 1
+        lines.append(f"const tensor {stage} = block;" if is_block else _declaration(stage, op))
+        lines += braced(f"/* {op.target} */", body)
         source = stage
+    if result is kernel.contract and kernel.tier_number == 1:
+        lines.append("UNROLLED for (int i = 0; i < SUMS; i++) block[i] = contracted[i];")
     return lines
 
 
@@ -109,16 +150,15 @@ def _primitive_loop(body: list[str]) -> list[str]:
     parameters = (
         "const primitive_pair &bra, const primitive_pair &ket, const real *boys, bool fresh"
     )
-    return [f"each_primitive(job, own, [&]({parameters}) {{", *indented(body), "});"]
+    opening = f"each_primitive(job, own, weights, [&]({parameters}) {{"
+    return ["combinations<N> weights;", opening, *indented(body), "});"]
 
 
-def _vertex_loop(contract: ContractOp, block: Block) -> list[str]:
+def _vertex_loop(contract: ContractOp, block: Block, printer: Printer) -> list[str]:
     layout = contract.layout
     if contract.in_buffer is not None:
         statements = vertex_statements(
-            Printer(),
-            [block],
-            lambda vertex, name: f"add(out, {output_position(layout, vertex)}, {name});",
+            printer, [block], lambda v, name: f"add(out, {output_position(layout, v)}, {name});"
         )
         return _primitive_loop([_SUMS_IN_MEMORY, *statements])
     labels = (op.label for op in block.ops if isinstance(op, AccumulateOp))
@@ -134,11 +174,13 @@ def _vertex_loop(contract: ContractOp, block: Block) -> list[str]:
         values = [name, *(f"weight_of(bra, {w}) * {name}" for w in weights[1:])]
         return " ".join(f"{sums[vertex, w]} += {values[w]};" for w in weights)
 
+    declaration, *loop = _primitive_loop(vertex_statements(printer, [block], accumulate))
     return [
-        *(f"real {name} = 0;" for name in sums.values()),
-        *_primitive_loop(vertex_statements(Printer(), [block], accumulate)),
+        declaration,
+        *(f"weighted_sum<N> {name}{{weights}};" for name in sums.values()),
+        *loop,
         *(
-            f"contracted[{w * layout.vertices.size + output_position(layout, vertex)}] = {name};"
-            for (vertex, w), name in sums.items()
+            f"{name}.store(contracted, {w * layout.vertices.size + output_position(layout, v)});"
+            for (v, w), name in sums.items()
         ),
     ]

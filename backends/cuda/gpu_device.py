@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from rcgc.backends.cuda.device import THREADS
-from rcgc.dialects.errors import BackendError
+from rcgc.dialects.errors import BackendError, InputError
+
+_SHARED_WITHOUT_ASKING = 48 << 10
 
 
 def _driver() -> Any:
     if find_spec("pycuda") is None:
-        raise BackendError("pycuda is not installed; install rcgc[cuda]")
+        raise BackendError("pycuda is not installed; install rcgc[cuda13] or rcgc[cuda12]")
     try:
         from pycuda import driver
     except ImportError as error:
@@ -32,18 +35,33 @@ def _driver() -> Any:
     return driver
 
 
+@cache
+def _primary_context(index: int) -> Any:
+    """Kept for good: pycuda lets go by cuCtxDetach, and other libraries may be using it."""
+    return _driver().Device(index).retain_primary_context()
+
+
 class GpuDevice:
     """Works in the primary context, as CuPy and PyTorch do, and only inside `active`."""
 
-    def __init__(self, local_rank: int) -> None:
+    def __init__(self, local_rank: int, index: int | None = None) -> None:
+        """Without an `index`, the ranks of a node take its GPUs in turn."""
         self._driver = driver = _driver()
-        self.index = local_rank % driver.Device.count()
+        count = driver.Device.count()
+        self.index = local_rank % count if index is None else index
+        if self.index >= count:
+            raise InputError(f"there is no GPU {index}: {count} are visible, counted from 0")
         try:
             gpu = driver.Device(self.index)
             self.capability: tuple[int, int] = gpu.compute_capability()
-            self._context = gpu.retain_primary_context()
+            self.multiprocessors: int = gpu.get_attribute(
+                driver.device_attribute.MULTIPROCESSOR_COUNT
+            )
+            self.driver_version: int = driver.get_driver_version()
+            self._context = _primary_context(self.index)
         except driver.Error as error:
             raise BackendError(f"cannot open GPU {self.index}: {error}") from None
+        self._streams: dict[int, Any] = {}
         self._lock, self._process = threading.RLock(), os.getpid()
         self._allocations: dict[int, Any] = {}
         self._modules: list[Any] = []
@@ -98,10 +116,32 @@ class GpuDevice:
         self._modules.append(self._driver.module_from_buffer(path.read_bytes()))
         return len(self._modules) - 1
 
-    def launch(self, module: int, kernel: str, blocks: int, job: np.ndarray) -> None:
-        if (module, kernel) not in self._functions:
-            self._functions[module, kernel] = self._modules[module].get_function(kernel)
-        self._functions[module, kernel](job[()], block=(THREADS, 1, 1), grid=(int(blocks), 1))
+    def synchronize(self) -> None:
+        self._driver.Context.synchronize()
+
+    def launch(
+        self,
+        module: int,
+        kernel: str,
+        blocks: int,
+        job: np.ndarray,
+        threads: int = THREADS,
+        shared: int = 0,
+        stream: int = 0,
+    ) -> None:
+        if (function := self._functions.get((module, kernel))) is None:
+            function = self._modules[module].get_function(kernel).prepare(f"{job.nbytes}s")
+            if shared > _SHARED_WITHOUT_ASKING:
+                limit = self._driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES
+                function.set_attribute(limit, shared)
+            self._functions[module, kernel] = function
+        # These streams wait for the default one, on which copies run, and it for them.
+        if stream not in self._streams:
+            self._streams[stream] = self._driver.Stream()
+        shape = (int(blocks), 1), (threads, 1, 1)
+        function.prepared_async_call(
+            *shape, self._streams[stream], job.tobytes(), shared_size=shared
+        )
 
     def close(self) -> None:
         if self._context is None or os.getpid() != self._process:
@@ -109,7 +149,7 @@ class GpuDevice:
         with self.active():
             for address in list(self._allocations):
                 self.free(address)
+            self._streams.clear()
             self._functions.clear()
             self._modules.clear()
-        # Dropping it is how pycuda.autoprimaryctx lets go. `detach` would leave it current.
         self._context = None

@@ -25,6 +25,9 @@ _running = threading.RLock()
 class HostDevice:
     """Each allocation ends at a guard page and starts out as NaN, so that bad accesses show."""
 
+    # Few, so that blocks have to take several turns.
+    multiprocessors = 1
+
     def __init__(self) -> None:
         self._maps: dict[int, mmap.mmap] = {}
 
@@ -63,9 +66,21 @@ class HostDevice:
     def load(self, path: Path) -> ctypes.CDLL:
         return open_library(path)
 
-    def launch(self, module: ctypes.CDLL, kernel: str, blocks: int, job: np.ndarray) -> None:
+    def synchronize(self) -> None:
+        """A launch has finished when it returns."""
+
+    def launch(
+        self,
+        module: ctypes.CDLL,
+        kernel: str,
+        blocks: int,
+        job: np.ndarray,
+        threads: int = THREADS,
+        shared: int = 0,
+        stream: int = 0,
+    ) -> None:
         run = getattr(module, f"{kernel}_on_host")
-        if status := run(blocks, THREADS, ctypes.c_void_p(job.ctypes.data)):
+        if status := run(blocks, threads, ctypes.c_void_p(job.ctypes.data), shared):
             raise BackendError(f"the kernel {kernel} {_FAILURES[status]}")
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Launching one class on a list of tasks, in batches that fit in memory."""
+"""Launching one class on a list of tasks."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgc.backends.cuda.device import LAUNCH, TASK, THREADS, WARP, Arena, Device
+from rcgc.backends.cuda.device import FIRST_ABI_BYTES, LAUNCH, TASK, THREADS, WARP, Arena, Device
 from rcgc.dialects.errors import BackendError
 
 # Enough tasks to fill any GPU, and half of what is free stays for its other users.
 _MOST_SCRATCH = 2 << 30
+# Threads for each multiprocessor in a launch whose blocks take turns: twice what one can hold.
+_THREADS_TO_FILL = 4096
 
 
 class LoadedClass(NamedTuple):
@@ -21,20 +23,65 @@ class LoadedClass(NamedTuple):
     boys_rows: int
     boys_limit: float
     consumers: dict[str, int]
+    quartets: int = 0
+    """In a team's block. 0 if each thread has its own."""
+    parts: int = 1
+    combinations: int = 1
+    """Of general contractions, that `evaluate_general` takes at once."""
+    element_bytes: int = 8
+    abi: int = 1
+
+    @property
+    def buffer_slots(self) -> int:
+        return 0 if self.quartets else self.slots
+
+    @property
+    def counts_on_device(self) -> bool:
+        """Otherwise the host must know how many tasks there are, to cut them into batches."""
+        return self.abi > 1 and not self.buffer_slots
+
+
+class Launch(NamedTuple):
+    """The arguments of `Device.launch`."""
+
+    module: Any
+    kernel: str
+    blocks: int
+    job: np.ndarray
+    threads: int = THREADS
+    shared: int = 0
+    stream: int = 0
 
 
 def new_job(omega: float) -> np.ndarray:
     job = np.zeros((), LAUNCH)
-    job["omega"], job["attenuation"] = omega, omega**-2 if omega else 0
+    job["omega"], job["attenuation"], job["contractions"] = omega, omega**-2 if omega else 0, 1
     return job
+
+
+def frozen(job: np.ndarray, abi: int) -> np.ndarray:
+    """A copy, as long as a binary of this ABI expects it."""
+    return job.reshape(1).view(np.uint8)[: FIRST_ABI_BYTES if abi == 1 else None].copy()
 
 
 def blocks_for(items: int, per_block: int) -> int:
     return -(-items // per_block)
 
 
+def evaluation(device: Device, loaded: LoadedClass, job: np.ndarray, most_tasks: int) -> Launch:
+    """For a list of up to `most_tasks`."""
+    job["boys_rows"], job["over_boys_limit"] = loaded.boys_rows, 1 / loaded.boys_limit
+    threads = loaded.quartets * loaded.parts or THREADS
+    blocks = blocks_for(most_tasks, loaded.quartets or THREADS)
+    if loaded.counts_on_device:
+        blocks = min(blocks, device.multiprocessors * _THREADS_TO_FILL // threads)
+    kernel = "evaluate_general" if job["contractions"].prod() > 1 else "evaluate"
+    shared = loaded.quartets * loaded.slots * loaded.element_bytes
+    return Launch(loaded.module, kernel, blocks, frozen(job, loaded.abi), threads, shared)
+
+
 class Launcher:
-    """Owns the scratch memory that holds Tier 2 buffers and blocks of integrals."""
+    """Runs lists of known length, in batches whose buffers and blocks fit in its scratch memory."""
 
     def __init__(self, device: Device, arena: Arena, wanted_bytes: int) -> None:
         self._device = device
@@ -45,22 +92,22 @@ class Launcher:
         self, loaded: LoadedClass, block_size: int, job: np.ndarray, tasks: int, count: int
     ) -> Iterator[int]:
         """Yields each batch's size, once its blocks are ready. Size 0 asks for no blocks."""
-        per_warp = WARP * 8 * (loaded.slots + block_size)
+        slots = loaded.buffer_slots
+        per_warp = WARP * 8 * (slots + block_size)
         if per_warp > self._size:
             raise BackendError(
                 f"the GPU is out of memory: one warp needs {per_warp} bytes, "
                 f"and half of what is free is {self._size}"
             )
         batch = self._size // per_warp * WARP if per_warp else max(count, 1)
-        job["boys_rows"], job["over_boys_limit"] = loaded.boys_rows, 1 / loaded.boys_limit
         job["buffer"] = self._scratch
-        job["blocks"] = self._scratch + 8 * batch * loaded.slots if block_size else 0
+        job["blocks"] = self._scratch + 8 * batch * slots if block_size else 0
         for first in range(0, count, batch):
             size = min(batch, count - first)
             job["tasks"], job["task_count"] = tasks + first * TASK.itemsize, size
-            self._device.launch(loaded.module, "evaluate", blocks_for(size, THREADS), job)
-            if loaded.tier == 2 and block_size:
-                self._device.launch(loaded.module, "convert", blocks_for(size, WARP), job)
+            self._device.launch(*(launch := evaluation(self._device, loaded, job, size)))
+            if slots and block_size:
+                self._device.launch(loaded.module, "convert", blocks_for(size, WARP), launch.job)
             yield size
 
     def store(
@@ -74,7 +121,7 @@ class Launcher:
         self, loaded: LoadedClass, block_size: int, job: np.ndarray, tasks: int, count: int
     ) -> None:
         """Into J and K, or with no block size into forces."""
-        buffered = loaded.tier == 2 and block_size > 0
+        buffered = loaded.buffer_slots > 0 and block_size > 0
         for size in self._evaluate(loaded, block_size * buffered, job, tasks, count):
             if buffered:
-                self._device.launch(loaded.module, "digest", size, job)
+                self._device.launch(loaded.module, "digest", size, frozen(job, loaded.abi))

@@ -1,69 +1,87 @@
-"""Making task lists on the device. Only their lengths come back to the host."""
+"""Pairs on the device, and the pieces in which their quartets are screened."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import isqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rcgc.backends.cuda.device import TASK, THREADS, WARP, Arena, Device
-from rcgc.backends.cuda.launcher import blocks_for
-from rcgc.backends.interface import JKRequest
+from rcgc.backends.cuda.device import STREAMS, TASK, WARP, Arena, Device
+from rcgc.backends.interface import SCALE, WEIGHTS, PairGroup
 
-_MOST_TASKS = 1 << 24
-
-
-class DeviceGroup(NamedTuple):
-    pairs: int
-    primitives: int
-    size: int
-    first_pair: int
-    packed: int
+_MOST_TASKS = 1 << 23
+# Flops in one launch, at worst: under a second on the slowest GPU, whose display has a watchdog.
+_MOST_WORK = 5e10
 
 
-class Screener:
-    def __init__(
-        self,
-        device: Device,
-        module: Any,
-        groups: Sequence[DeviceGroup],
-        request: JKRequest,
-        arena: Arena,
-        job: np.ndarray,
-    ) -> None:
-        self._device, self._module, self._groups, self._job = device, module, groups, job
-        self._weights = arena.copy_of(request.pair_weights)
-        owned = [request.share.owns(i, np.arange(group.size)) for i, group in enumerate(groups)]
-        self._rows = [np.flatnonzero(mask).astype(np.int32) for mask in owned]
-        self._device_rows = [arena.copy_of(rows) for rows in self._rows]
-        most = max(group.size for group in groups) ** 2
-        room = device.free_bytes() // (8 * TASK.itemsize)
-        self._capacity = max(WARP, min(most, _MOST_TASKS, room))
-        self.tasks = arena.empty(self._capacity * TASK.itemsize)
-        job["counter"] = arena.empty(8)
+def single_contractions(group: PairGroup) -> Iterator[PairGroup]:
+    """The same pairs once for each contraction, with its weights in their scales."""
+    kind = group.kind
+    if kind.contractions == 1:
+        yield group
+        return
+    for number, (first, second) in enumerate(np.ndindex(kind.block_shape[:2])):
+        pairs, table = group.pairs.copy(), group.primitives[:, : WEIGHTS.start].copy()
+        pairs["primitives"] = pairs["primitives"] // group.primitives.shape[1] * table.shape[1]
+        pairs["first_ao"] += first * kind.sizes[0]
+        pairs["second_ao"] += second * kind.sizes[1]
+        table[:, SCALE] *= group.primitives[:, WEIGHTS][:, number]
+        yield PairGroup(kind._replace(first_contractions=1, second_contractions=1), pairs, table)
 
-    def task_lists(self, bra: int, ket: int) -> Iterator[int]:
-        """Points the job at the two groups, then fills `tasks` again and again."""
-        device, job, count = self._device, self._job, np.zeros(1, np.int64)
-        for side, group in (("bras", self._groups[bra]), ("kets", self._groups[ket])):
-            weights = self._weights + 8 * group.first_pair
-            job[side] = group.pairs, group.primitives, weights, group.packed
-        job["same_group"], job["rows"] = bra == ket, self._device_rows[bra]
-        rows, columns = self._rows[bra], self._groups[ket].size
-        # A warp screens one row, so a list is kept tall enough to occupy the device.
-        width = min(columns, max(WARP, isqrt(self._capacity)))
-        height = self._capacity // width
-        for first_ket in range(0, columns, width):
-            start = int(np.searchsorted(rows, first_ket)) if bra == ket else 0
-            for first_row in range(start, len(rows), height):
-                end_row = min(len(rows), first_row + height)
-                job["first_row"], job["end_row"], job["tasks"] = first_row, end_row, self.tasks
-                job["first_ket"], job["end_ket"] = first_ket, min(columns, first_ket + width)
-                device.clear(int(job["counter"]), count.nbytes)
-                blocks = blocks_for(end_row - first_row, THREADS // WARP)
-                device.launch(self._module, "screen", blocks, job)
-                device.download(count, int(job["counter"]))
-                if count[0]:
-                    yield int(count[0])
+
+class DeviceGroup:
+    """A group whole, for classes that share its primitives, and by contraction for the rest."""
+
+    def __init__(self, group: PairGroup, arena: Arena, first_pair: int, packed: int) -> None:
+        self.kind, self.size, self.first_pair = group.kind, len(group), first_pair
+        self.stride, self.longest = (
+            group.primitives.shape[1],
+            int(group.pairs["primitive_count"].max()),
+        )
+        components = group.kind.packed_size // group.kind.contractions
+        self.singles = [
+            (arena.copy_of(each.pairs), arena.copy_of(each.primitives), packed + n * components)
+            for n, each in enumerate(single_contractions(group))
+        ]
+        self.whole = self.singles[0]
+        if len(self.singles) > 1:
+            self.whole = arena.copy_of(group.pairs), arena.copy_of(group.primitives), packed
+
+
+class Piece(NamedTuple):
+    """Rows of the bras that this process owns, against a range of kets."""
+
+    first_row: int
+    end_row: int
+    first_ket: int
+    end_ket: int
+
+    @property
+    def size(self) -> int:
+        return (self.end_row - self.first_row) * (self.end_ket - self.first_ket)
+
+
+def list_capacity(device: Device, groups: list[DeviceGroup]) -> int:
+    """Tasks in each stream's list."""
+    room = device.free_bytes() // (8 * STREAMS * TASK.itemsize)
+    return max(WARP, min(max(group.size for group in groups) ** 2, _MOST_TASKS, room))
+
+
+def pieces(
+    bras: DeviceGroup, kets: DeviceGroup, rows: np.ndarray, capacity: int
+) -> Iterator[Piece]:
+    """Each has no more quartets than a list holds, even if all survive."""
+    order = bras.kind.against(kets.kind).order
+    work = bras.longest * kets.longest * (60 + 2 * (order + 1) ** 4)
+    capacity = min(capacity, max(WARP, int(_MOST_WORK / work)))
+    # A warp screens one row, so a piece is kept tall enough to occupy the device.
+    width = min(kets.size, max(WARP, isqrt(capacity), capacity // max(1, len(rows))))
+    height = capacity // width
+    for first_ket in range(0, kets.size, width):
+        start = int(np.searchsorted(rows, first_ket)) if bras is kets else 0
+        for first in range(start, len(rows), height):
+            yield Piece(
+                first, min(len(rows), first + height), first_ket, min(kets.size, first_ket + width)
+            )

@@ -1,9 +1,10 @@
-"""The bytes that one thread moves through the Tier 2 buffer, counted from the IR."""
+"""The bytes that one quartet moves through its Tier 2 slots, counted from the IR."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from rcgc.backends.cuda.device import THREADS
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
@@ -29,6 +30,11 @@ def _table_accesses(vrr: FactoredVrrOp) -> int:
 
 
 def buffer_traffic(kernel: KernelOp) -> Traffic:
+    return Traffic(0, 0) if kernel.team else slot_traffic(kernel)
+
+
+def slot_traffic(kernel: KernelOp) -> Traffic:
+    """Wherever the slots are."""
     if kernel.tier_number != 2:
         return Traffic(0, 0)
     contract, sums = kernel.contract, kernel.contract.layout.size
@@ -42,14 +48,18 @@ def buffer_traffic(kernel: KernelOp) -> Traffic:
             accesses = sum(isinstance(op, ReadOp | WriteOp) for op in sweep.body.ops)
             per_quartet += sweep.repeats * accesses
     # The conversion reads and writes each integral, and the digestion reads it. Forces only read.
-    per_quartet += (1 if kernel.kernel_class.centres else 3) * layout_of(kernel.integrals).size
-    return Traffic(8 * per_primitive, 8 * per_quartet)
+    # On chip, each of the six contractions reads it.
+    passes = 1 if kernel.kernel_class.centres else 6 if kernel.team else 3
+    per_quartet += passes * layout_of(kernel.integrals).size
+    return Traffic(kernel.element_bytes * per_primitive, kernel.element_bytes * per_quartet)
 
 
 def kernel_counts(kernel: KernelOp) -> Statistics:
     traffic = buffer_traffic(kernel)
     return statistics(kernel) | {
-        "buffer_bytes": 8 * kernel.slot_count,
+        "threads": kernel.team.threads if kernel.team else THREADS,
+        "team_bytes": kernel.shared_bytes,
+        "buffer_bytes": 0 if kernel.team else kernel.element_bytes * kernel.slot_count,
         "buffer_bytes_per_primitive": traffic.per_primitive,
         "buffer_bytes_per_quartet": traffic.per_quartet,
     }

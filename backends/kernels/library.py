@@ -14,8 +14,8 @@ from rcgc.dialects.errors import BackendError
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
-KERNEL_ABI = 1
-"""Raise this when a structure or entry point under native/ changes."""
+KERNEL_ABI = 2
+"""Raise this when a structure or entry point under native/ changes. Earlier ones must still run."""
 
 _SETTINGS = {"target": str, "arch": str, "pipeline": str, "spherical": bool, "abi": int}
 
@@ -72,6 +72,6 @@ def configured_libraries(target: str, pipeline: str, spherical: bool) -> list[Li
     libraries = [Library.open(Path(folder)) for folder in folders]
     suitable = [each for each in libraries if wanted.items() <= each.manifest.items()]
     for library in suitable:
-        if library.manifest["abi"] != KERNEL_ABI:
-            raise BackendError(f"{library.folder} is for another rcgc; run rcgc build again")
+        if not 1 <= library.manifest["abi"] <= KERNEL_ABI:
+            raise BackendError(f"{library.folder} needs a newer rcgc")
     return suitable

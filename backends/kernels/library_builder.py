@@ -20,7 +20,7 @@ class LibraryBuilder:
     def __init__(
         self, folder: Path, target: str, arch: str, pipeline: str, spherical: bool
     ) -> None:
-        self._recipe = Recipe("cuda" if target == "cuda" else "c", pipeline, spherical)
+        self._recipe = Recipe("cuda" if target == "cuda" else "c", pipeline, spherical, arch)
         self._has_plugins = uses_plugins(pipeline, self._recipe.target)
         arch = arch if target == "cuda" else isa_name(arch)
         self._compiler: Compiler = find_nvcc(arch) if target == "cuda" else find_toolchain(arch)
@@ -85,6 +85,7 @@ class LibraryBuilder:
             if isinstance(self._compiler, Nvcc):
                 binary, resources = self._compiler.build_with_report(source, Path(scratch))
                 entry |= resources._asdict()
+                entry["shared_bytes"] += entry.get("team_bytes", 0)
             else:
                 binary = self._compiler.build(source, Path(scratch))
         source_name, binary_name = (f"rcgc_{name}{suffix}" for suffix in self._suffixes)
@@ -104,6 +105,7 @@ class LibraryBuilder:
             "version": MANIFEST_VERSION,
             "abi": KERNEL_ABI,
             **self._settings,
+            **({"cuda": self._compiler.major} if isinstance(self._compiler, Nvcc) else {}),
             "kernels": kernels,
         }
         self._replace(self._folder / MANIFEST, (json.dumps(manifest, indent=1) + "\n").encode())

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rcgc.backends.kernels.cache import NAMED_PIPELINES, KernelCache, checksum, uses_plugins
-from rcgc.backends.kernels.library import Library
+from rcgc.backends.kernels.library import KERNEL_ABI, Library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
+from rcgc.passes.manager.context import compiling_for
 
 COMMON = "common"
 """The binary that holds a target's class-independent code."""
@@ -40,6 +41,7 @@ class Recipe:
     target: str
     pipeline: str
     spherical: bool
+    arch: str = ""
 
     def _module(self, name: str) -> Any:
         """A pipeline that is not one of ours is checked before its code can run."""
@@ -48,9 +50,12 @@ class Recipe:
         from rcgc.passes.manager.pipelines import compile_class
 
         lower = compile_class if self.pipeline in NAMED_PIPELINES else checked_class
-        module = lower(KernelClass.from_name(name), self.spherical, self.pipeline, self.target)
+        with compiling_for(self.target, self.arch):
+            module = lower(KernelClass.from_name(name), self.spherical, self.pipeline, self.target)
         if kernels_in(module)[0].kernel_class.name != name:
-            raise PipelineError("the pipeline must not differentiate: forces do that themselves")
+            raise PipelineError(
+                "the pipeline must not differentiate or lower the precision: the engine does both"
+            )
         return module
 
     def source(self, name: str) -> str:
@@ -103,6 +108,17 @@ class BinaryStore:
             return bool(self._compiler)
         except BackendError:
             return False
+
+    @property
+    def library_abi(self) -> int:
+        return int(self._library.manifest["abi"]) if self._library else KERNEL_ABI
+
+    def abi_of(self, path: Path) -> int:
+        return (
+            self.library_abi
+            if self._library and path.parent == self._library.folder
+            else KERNEL_ABI
+        )
 
     def _cache(self, needed: str) -> KernelCache:
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from xdsl.dialects.builtin import I64, IntegerAttr, ModuleOp
+from xdsl.dialects.builtin import I64, AnyFloat, IntegerAttr, ModuleOp, f32, f64
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
     IRDLOperation,
@@ -25,13 +25,22 @@ from rcgc.dialects.eri.stage_ops import (
     FactoredVrrOp,
     HrrOp,
     RelabelOp,
+    SweepOp,
     TransformOp,
     VrrOp,
     layout_of,
 )
 from rcgc.dialects.liveness import live_ranges
-from rcgc.dialects.nodes import check_contents
-from rcgc.dialects.slots import BufferedOp, Lifetime, check_slots
+from rcgc.dialects.nodes import OpError, check_contents
+from rcgc.dialects.slots import (
+    MOST_SHARED_BYTES,
+    BarrierOp,
+    BufferedOp,
+    Lifetime,
+    Team,
+    TeamAttr,
+    check_slots,
+)
 
 
 def storage_of(value: SSAValue) -> Operation:
@@ -48,9 +57,13 @@ class KernelOp(IRDLOperation):
     name = "recurrence.kernel"
     momenta = prop_def(QuartetAttr)
     tier = opt_prop_def(IntegerAttr[I64])
+    shared = opt_prop_def(TeamAttr)
+    element = opt_prop_def(AnyFloat)
     body = region_def("single_block")
     traits = traits_def(NoTerminator(), IsolatedFromAbove())
-    assembly_format = "$momenta (`tier` $tier^)? $body attr-dict"
+    assembly_format = (
+        "$momenta (`element` $element^)? (`tier` $tier^)? (`shared` $shared^)? $body attr-dict"
+    )
 
     def __init__(self, quartet: Quartet, body: Region) -> None:
         super().__init__(properties={"momenta": QuartetAttr(quartet)}, regions=[body])
@@ -61,11 +74,29 @@ class KernelOp(IRDLOperation):
 
     @property
     def kernel_class(self) -> KernelClass:
-        return KernelClass(self.quartet, self.contract.layout.bra.derivatives)
+        return KernelClass(self.quartet, self.contract.layout.bra.derivatives, self.element == f32)
 
     @property
     def tier_number(self) -> int | None:
         return None if self.tier is None else self.tier.value.data
+
+    @property
+    def team(self) -> Team | None:
+        """If the slots of a Tier 2 kernel are in shared memory, and not in the global buffer."""
+        return None if self.shared is None else self.shared.data
+
+    @property
+    def memory(self) -> str | None:
+        """Where the values live that outlast a graph."""
+        return "shared" if self.team else {1: "registers", 2: "global"}.get(self.tier_number or 0)
+
+    @property
+    def element_bytes(self) -> int:
+        return 4 if self.element == f32 else 8
+
+    @property
+    def shared_bytes(self) -> int:
+        return self.team.quartets * self.slot_count * self.element_bytes if self.team else 0
 
     @property
     def contract(self) -> ContractOp:
@@ -94,7 +125,7 @@ class KernelOp(IRDLOperation):
         return plain and self.spherical and self.quartet.pair(side)[1] == 0
 
     def lifetimes(self) -> list[Lifetime]:
-        stages = list(self.body.block.ops)
+        stages = [op for op in self.body.block.ops if not isinstance(op, BarrierOp)]
         ranges = live_ranges([([op], [*map(storage_of, op.operands)]) for op in stages])
         found = [Lifetime(op, *ranges[op]) for op in stages if isinstance(op, BufferedOp)]
         if isinstance(vrr := self.contract.whole_vrr, FactoredVrrOp):
@@ -114,10 +145,11 @@ class KernelOp(IRDLOperation):
         self._check_traces()
         self._check_tier()
         self._check_slots()
+        self._check_barriers()
 
     def _check_chain(self) -> None:
         block = self.body.block
-        check_contents(self, block, (ContractOp, TransformOp, ConsumerOp))
+        check_contents(self, block, (ContractOp, TransformOp, ConsumerOp, BarrierOp))
         if [op for op in block.ops if isinstance(op, ContractOp)] != [block.first_op]:
             raise VerifyException(f"{self.name} must start with its only recurrence.contract")
         expected = Layout.before_hrr(self.quartet, self.contract.layout.bra.derivatives)
@@ -151,6 +183,14 @@ class KernelOp(IRDLOperation):
     def _check_tier(self) -> None:
         if self.tier_number not in (None, 1, 2):
             raise VerifyException(f"the tier is 1 or 2, not {self.tier_number}")
+        if self.element not in (None, f32, f64):
+            raise VerifyException(f"the element type is f64 or f32, not {self.element}")
+        if self.team and self.tier_number != 2:
+            raise VerifyException("only a Tier 2 kernel can have its slots in shared memory")
+        if self.shared_bytes > MOST_SHARED_BYTES:
+            raise VerifyException(
+                f"no GPU has {self.shared_bytes} bytes of shared memory for a block"
+            )
         if self.contract.in_buffer is not None and self.tier_number != 2:
             raise VerifyException("only a Tier 2 kernel can accumulate in the buffer")
 
@@ -163,6 +203,18 @@ class KernelOp(IRDLOperation):
         if any(isinstance(op, HrrOp | Cart2SphOp) for op in self.transforms):
             raise VerifyException("either every stage has a slot or none has")
         check_slots(lifetimes)
+
+    def _check_barriers(self) -> None:
+        """Each stage deals its work to other threads than the last, so a barrier must part them."""
+        if not self.team or not self.slot_count:
+            return
+        is_pending = False
+        for op in self.body.block.ops:
+            if is_pending and isinstance(op, SweepOp | ConsumerOp):
+                raise OpError(op, f"{op.name} needs a barrier before it reads shared memory")
+            is_pending = isinstance(op, BufferedOp) or (
+                is_pending and not isinstance(op, BarrierOp)
+            )
 
 
 def kernels_in(module: ModuleOp) -> list[KernelOp]:

@@ -73,14 +73,17 @@ class KernelClass(NamedTuple):
 
     quartet: Quartet
     centres: int = 0
+    is_single: bool = False
+    """Whether it computes in FP32."""
 
     @staticmethod
     def from_name(name: str) -> KernelClass:
-        return KernelClass(Quartet(*map(int, name[:4])), len(name) - 4)
+        plain = name.removesuffix("s")
+        return KernelClass(Quartet(*map(int, name[:4])), len(plain) - 4, plain != name)
 
     @property
     def name(self) -> str:
-        return self.quartet.name + "ab"[: self.centres]
+        return self.quartet.name + "ab"[: self.centres] + "s" * self.is_single
 
     @property
     def order(self) -> int:
@@ -90,7 +93,7 @@ class KernelClass(NamedTuple):
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
         """The two kernels that together give this quartet's forces."""
         la, lb, lc, ld = self.quartet
-        return KernelClass(self.quartet, 2), KernelClass(Quartet(lc, ld, la, lb), 1)
+        return self._replace(centres=2), KernelClass(Quartet(lc, ld, la, lb), 1, self.is_single)
 
 
 def with_forces(classes: Iterable[KernelClass]) -> set[KernelClass]:

@@ -42,7 +42,7 @@ from rcgc.dialects.eri.tiles import TABLES, product_loops, table_of
 from rcgc.dialects.labels import Label, label_text
 from rcgc.dialects.loops import LoopOp, check_accesses
 from rcgc.dialects.nodes import AccumulateOp, SinkOp, WriteOp, check_contents, unit_if
-from rcgc.dialects.slots import BufferedOp
+from rcgc.dialects.slots import BarrierOp, BufferedOp
 
 
 def layout_of(value: SSAValue) -> Layout:
@@ -186,12 +186,16 @@ class FactoredVrrOp(BufferedOp):
         check_contents(self, self.body.block, allowed, AXIS_FACTORS)
         _check_outputs(self, [self.body.block], table)
         if self.tiles is not None:
-            check_contents(self, self.tiles.block, (LoopOp,))
+            check_contents(self, self.tiles.block, (LoopOp, BarrierOp))
             defined = {
                 "boys": np.ones(sum(span.high for span in layout.spans) + 1, bool),
                 "work": np.arange(self.slot_count) < len(AXES) * len(table),
             }
-            check_accesses(self.loops, defined, "out", layout.vertices.size)
+            kernel = self.parent_op().parent_op()  # type: ignore[union-attr]
+            shared = ["work"] * (
+                getattr(kernel, "shared", None) is not None and self.slot is not None
+            )
+            check_accesses(self.tiles.ops, defined, "out", layout.vertices.size, shared)
 
 
 class TransformOp(IRDLOperation, ABC):

@@ -82,6 +82,8 @@ def statistics(kernel: KernelOp) -> Statistics:
         "primitive_flops": per_primitive,
         "contracted_flops": per_quartet,
         "tier": kernel.tier_number,
+        "memory": kernel.memory,
+        "element": f"f{8 * kernel.element_bytes}",
         "slots": kernel.slot_count,
         "slots_unpacked": sum(op.slot_count for op in buffered),
     }

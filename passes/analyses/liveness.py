@@ -10,6 +10,7 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.labels import Place
 from rcgc.dialects.liveness import Step, live_after
 from rcgc.dialects.loops import LoopOp, reads_of, writes_of
 from rcgc.dialects.nodes import AccumulateOp, PutOp, SinkOp
@@ -30,8 +31,10 @@ def peak_live(block: Block) -> int:
     return max(live_counts(list(block.ops)), default=0)
 
 
-def _table_step(loop: LoopOp) -> Step[tuple[str, int]]:
-    def elements(block: Block, places: list) -> set[tuple[str, int]]:
+def table_step(loop: LoopOp) -> Step[tuple[str, int]]:
+    """The elements that a loop sets, and those that it reads."""
+
+    def elements(block: Block, places: list[Place]) -> set[tuple[str, int]]:
         return {(p.tensor, a) for p, at in loop.addresses(block, places) for a in at.tolist()}
 
     body = loop.body.block
@@ -47,7 +50,7 @@ def vrr_live_counts(kernel: KernelOp) -> list[int]:
     size, loops = len(table_of(vrr.layout)), vrr.loops
     orders = sum(span.high for span in vrr.layout.spans) + 1
     start = [("work", i) for i in range(len(AXES) * size)] + [("boys", m) for m in range(orders)]
-    held = live_after([(start, []), *map(_table_step, loops)])
+    held = live_after([(start, []), *map(table_step, loops)])
     counts = [(len(AXES) - 1) * size + count for count in live_counts(list(vrr.body.ops))]
     for loop, before, after in zip(loops, held, held[1:], strict=False):
         for block in loop.blocks:

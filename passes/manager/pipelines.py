@@ -27,6 +27,7 @@ from rcgc.passes.factorize_vrr import FactorizeVrrPass
 from rcgc.passes.legalize_tier import LegalizeTierPass
 from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
 from rcgc.passes.lower_hrr import LowerHrrPass
+from rcgc.passes.lower_precision import LowerPrecisionPass
 from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.plugins import own_frame, plugin_passes
 from rcgc.passes.manager.registry import PASSES
@@ -44,8 +45,8 @@ DEFAULTS = {
         "schedule-axis-major,schedule-depth-first,fuse-spherical,reorder-hrr,lower-hrr"
     ),
     "cuda": (
-        "drop-traces,factorize-vrr{above=1000},lower-axis-priority,schedule-axis-major,"
-        "split-contract,fuse-spherical,reorder-hrr,split-sweeps,legalize-tier,allocate-slots"
+        "drop-traces,factorize-vrr{above=300},lower-axis-priority,schedule-axis-major,split-contract,"
+        "fuse-spherical,reorder-hrr,split-sweeps,legalize-tier{policy=shared},allocate-slots"
     ),
 }
 
@@ -136,6 +137,8 @@ def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
     module = build_module(wanted.quartet, spherical)
     if wanted.centres:
         DifferentiatePass("a" if wanted.centres == 1 else "ab").apply(make_context(), module)
+    if wanted.is_single:
+        LowerPrecisionPass().apply(make_context(), module)
     return module
 
 

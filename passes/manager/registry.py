@@ -14,6 +14,7 @@ _NAMES = (
     "legalize-tier",
     "lower-axis-priority",
     "lower-hrr",
+    "lower-precision",
     "reorder-hrr",
     "schedule-axis-major",
     "schedule-depth-first",

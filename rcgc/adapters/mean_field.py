@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -28,6 +28,8 @@ def accelerate(
     tol: float | None = None,
     pipeline: str = "default",
     comm: Any = None,
+    device: int | Sequence[int] | None = None,
+    precision: str = "mixed",
 ) -> Any:
     """A copy of `mf` whose Coulomb and exchange matrices come from rcgc.
 
@@ -36,7 +38,7 @@ def accelerate(
     """
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(f"accelerate needs a PySCF mean-field object, not {type(mf).__name__}")
-    settings = Settings(backend, threads, pipeline, comm)
+    settings = Settings(backend, threads, pipeline, comm, device, precision)
     result = _with_pairs(mf, PairCache(settings))
     # Opened now, so that a missing compiler or a misspelt pass is reported by this call.
     settings.ranks.together(lambda: settings.backend_for(mf.mol))

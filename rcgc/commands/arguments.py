@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from rcgc.backends.interface import BACKENDS
+from rcgc.backends.interface import BACKENDS, PRECISIONS
 from rcgc.formats.files import LONGEST_NUMBER
 
 
@@ -44,6 +44,10 @@ def within(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str
     return convert
 
 
+def _devices(text: str) -> list[int]:
+    return list(map(within(int, 0, 1023), text.split(",")))
+
+
 def add_scf(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE.xyz")
@@ -66,6 +70,8 @@ def add_scf(parser: argparse.ArgumentParser) -> None:
     add("--conv-tol", type=within(float, 1e-16, 1e-2), default=1e-10, help="default: 1e-10 hartree")
     add("--tol", type=within(float, 0, 1e-5), default=1e-13, help="screening (default: 1e-13)")
     add("--backend", choices=BACKENDS, default="auto")
+    add("--device", type=_devices, metavar="N[,N]", help="the GPUs to use (default: one per rank)")
+    add("--precision", choices=PRECISIONS, default="mixed", help="mixed keeps to --tol too")
     add("--threads", type=within(int, 1, 4096), metavar="N", help="default: PySCF's count")
     add("--pipeline", default="default", help="the passes that make the kernels")
     add("--json", action="store_true", help="the result on stdout, and the rest on stderr")
@@ -85,6 +91,7 @@ def add_build(parser: argparse.ArgumentParser) -> None:
 
 
 def add_doctor(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", type=_devices, metavar="N[,N]", help="the GPUs to check")
     parser.add_argument(
         "--thorough", action="store_true", help="include d shells, which takes longer"
     )

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 
 import numpy as np
 from pyscf import gto, scf
 
 from rcgc.adapters.blas import better_core_type, pyscf_blas
+from rcgc.backends.cuda.gpu_device import GpuDevice
+from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.interface import BACKENDS
 from rcgc.backends.kernels.cache import cache_root
 from rcgc.commands.guard import one_line
@@ -15,6 +18,18 @@ from rcgc.dialects.errors import BackendError
 from rcgc.engine.jk import JKEngine
 
 _TOLERANCE = 1e-10
+
+
+def _gpu_chain(indices: list[int]) -> Iterator[str]:
+    """Each link from pycuda to a compiler, as far as the first that fails."""
+    try:
+        for device in (GpuDevice(0, index) for index in indices):
+            major, minor = divmod(device.driver_version // 10, 100)
+            yield f"device {device.index} is {device.arch}; its driver runs CUDA {major}.{minor}"
+            compiler = find_nvcc(device.arch, device.driver_version)
+            yield f"compiler {compiler.command[0]} is CUDA {compiler.major}"
+    except BackendError as cause:
+        yield f"stops at: {cause}"
 
 
 def _blas_verdict() -> str:
@@ -32,10 +47,13 @@ def run(arguments: argparse.Namespace) -> int:
     mol = gto.M(atom=atoms, basis="6-31g*" if arguments.thorough else "6-31g", verbose=0)
     dm = np.random.default_rng(0).uniform(-1, 1, (mol.nao, mol.nao))
     expected = np.array(scf.hf.get_jk(mol, dm, hermi=0))
-    errors = {}
+    errors, results = {}, {}
+    for line in _gpu_chain(arguments.device or [0]):
+        print(f"{'gpu':10} {one_line(line)}", flush=True)
     for backend in BACKENDS[1:]:
         try:
-            found = np.array(JKEngine(mol, backend).get_jk(dm, hermi=0))
+            engine = JKEngine(mol, backend, device=arguments.device if backend == "cuda" else None)
+            found = results[backend] = np.array(engine.get_jk(dm, hermi=0))
         except BackendError as cause:
             print(f"{backend:10} not usable: {one_line(cause)}", flush=True)
             continue
@@ -45,6 +63,9 @@ def run(arguments: argparse.Namespace) -> int:
             f"{backend:10} {verdict}: J and K differ from PySCF's by {errors[backend]:.1e}",
             flush=True,
         )
+    if {"cpu", "cuda"} <= results.keys():
+        difference = np.abs(results["cuda"] - results["cpu"]).max()
+        print(f"{'gpu':10} differs from the CPU by {difference:.1e}")
     choice = next((name for name in ("cuda", "cpu") if name in errors), None)
     print(f"{'auto':10} {f'chooses {choice}' if choice else 'has no backend to choose'}")
     print(f"{'blas':10} {_blas_verdict()}")

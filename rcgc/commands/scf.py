@@ -36,7 +36,13 @@ class _Calculation:
         checkpoint = arguments.checkpoint
         self._guess = load_density(checkpoint, mol) if checkpoint else None
         options = arguments.backend, arguments.threads, arguments.tol, arguments.pipeline
-        self._mf = mf = accelerate(mean_field_for(mol, arguments.xc), *options, launched_world())
+        self._mf = mf = accelerate(
+            mean_field_for(mol, arguments.xc),
+            *options,
+            launched_world(),
+            arguments.device,
+            arguments.precision,
+        )
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
         mf.callback = self._after_cycle
         self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from rcgc.engine.options import Settings
@@ -18,6 +19,8 @@ class JKEngine:
         tol: contributions whose Schwarz bound times the density is below this are skipped.
         pipeline: the passes that make the kernels, as `rcgc-opt --pass-pipeline` takes them.
         comm: an mpi4py communicator whose ranks share each build. Every call is then collective.
+        device: a GPU's number, or several that share each build.
+        precision: `mixed` sends contributions to FP32 where rounding stays below `tol`; `double`.
     """
 
     def __init__(
@@ -28,9 +31,11 @@ class JKEngine:
         tol: float = 1e-13,
         pipeline: str = "default",
         comm: Any = None,
+        device: int | Sequence[int] | None = None,
+        precision: str = "mixed",
     ) -> None:
         self._mol, self._tolerance = mol, tol
-        self._pairs = PairCache(Settings(backend, threads, pipeline, comm))
+        self._pairs = PairCache(Settings(backend, threads, pipeline, comm, device, precision))
         self._prepared()
 
     @property

@@ -5,13 +5,15 @@ from __future__ import annotations
 import logging
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda.runtime import open_gpu, open_host
-from rcgc.backends.interface import BACKENDS, Backend
+from rcgc.backends.cuda.several import SeveralGpus
+from rcgc.backends.interface import BACKENDS, PRECISIONS, Backend
 from rcgc.backends.kernels.cache import usable_cores
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.ranks import Ranks
@@ -63,6 +65,8 @@ class Settings:
     threads: int | None = None
     pipeline: str = "default"
     comm: Any = None
+    device: int | Sequence[int] | None = None
+    precision: str = "mixed"
     ranks: Ranks = field(init=False, repr=False)
     _opened: dict[tuple[str, bool], Backend] = field(default_factory=dict, init=False, repr=False)
 
@@ -75,6 +79,23 @@ class Settings:
             raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {self.backend!r}")
         checked_threads(self.threads)
         checked_pipeline(self.pipeline)
+        if self.precision not in PRECISIONS:
+            raise InputError(f"precision is {' or '.join(PRECISIONS)}, not {self.precision!r}")
+        if self._devices() and self.backend not in ("auto", "cuda"):
+            raise InputError(f"device chooses a GPU, but the backend is {self.backend}")
+
+    def _devices(self) -> list[int]:
+        """This process's GPUs, if the user chose. The ranks of a node take a list's in turn."""
+        if self.device is None:
+            return []
+        listed: Any = (
+            list(self.device) if isinstance(self.device, list | tuple | range) else [self.device]
+        )
+        is_valid = all(isinstance(each, numbers.Integral) and int(each) >= 0 for each in listed)
+        if not listed or not is_valid or len(set(listed)) < len(listed):
+            raise InputError(f"device is a GPU's number or a list of them, not {self.device!r}")
+        own = listed[self.ranks.local_rank % len(listed) :: self.ranks.on_node]
+        return list(map(int, own))
 
     def thread_count(self) -> int:
         """Left to itself, a rank takes no more than its part of the cores that it shares."""
@@ -100,7 +121,9 @@ class Settings:
         if name == "cpu":
             return CpuBackend(self.pipeline, spherical)
         if name == "cuda":
-            return open_gpu(self.pipeline, spherical, self.ranks.local_rank)
+            indices: list[Any] = self._devices() or [None]  # type: ignore[list-item]
+            gpus = [open_gpu(self.pipeline, spherical, self.ranks.local_rank, i) for i in indices]
+            return gpus[0] if len(gpus) == 1 else cast(Backend, SeveralGpus(gpus))
         if name == "cuda-host":
             return open_host(self.pipeline, spherical)
         try:
@@ -119,4 +142,11 @@ class Settings:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A communicator cannot travel, so an unpickled engine works alone."""
-        return Settings, (self.backend, self.threads, self.pipeline)
+        return Settings, (
+            self.backend,
+            self.threads,
+            self.pipeline,
+            None,
+            self.device,
+            self.precision,
+        )

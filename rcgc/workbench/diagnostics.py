@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -43,7 +43,7 @@ class Source:
         self.file, self.text, self._offset = file, text, offset
         self._spans: dict[Operation, Span] = {}
 
-    def diagnostic(self, span: Span | None, message: object, stage: str) -> Diagnostic:
+    def diagnostic(self, span: Span[Any] | None, message: object, stage: str) -> Diagnostic:
         _, line, column = ("", 1, 1) if span is None else span.get_location()
         cause = (str(message).strip().splitlines() or [""])[0]
         return Diagnostic(self.file, line + self._offset, column, cause, stage)

@@ -1,10 +1,18 @@
 """What ptxas makes of the generated source."""
 
+import os
+
 import pytest
 
+import rcgc
+from benchmarks.sass import class_cost
 from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.backends.kernels.store import COMMON, Recipe
 from rcgc.dialects.eri.shells import Quartet, canonical_quartets
+from rcgc.passes.analyses.occupancy import resident_warps
+from rcgc.passes.analyses.shared_memory import shared_budget
 from rcgc.workbench.measure import measure
+from support import run
 
 
 def figures(name, pipeline="default", arch="sm_80"):
@@ -16,6 +24,11 @@ def check_spills(name):
     assert found["spills"] == 0 or sum(map(int, name)) > 8
     assert max(found["spill_stores"], found["stack_bytes"]) <= 1024
     assert 0 < found["registers"] <= 255 and found["shared_bytes"] <= 48 * 1024
+    if max(name) <= "2":
+        assert found["buffer_bytes"] == 0 and found["stack_bytes"] <= 176
+        assert (
+            resident_warps(found["threads"], found["registers"], found["team_bytes"], "sm_80") >= 8
+        )
 
 
 @pytest.mark.parametrize("name", ["1110", "2111", "2222", "4310", "4431"])
@@ -33,7 +46,55 @@ def test_spills_are_seen_where_they_happen():
     assert figures("2111", "paper")["spills"] > 1000
 
 
-@pytest.mark.parametrize("arch", ["sm_75", "sm_90", "sm_120"])
+@pytest.mark.parametrize("arch", ["sm_75", "sm_86", "sm_90", "sm_120"])
 @pytest.mark.parametrize("name", ["2110", "2121", "3231"])
 def test_other_architectures(name, arch):
-    assert figures(name, arch=arch)["registers"]
+    found = figures(name, arch=arch)
+    assert found["registers"] and found["team_bytes"] <= shared_budget(arch)
+    assert not found["buffer_bytes"]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("arch", ["sm_75", "sm_86", "sm_90"])
+def test_every_class_to_d_on_other_architectures(arch):
+    for quartet in canonical_quartets(2):
+        test_other_architectures(quartet.name, arch)
+
+
+def test_an_old_driver_or_gpu_gets_cuda_12(tmp_path):
+    for arch, driver in [("sm_70", None), ("sm_80", 12040)]:
+        compiler = find_nvcc(arch, driver)
+        assert compiler.major == 12
+    for name in (COMMON, "1010", "1111", "1000ab"):
+        cubin, resources = compiler.build_with_report(
+            Recipe("cuda", "default", True).source(name), tmp_path
+        )
+        assert cubin.startswith(b"\x7fELF") and resources.registers
+    with pytest.raises(rcgc.Error, match="the driver runs at most CUDA 11"):
+        find_nvcc("sm_80", 11080)
+
+
+@pytest.mark.parametrize(
+    "fault", ["exit 1", 'case "$1" in --*) echo V13.0 sm_80;; *) exit 1;; esac']
+)
+def test_an_unusable_nvcc_first_on_the_path(fault, tmp_path):
+    (tmp_path / "nvcc").write_text(f"#!/bin/sh\n{fault}\n")
+    (tmp_path / "nvcc").chmod(0o755)
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    done = run(
+        "rcgc", "build", "--target=cuda", "--lmax=0", "-o", tmp_path / "lib", env=environment
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"), [("1010", 180), ("1111", 920), ("2111", 1800), ("2120", 1300)]
+)
+def test_fp64_instructions_for_a_primitive(name, theirs):
+    """GPU4PySCF 1.9.0's exchange kernels take that many."""
+    cost = class_cost(Quartet(*map(int, name)), find_nvcc("sm_80"))
+    assert cost.figures["primitive_flops"] / 2 < cost.fp64 <= theirs
+
+
+def test_the_smallest_class_makes_few_loads():
+    assert 0 < class_cost(Quartet(0, 0, 0, 0), find_nvcc("sm_80")).loads <= 10

@@ -37,10 +37,28 @@ def test_auto_ranges_stacks_and_forces(gpu):
     )
 
 
+def test_chosen_devices(stand_in):
+    script = """
+        from stand_in_driver import counts
+        mol = molecule(basis="6-31g")
+        check_jk(mol, backend="cuda", device=2)
+        assert (counts()["device"], counts()["retained"]) == (2, 1)
+        check_jk(mol, backend="cuda", device=[0, 1])
+        assert counts()["retained"] == 3
+        plain = converged(scf.RHF(mol))
+        found = rcgc.accelerate(plain, "cuda", device=[0, 1]).Gradients().kernel()
+        assert_close(found, plain.Gradients().kernel(), 1e-8)
+        with pytest.raises(rcgc.Error, match="no GPU 3"):
+            rcgc.JKEngine(mol, device=3)
+    """
+    run_script(script, stand_in | {"STAND_IN_DEVICES": "3"})
+
+
 def test_doctor(gpu):
     done = run("rcgc", "doctor", env=os.environ | gpu)
     assert done.returncode == 0
     assert done.stdout.count("usable: J and K differ") == 3 and "chooses cuda" in done.stdout
+    assert all(link in done.stdout for link in ("driver runs CUDA", "compiler", "from the CPU"))
 
 
 def test_pairs_stay_on_the_device_and_nothing_leaks(stand_in):
@@ -53,10 +71,12 @@ def test_pairs_stay_on_the_device_and_nothing_leaks(stand_in):
         before = counts()
         assert before["allocations"] and before["launches"] and not before["contexts"]
         engine.get_jk(random_density(mol))
-        assert counts()["allocations"] == before["allocations"]
+        assert counts()["allocated"] == before["allocated"]
+        assert counts()["downloads"] == before["downloads"] + 3
         del engine
         gc.collect()
         assert [counts()[name] for name in ("allocations", "modules", "complaints")] == [0, 0, 0]
+        assert counts()["retained"] == 1
         """,
         stand_in,
     )
@@ -87,13 +107,17 @@ def test_the_stand_in_objects_to_misuse(stand_in):
     script = """
         from stand_in_driver import counts
         from rcgc.backends.cuda.launcher import new_job
+        from rcgc.dialects.eri.shells import KernelClass
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         backend = rcgc.JKEngine(gto.M(atom="He", basis="6-31g"), "cuda")._prepared().backend
         device = backend._device
+        backend.prepare([kind := KernelClass.from_name("1000")])
+        unused = backend.loaded(kind, "digest").module
         misuses = [
             lambda: device.upload(device.allocate(8), np.zeros(2)),
-            lambda: device.launch(backend._common, "screen", 1, np.zeros((), [("short", "i8")])),
             lambda: device.launch(backend._common, "screen", 0, new_job(0)),
+            lambda: device.launch(backend._common, "screen", 1, new_job(0), shared=1 << 16),
+            lambda: device.launch(unused, "evaluate", 1, np.zeros((), [("short", "i8")])),
         ]
         for number, misuse in enumerate(misuses, start=1):
             with pytest.raises(rcgc.Error), device.active():
@@ -109,6 +133,7 @@ def test_the_stand_in_objects_to_misuse(stand_in):
         ({"STAND_IN_DEVICES": "0"}, "no usable GPU"),
         ({"NVCC": "/missing/nvcc"}, "no CUDA compiler"),
         ({"STAND_IN_ARCH": "35"}, "'sm_35' is not supported"),
+        ({"STAND_IN_CUDA": "12040"}, "driver runs at most CUDA 12"),
         ({"STAND_IN_MEMORY": "30000"}, "out of memory"),
         ({"LD_LIBRARY_PATH": ""}, "no NVIDIA driver"),
     ],

@@ -1,8 +1,13 @@
 """The generated CUDA source, run on the host with guard pages around every allocation."""
 
+import re
+import sys
+
 import numpy as np
 import pytest
-from pyscf import gto
+from pyscf import gto, scf
+from xdsl.parser import Parser
+from xdsl.utils.exceptions import VerifyException
 
 import rcgc
 from rcgc.backends.cuda import host_device, screener
@@ -10,11 +15,21 @@ from rcgc.backends.cuda.runtime import open_host
 from rcgc.backends.interface import BOUND, JKRequest, Share
 from rcgc.backends.kernels import store
 from rcgc.dialects.eri.shells import KernelClass, canonical_quartets
+from rcgc.dialects.recurrence import make_context
 from rcgc.engine.basis import read_basis
 from rcgc.engine.integrals import integral_block
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs import ao_indices, build_pairs
-from support import FOUR_SHELLS, assert_close, check_jk, four_shells, molecule, random_density
+from support import (
+    FOUR_SHELLS,
+    ROOT,
+    assert_close,
+    check_jk,
+    four_shells,
+    molecule,
+    random_density,
+    run,
+)
 
 UNROLLED = "lower-axis-priority,schedule-axis-major,fuse-spherical"
 TIERS = [f"{UNROLLED},legalize-tier{{policy=tier{tier}}}" for tier in (1, 2)]
@@ -26,9 +41,9 @@ def test_water(pipeline):
     check_jk(mol, random_density(mol, symmetric=False), backend="cuda-host", pipeline=pipeline)
 
 
-@pytest.mark.parametrize("tier", [1, 2])
-def test_factorised_classes_in_either_tier(tier):
-    pipeline = f"factorize-vrr,legalize-tier{{policy=tier{tier}}}"
+@pytest.mark.parametrize("policy", ["tier1", "tier2", "shared"])
+def test_factorised_classes_in_any_memory(policy):
+    pipeline = f"factorize-vrr,legalize-tier{{policy={policy}}}"
     check_jk(molecule(basis="6-31g", cart=True), backend="cuda-host", pipeline=pipeline)
 
 
@@ -104,11 +119,66 @@ def test_shells_beyond_g_go_to_the_cpu():
     assert Settings("cuda-host").backend_for(mol).name == "cpu"
 
 
-def test_a_missing_barrier_gives_a_wrong_answer(empty_cache, monkeypatch):
-    original = store.Recipe.source
+BARRIERS = {
+    "off chip": (TIERS[1], "__syncthreads();", 99),
+    "after the contraction": ("default", "\n  meet();", 1),
+    "between tables": (
+        "factorize-vrr,legalize-tier{policy=shared}",
+        "\n    meet();\n    EACH(n",
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("barrier", BARRIERS)
+def test_a_missing_barrier_gives_a_wrong_answer(barrier, empty_cache, monkeypatch):
+    (pipeline, text, count), original = BARRIERS[barrier], store.Recipe.source
+    without = text.replace("meet();", "").replace("__syncthreads();", "")
     monkeypatch.setattr(
-        store.Recipe, "source", lambda *given: original(*given).replace("__syncthreads();", "")
+        store.Recipe, "source", lambda *given: original(*given).replace(text, without, count)
     )
     mol = four_shells((1, 1, 1, 1))
-    found = integral_block(mol, FOUR_SHELLS, open_host(TIERS[1], True))
+    # Memory that no thread has written yet is NaN, which the engine would refuse.
+    monkeypatch.setattr("rcgc.engine.integrals.check_finite", lambda _: None)
+    found = integral_block(mol, FOUR_SHELLS, open_host(pipeline, True))
     assert not np.allclose(found, mol.intor("int2e", shls_slice=FOUR_SHELLS))
+
+
+def test_the_verifier_needs_every_barrier():
+    text = rcgc.compile_quartet((2, 2, 2, 1)).ir
+    places = [match.start() for match in re.finditer("recurrence.barrier", text)]
+    assert len(places) == 5
+    for place in places:
+        dropped = text[:place] + text[place + len("recurrence.barrier") :]
+        with pytest.raises(VerifyException, match="needs a barrier"):
+            Parser(make_context(), dropped).parse_module().verify()
+
+
+@pytest.mark.parametrize("omega", [0, -0.4])
+def test_general_contractions_share_their_primitives(omega):
+    """Three contractions of s and two of p, which no class takes in one pass."""
+    rows = [[9.0, 0.3, 0.2, 0.1], [2.0, 0.5, -0.4, 0.3], [0.4, 0.4, 0.8, -0.9]]
+    basis = [[0, *rows], [1, *(row[:3] for row in rows)]]
+    mol = gto.M(atom="He 0 0 0; He 0.2 0.3 1.1", basis=basis, verbose=0)
+    with mol.with_range_coulomb(omega):
+        engine = check_jk(mol, backend="cuda-host")
+    assert len(engine._prepared().basis.shells) == 4
+
+
+def test_screening_leaves_hopeless_runs_early():
+    mol = molecule("water10", "sto-3g")
+    engine = rcgc.JKEngine(mol, "cuda-host", tol=1e-4, precision="double")
+    engine.get_jk(scf.RHF(mol).get_init_guess())
+    prepared = engine._prepared()
+    pairs, survivors = (
+        sum(map(len, prepared.groups)),
+        sum(w.quartets for w in prepared.last_work.values()),
+    )
+    assert survivors <= prepared._builder.candidates < pairs**2 / 4
+
+
+def test_the_gpu_benchmark_runs():
+    flags = "--backend=cuda-host", "--case=water/6-31G", "--repeats=1"
+    done = run(sys.executable, ROOT / "tools/gpu_benchmark.py", *flags)
+    differences = re.findall(r"\| rcgc, cuda-host.* \| (\S+) \|$", done.stdout, re.MULTILINE)
+    assert len(differences) == 2 and max(map(float, differences)) < 1e-10, done.stderr

@@ -22,7 +22,8 @@ def test_cuda_manifest_and_resuming(build, tmp_path):
     manifest = json.loads((tmp_path / "lib/manifest.json").read_text())
     entry = manifest["kernels"]["1111"]
     assert (manifest["version"], manifest["arch"], entry["tier"]) == (1, "sm_80", 2)
-    assert min(entry[name] for name in ("registers", "shared_bytes", "buffer_bytes", "flops")) > 0
+    assert min(entry[name] for name in ("registers", "shared_bytes", "flops")) > 0
+    assert (entry["memory"], entry["buffer_bytes"]) == ("shared", 0)
     assert (
         entry["spill_stores"] == 0
         and "__global__" in (tmp_path / "lib" / entry["source"]).read_text()

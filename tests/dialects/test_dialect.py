@@ -27,6 +27,7 @@ FORMS = [
     "drop-traces",
     f"differentiate,{BUFFERED}",
     "differentiate{centres=a}",
+    "lower-precision,factorize-vrr,legalize-tier{policy=shared},allocate-slots",
     f"drop-traces,{BUFFERED}",
     f"drop-traces,factorize-vrr,{BUFFERED}",
 ]

@@ -47,7 +47,17 @@ def build(folder):
 
 def counts():
     """In a process that runs on the stand-in: what it holds, and what it has seen."""
-    names = ("allocations", "modules", "contexts", "allocated", "launches", "complaints", "device")
+    names = (
+        "allocations",
+        "modules",
+        "contexts",
+        "allocated",
+        "launches",
+        "complaints",
+        "device",
+        "downloads",
+        "retained",
+    )
     values = (ctypes.c_long * len(names))()
     ctypes.CDLL("libcuda.so.1").stand_in_counts(values)
     return dict(zip(names, values, strict=True))

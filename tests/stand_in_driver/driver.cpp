@@ -3,6 +3,7 @@
 //   STAND_IN_TWINS    the folder of <CRC-32 of a cubin>.so
 //   STAND_IN_ARCH     such as 80          STAND_IN_DEVICES  how many
 //   STAND_IN_MEMORY   bytes               STAND_IN_FAIL_AT  the allocation that fails, from 1
+//   STAND_IN_CUDA     such as 12040
 #include <dlfcn.h>
 #include <elf.h>
 #include <sys/mman.h>
@@ -22,14 +23,15 @@ enum { OK = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NO_DEVICE = 100, INVALID_CO
 constexpr size_t PAGE = 4096;
 
 struct Function {
-  int (*run)(unsigned, unsigned, const void *);
+  int (*run)(unsigned, unsigned, const void *, unsigned);
   size_t argument_bytes;
+  unsigned shared_limit = 48 * 1024;
 };
 
 std::map<size_t, size_t> allocations;
 std::set<void **> modules;
 thread_local std::vector<long> contexts;
-long retained[8], allocation_count, launches, complaints, last_device = -1;
+long retained[8], allocation_count, launches, complaints, last_device = -1, streams, downloads;
 
 long setting(const char *name, long otherwise) {
   const char *text = getenv(name);
@@ -66,8 +68,8 @@ unsigned crc32(const unsigned char *bytes, size_t size) {
 
 struct LeakCheck {
   ~LeakCheck() {
-    if (!allocations.empty() || !modules.empty() || std::count(retained, retained + 8, 0) != 8)
-      complain(0, "memory, modules or a context are still held at exit");
+    if (!allocations.empty() || !modules.empty() || streams)
+      complain(0, "memory, modules or streams are still held at exit");
   }
 } leak_check;
 }  // namespace
@@ -81,12 +83,13 @@ struct LeakCheck {
 extern "C" {
 void stand_in_counts(long *out) {
   const long counts[] = {(long)allocations.size(), (long)modules.size(), (long)contexts.size(),
-                         allocation_count, launches, complaints, last_device};
+                         allocation_count, launches, complaints, last_device, downloads,
+                         8 - std::count(retained, retained + 8, 0)};
   std::copy(std::begin(counts), std::end(counts), out);
 }
 
 int cuInit(unsigned) { return setting("STAND_IN_DEVICES", 1) ? OK : NO_DEVICE; }
-int cuDriverGetVersion(int *version) { return *version = 13000, OK; }
+int cuDriverGetVersion(int *version) { return *version = setting("STAND_IN_CUDA", 13000), OK; }
 int cuDeviceGetCount(int *count) { return *count = setting("STAND_IN_DEVICES", 1), OK; }
 int cuDeviceGet(int *device, int number) {
   return *device = number, number < setting("STAND_IN_DEVICES", 1) ? OK : INVALID_VALUE;
@@ -94,6 +97,19 @@ int cuDeviceGet(int *device, int number) {
 int cuDeviceComputeCapability(int *major, int *minor, int) {
   const long arch = setting("STAND_IN_ARCH", 80);
   return *major = arch / 10, *minor = arch % 10, OK;
+}
+int cuDeviceGetAttribute(int *value, int attribute, int) {
+  enum { MULTIPROCESSOR_COUNT = 16 };
+  return *value = 1, attribute == MULTIPROCESSOR_COUNT ? OK : INVALID_VALUE;
+}
+int cuStreamCreate(long *stream, unsigned flags) {
+  NEEDS_CONTEXT;
+  if (flags) return complain(INVALID_VALUE, "a stream that does not wait for copies");
+  return *stream = ++streams, OK;
+}
+int cuStreamDestroy_v2(long) {
+  NEEDS_CONTEXT;
+  return streams--, OK;
 }
 int cuGetErrorString(int status, const char **text) {
   return *text = status == OUT_OF_MEMORY ? "out of memory" : status == NO_DEVICE ? "no device" : "error", OK;
@@ -155,7 +171,7 @@ int cuMemcpyHtoD_v2(size_t to, const void *from, size_t size) {
 }
 int cuMemcpyDtoH_v2(void *to, size_t from, size_t size) {
   NEEDS_MEMORY(from, size);
-  return memcpy(to, (void *)from, size), OK;
+  return downloads++, memcpy(to, (void *)from, size), OK;
 }
 int cuMemsetD8_v2(size_t to, unsigned char value, size_t size) {
   NEEDS_MEMORY(to, size);
@@ -189,15 +205,21 @@ int cuModuleGetFunction(Function **function, void **module, const char *name) {
 }
 int cuFuncSetBlockShape(Function *, int, int, int) { return OK; }
 
+int cuFuncSetAttribute(Function *function, int attribute, int value) {
+  const long arch = setting("STAND_IN_ARCH", 80), kb = arch == 80 ? 163 : arch == 90 ? 227 : arch > 80 ? 99 : 64;
+  if (attribute != 8 || value > kb * 1024) return complain(INVALID_VALUE, "too much shared memory");
+  return function->shared_limit = value, OK;
+}
+
 int cuLaunchKernel(Function *function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
                    unsigned block_y, unsigned block_z, unsigned shared, void *, void **, void **extra) {
   NEEDS_CONTEXT;
-  if (!blocks || blocks >> 31 || !threads || threads > 1024 || shared > 48 * 1024 ||
+  if (!blocks || blocks >> 31 || !threads || threads > 1024 || shared > function->shared_limit ||
       grid_y * grid_z * block_y * block_z != 1)
     return complain(INVALID_VALUE, "a launch outside the limits");
   if (!extra || *(size_t *)extra[3] != function->argument_bytes)
     return complain(INVALID_VALUE, "arguments of the wrong size");
   launches++;
-  return function->run(blocks, threads, extra[1]) ? complain(LAUNCH_FAILED, "a kernel that failed") : OK;
+  return function->run(blocks, threads, extra[1], shared) ? complain(LAUNCH_FAILED, "a kernel that failed") : OK;
 }
 }

@@ -3,7 +3,8 @@
 #include "kernel_abi.h"
 
 #define CONSTANT static const
-#define EACH(i, count) ROLLED for (int i = 0; i < (count); i++)
+#define EACH(i, count, first_part) ROLLED for (int i = 0; i < (count); i++)
+INLINE void meet(void) {}
 typedef real *tensor;
 typedef long address;
 INLINE real reread(real value) { return value; }

@@ -16,22 +16,38 @@ INLINE double inverse_root(double x) {
   return y + y * e * (0.5 + e * (0.375 + e * 0.3125));
 }
 
+INLINE float inverse_root(float x) {
+#ifdef __CUDACC__
+  const float y = rsqrtf(x);
+#else
+  const float y = 1 / sqrtf(x);
+#endif
+  return y + 0.5f * y * (1 - x * y * y);
+}
+
+// Two coefficients in one load.
+struct alignas(2 * sizeof(real)) real_pair {
+  real first, second;
+};
+
 INLINE void boys_values(const launch &job, const primitive_pair &bra, const primitive_pair &ket,
-                        bool attenuated, bool negated, double (&values)[ORDER + 1]) {
-  const double x = bra.centre[0] - ket.centre[0], y = bra.centre[1] - ket.centre[1],
-               z = bra.centre[2] - ket.centre[2], r2 = x * x + y * y + z * z;
-  const double width = bra.inverse + ket.inverse + (attenuated ? job.attenuation : 0);
-  const double root = inverse_root(fmax(width, r2 * job.over_boys_limit)), rho = root * root;
-  const double position = 10 * r2 * rho;
-  const int index = (int)(position + 0.5);
-  const double *row = job.boys_rows + 8 * index, d = position - index;
-  double f = row[6], decay = 1;
-  UNROLLED for (int k = 5; k >= 0; k--) f = f * d + row[k];
-  UNROLLED for (int k = 7; k > 0; k--) decay = 1 - decay * d * (0.1 / k);
-  decay *= row[7];
+                        real attenuation, real sign, real (&values)[ORDER + 1]) {
+  const real x = gap(bra, ket, 0), y = gap(bra, ket, 1), z = gap(bra, ket, 2), r2 = x * x + y * y + z * z;
+  const real width = bra_inverse(bra) + ket_inverse(ket) + attenuation, far = r2 * (real)job.over_boys_limit;
+  const real root = inverse_root(width > far ? width : far), rho = root * root;
+  const real position = 10 * r2 * rho;
+  const int index = (int)(position + (real)0.5);
+  const real_pair *row = (const real_pair *)job.boys_rows + 4 * index;
+  const real_pair c0 = row[0], c2 = row[1], c4 = row[2], c6 = row[3];
+  const real d = position - index;
+  real f = c6.first, decay = 1;
+  f = ((((f * d + c4.second) * d + c4.first) * d + c2.second) * d + c2.first) * d + c0.second;
+  f = f * d + c0.first;
+  UNROLLED for (int k = SINGLE ? 4 : 7; k > 0; k--) decay = 1 - decay * d * (real)(0.1 / k);
+  decay *= c6.second;
   values[ORDER] = f;
   UNROLLED for (int m = ORDER - 1; m >= 0; m--)
-    values[m] = f = (0.2 * position * f + decay) * (1.0 / (2 * m + 1));
-  double scale = bra.scale * ket.scale * (negated ? -root : root);
+    values[m] = f = ((real)0.2 * position * f + decay) * (real)(1.0 / (2 * m + 1));
+  real scale = (real)(bra.scale * ket.scale) * sign * root;
   UNROLLED for (int m = 0; m <= ORDER; m++, scale *= rho) values[m] *= scale;
 }

@@ -1,7 +1,7 @@
 // Lets a host C++ compiler build and run the generated CUDA source, unchanged.
 //
-// The threads of a block are fibers that switch at barriers and warp operations. Blocks run one
-// after another, so a missing barrier shows but a race between blocks does not.
+// The threads of a block are fibers that switch at barriers and warp operations. Between those they
+// run in shuffled order. Blocks run one after another, so a missing barrier shows but a race between blocks does not.
 #include <math.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -10,27 +10,30 @@
 #define __device__
 #define __forceinline__ inline
 #define __shared__ static
-#define KERNEL(name)                                                                  \
+#define TEAM_MEMORY(name) real *const name = (real *)host::team_memory
+#define KERNEL_OF(size, name)                                                           \
   static void name(const launch job);                                                 \
   extern "C" const unsigned long name##_argument_bytes = sizeof(launch);              \
-  extern "C" int name##_on_host(unsigned blocks, unsigned threads, const void *job) { \
-    return threads != THREADS ? host::BAD_SHAPE                                       \
-        : host::run([](const void *job) { name(*(const launch *)job); }, blocks, threads, job); \
+  extern "C" int name##_on_host(unsigned blocks, unsigned threads, const void *job, unsigned shared) { \
+    return threads != size ? host::BAD_SHAPE                                          \
+        : host::run([](const void *job) { name(*(const launch *)job); }, blocks, threads, job, shared); \
   }                                                                                   \
   static void name(const launch job)
 
-static struct { unsigned x; } threadIdx, blockIdx;
+static struct { unsigned x; } threadIdx, blockIdx, gridDim;
 
 namespace host {
 enum status { FINISHED, DEADLOCK, BAD_SHAPE, NO_MEMORY };
 enum state { READY, AT_BARRIER, IN_WARP_OPERATION, DONE };
-enum { MOST_THREADS = 64, STACK_BYTES = 4 << 20, GUARD_BYTES = 1 << 16 };
+enum { MOST_THREADS = 256, STACK_BYTES = 4 << 20, GUARD_BYTES = 1 << 16 };
 
 static ucontext_t scheduler, fibers[MOST_THREADS];
 static state states[MOST_THREADS];
 static long long offered[MOST_THREADS], exchanged[MOST_THREADS];
 static void (*kernel)(const void *);
 static const void *argument;
+static char *team_memory;
+static bool votes, vote_result;
 
 static void wait(state reason) {
   states[threadIdx.x] = reason;
@@ -55,19 +58,35 @@ static bool wake(unsigned threads) {
     if (count(first, first + 32, IN_WARP_OPERATION) == 32)
       for (unsigned i = first; i < first + 32; i++)
         exchanged[i] = offered[i], states[i] = READY, woken = true;
-  if (count(0, threads, AT_BARRIER) + count(0, threads, DONE) == threads)
+  if (count(0, threads, AT_BARRIER) + count(0, threads, DONE) == threads) {
+    vote_result = votes, votes = false;
     for (unsigned i = 0; i < threads; i++)
       if (states[i] == AT_BARRIER) states[i] = READY, woken = true;
+  }
   return woken;
 }
 
-static status run(void (*body)(const void *), unsigned blocks, unsigned threads, const void *job) {
-  const size_t bytes = (size_t)MOST_THREADS * STACK_BYTES;
+static void run_shuffled(unsigned threads) {
+  static unsigned long long seed = 1;
+  unsigned order[MOST_THREADS] = {};
+  for (unsigned i = 0; i < threads; i++) {
+    const unsigned other = ((seed = seed * 6364136223846793005 + 1) >> 33) % (i + 1);
+    order[i] = order[other], order[other] = i;
+  }
+  for (unsigned i = 0; i < threads; i++)
+    if (states[threadIdx.x = order[i]] == READY) swapcontext(&scheduler, fibers + threadIdx.x);
+}
+
+// A team's memory lies after the stacks. It ends at a guard, and starts each block as NaN.
+static status run(void (*body)(const void *), unsigned blocks, unsigned threads, const void *job,
+                  unsigned shared) {
+  const size_t bytes = (size_t)(threads + 1) * STACK_BYTES;
   char *stacks = (char *)mmap(0, bytes, PROT_READ | PROT_WRITE,
                               MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
   if (stacks == MAP_FAILED) return NO_MEMORY;
   for (unsigned i = 0; i < threads; i++) mprotect(stacks + i * STACK_BYTES, GUARD_BYTES, PROT_NONE);
-  kernel = body, argument = job;
+  mprotect(stacks + bytes - GUARD_BYTES, GUARD_BYTES, PROT_NONE);
+  kernel = body, argument = job, gridDim.x = blocks, team_memory = stacks + bytes - GUARD_BYTES - shared;
   status result = FINISHED;
   for (blockIdx.x = 0; blockIdx.x < blocks && result == FINISHED; blockIdx.x++) {
     for (unsigned i = 0; i < threads; i++) {
@@ -78,10 +97,9 @@ static status run(void (*body)(const void *), unsigned blocks, unsigned threads,
       makecontext(fibers + i, start, 0);
       states[i] = READY;
     }
-    do {
-      for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++)
-        if (states[threadIdx.x] == READY) swapcontext(&scheduler, fibers + threadIdx.x);
-    } while (wake(threads));
+    memset(team_memory, 0xff, shared);
+    do run_shuffled(threads);
+    while (wake(threads));
     if (count(0, threads, DONE) != threads) result = DEADLOCK;
   }
   munmap(stacks, bytes);
@@ -99,6 +117,12 @@ static const long long *exchange(T value) {
 }  // namespace host
 
 static inline void __syncthreads() { host::wait(host::AT_BARRIER); }
+static inline void __syncwarp() { host::wait(host::IN_WARP_OPERATION); }
+static inline int __syncthreads_or(int vote) {
+  host::votes |= vote != 0;
+  __syncthreads();
+  return host::vote_result;
+}
 static inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 template <class T>

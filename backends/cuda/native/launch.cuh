@@ -34,10 +34,11 @@ struct task {
   float scale;  // 1/2 for a pair with itself
 };
 
+// Libraries of ABI 1 take this up to `tolerance`, so new members go at the end.
 struct launch {
   pair_group bras, kets;
   task *tasks;
-  long long task_count;
+  long long task_count;  // if negative, it is what the screening left in `counter`
 
   const double *boys_rows;
   double over_boys_limit, omega, attenuation;  // the last is 1 / omega^2
@@ -54,12 +55,26 @@ struct launch {
   const int *rows;  // the bras that this process owns
   long long shells, first_row, end_row, first_ket, end_ket, same_group;
   double tolerance;
+
+  long long packed_strides[2];  // of the bras and the kets: from one pair's block to the next
+  // For general contractions, whose weights follow each primitive.
+  long long primitive_strides[2], contractions[4], first_combination;
+  const double *largest_weights;  // the largest density that any quartet meets with each shell
+  double lowest, highest;         // the contributions that this precision takes
 };
 
 // Asking for just one resident block keeps ptxas from spilling to fit more of them.
-// The host build replaces this to list each kernel for its own launcher.
-#ifndef KERNEL
-#define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS, 1) name(const launch job)
+// The host build replaces these, to list each kernel for its own launcher.
+#ifndef KERNEL_OF
+#define KERNEL_OF(threads, name) \
+  extern "C" __global__ void __launch_bounds__(threads, 1) name(const launch job)
+#define TEAM_MEMORY(name) extern __shared__ real name[]
 #endif
+#define KERNEL(name) KERNEL_OF(THREADS, name)
 
 INLINE long long thread_number() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
+INLINE int task_count(const launch &job) { return job.task_count < 0 ? *job.counter : job.task_count; }
+
+// The blocks take turns at the tasks, so the host need not know how many there are.
+#define EACH_TURN(first, size) \
+  for (int first = blockIdx.x * (size), end = task_count(job); first < end; first += gridDim.x * (size))

@@ -1,7 +1,7 @@
 // Task generation, which is the same for every class.
 #include "launch.cuh"
 
-// The density that a quartet meets, or a negative number if the quartet is negligible.
+// The density that a quartet meets, or a negative number if this list does not take it.
 INLINE double density_of(const launch &job, const shell_pair &bra, double bra_weight, long long k) {
   const shell_pair &ket = job.kets.pairs[k];
   const double *a = job.shell_weights + bra.first_shell * job.shells;
@@ -10,31 +10,52 @@ INLINE double density_of(const launch &job, const shell_pair &bra, double bra_we
   const double bc = b[ket.first_shell], bd = b[ket.second_shell], ket_weight = job.kets.weights[k];
   const double density = job.forces ? fmax(fmax(ac * bd, ad * bc), bra_weight * ket_weight)
                                     : fmax(fmax(fmax(ac, ad), fmax(bc, bd)), fmax(bra_weight, ket_weight));
-  return density > 0 && bra.bound * ket.bound * density >= job.tolerance ? density : -1;
+  const double size = bra.bound * ket.bound * density;
+  return density > 0 && job.lowest <= size && size < job.highest ? density : -1;
 }
 
-// A warp takes one bra, counts its surviving kets, claims room for them and lists them in order.
-// Neighbouring tasks then share their bra, and their kets have about as many primitives.
+// Moves up to a warp's worth of tasks from a warp's queue to the list.
+INLINE void flush(const launch &job, const task *queue, int count, int lane) {
+  long long next = 0;
+  if (lane == 0) next = atomicAdd((unsigned long long *)job.counter, (unsigned long long)count);
+  next = __shfl_sync(FULL_WARP, next, 0);
+  if (lane < count) job.tasks[next + lane] = queue[lane];
+}
+
+// A warp takes one bra and lists its surviving kets in order, 32 at a time. Neighbouring tasks
+// then share their bra, and their kets have about as many primitives.
+// counter[0] counts the tasks, and counter[1] the kets that were tested.
 KERNEL(screen) {
+  __shared__ task queues[THREADS / WARP][2 * WARP];
   if (job.first_row + thread_number() / WARP >= job.end_row) return;
   const long long row = job.rows[job.first_row + thread_number() / WARP];
   const int lane = threadIdx.x % WARP;
   const shell_pair bra = job.bras.pairs[row];
   const double bra_weight = job.bras.weights[row];
-  const long long end = job.same_group && row < job.end_ket ? row + 1 : job.end_ket;
-  long long next = 0;
-  for (int listing = 0; listing < 2; listing++) {
-    for (long long first = job.first_ket; first < end; first += WARP) {
-      const long long k = first + lane;
-      const double density = k < end ? density_of(job, bra, bra_weight, k) : -1;
-      const unsigned survivors = __ballot_sync(FULL_WARP, density > 0);
-      if (listing && density > 0)
-        job.tasks[next + __popc(survivors & ((1u << lane) - 1))] = task{
-            (int)row, (int)k, (float)(job.tolerance / density), job.same_group && k == row ? 0.5f : 1.0f};
-      next += __popc(survivors);
+  const double largest = bra.bound * fmax(job.largest_weights[bra.first_shell], job.largest_weights[bra.second_shell]);
+  const int end = job.same_group && row < job.end_ket ? row + 1 : job.end_ket;
+  task *queue = queues[threadIdx.x / WARP];
+  int queued = 0, tested = 0;
+  for (int first = job.first_ket; first < end;) {
+    // Bounds fall along a run, so after one hopeless ket the rest of its run is hopeless too.
+    if (largest * job.kets.pairs[first].bound < job.lowest) {
+      first = job.kets.pairs[first].run_end, tested++;
+      continue;
     }
-    if (listing || !next) return;
-    if (lane == 0) next = atomicAdd((unsigned long long *)job.counter, (unsigned long long)next);
-    next = __shfl_sync(FULL_WARP, next, 0);
+    const int k = first + lane;
+    const double density = k < end ? density_of(job, bra, bra_weight, k) : -1;
+    const unsigned survivors = __ballot_sync(FULL_WARP, density > 0);
+    if (density > 0)
+      queue[queued + __popc(survivors & ((1u << lane) - 1))] = task{
+          (int)row, k, (float)(job.tolerance / density), job.same_group && k == row ? 0.5f : 1.0f};
+    queued += __popc(survivors), tested += end - first < WARP ? end - first : WARP, first += WARP;
+    __syncwarp();
+    if (queued >= WARP) {
+      flush(job, queue, WARP, lane);
+      if (lane < (queued -= WARP)) queue[lane] = queue[WARP + lane];
+      __syncwarp();
+    }
   }
+  if (queued) flush(job, queue, queued, lane);
+  if (lane == 0) atomicAdd((unsigned long long *)job.counter + 1, (unsigned long long)tested);
 }

@@ -18,29 +18,30 @@ class BoysTable(NamedTuple):
     rows: np.ndarray
     """At each T0 = i / 10: F(T0 + d / 10) as a polynomial in d, for |d| <= 1/2, then exp(-T0)."""
     limit: float
-    """From here on, F is its asymptotic form to double precision."""
+    """From here on, F is its asymptotic form to the precision of the rows."""
 
 
-def _asymptotic_limit(order: int) -> int:
-    t = order + 20
-    while (order - 0.5) * log(t) - t - lgamma(order + 0.5) > log(2e-16):
+def _asymptotic_limit(order: int, accuracy: float) -> int:
+    t = order + 10
+    while (order - 0.5) * log(t) - t - lgamma(order + 0.5) > log(accuracy):
         t += 1
     return t
 
 
 @cache
-def _economiser() -> np.ndarray:
+def _economiser(degree: int) -> np.ndarray:
     """Takes Taylor coefficients to the nearly best polynomial of lower degree on [-1/2, 1/2]."""
-    matrix = np.zeros((_TAYLOR_DEGREE + 1, _DEGREE + 1))
+    matrix = np.zeros((_TAYLOR_DEGREE + 1, degree + 1))
     for power, monomial in enumerate(np.eye(_TAYLOR_DEGREE + 1)):
-        kept = chebyshev.cheb2poly(chebyshev.poly2cheb(monomial)[: _DEGREE + 1])
+        kept = chebyshev.cheb2poly(chebyshev.poly2cheb(monomial)[: degree + 1])
         matrix[power, : len(kept)] = kept * 2.0 ** (np.arange(len(kept)) - power)
     return matrix
 
 
 @cache
-def boys_table(order: int, is_single: bool = False) -> BoysTable:
-    limit = _asymptotic_limit(order)
+def boys_table(order: int, is_single: bool = False, is_short: bool = False) -> BoysTable:
+    """A short row has a cubic alone, which is enough for FP32."""
+    limit = _asymptotic_limit(order, 2e-8 if is_single else 2e-16)
     t = np.arange(limit * ROWS_PER_UNIT + 2, dtype=np.longdouble) / ROWS_PER_UNIT
     decay = np.exp(-t)
     # Downward recursion forgets its starting value, so start from zero far enough up.
@@ -49,7 +50,8 @@ def boys_table(order: int, is_single: bool = False) -> BoysTable:
         value = (2 * t * value + decay) / (2 * m + 1)
         if (k := m - order) <= _TAYLOR_DEGREE:
             taylor.append(value / (factorial(k) * (-ROWS_PER_UNIT) ** k))
-    rows = np.column_stack([np.column_stack(taylor[::-1]) @ _economiser(), decay])
+    rows = np.column_stack(taylor[::-1]) @ _economiser(3 if is_short else _DEGREE)
+    rows = rows if is_short else np.column_stack([rows, decay])
     # One row to a cache line.
     storage = np.empty(rows.size + 16, np.float32 if is_single else np.float64)
     aligned = storage[-storage.ctypes.data % 64 // storage.itemsize :][: rows.size].reshape(

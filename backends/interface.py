@@ -68,12 +68,14 @@ class PairGroup:
     pairs: np.ndarray
     primitives: np.ndarray
     """One row for each primitive pair. Those of a shell pair are consecutive, strongest first."""
+    sizes: np.ndarray | None = None
+    """For each pair, like its bound, but of the terms that a kernel adds up. Rounding follows it."""
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     def part(self, start: int, stop: int) -> PairGroup:
-        return replace(self, pairs=self.pairs[start:stop])
+        return replace(self, pairs=self.pairs[start:stop], sizes=None)
 
 
 def group_offsets(groups: Iterable[PairGroup]) -> Iterator[tuple[int, int]]:
@@ -89,7 +91,7 @@ class Share(NamedTuple):
     """One process's part of the bra pairs: those whose key falls in [low, high).
 
     Keys step by the golden ratio along each sorted group, so any interval gets an even sample of
-    cheap and costly pairs. Eight neighbours, the widest vector, have one key.
+    cheap and costly pairs. Sixteen neighbours, the widest vector, have one key.
     """
 
     low: float = 0.0
@@ -97,11 +99,18 @@ class Share(NamedTuple):
 
     @staticmethod
     def keys(group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
-        return (pair // 8 * ((5**0.5 - 1) / 2) + group * 2**0.5) % 1
+        return (pair // 16 * ((5**0.5 - 1) / 2) + group * 2**0.5) % 1
 
     def owns(self, group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
         keys = self.keys(group, pair)
         return (self.low <= keys) & (keys < self.high)
+
+
+class Store(Protocol):
+    """A backend's memory for integrals, which lasts as long as this object."""
+
+    @property
+    def used(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -122,7 +131,9 @@ class JKRequest:
     share: Share
     show_progress: bool
     single_below: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    """For each bra group and ket group: contributions below this go to FP32 kernels."""
+    """For each bra group and ket group: FP32 takes sizes times densities below this."""
+
+    store: Store | None = None
 
     def limit_for(self, bra: int, ket: int) -> float:
         return float(self.single_below[bra, ket]) if self.single_below.size else 0.0
@@ -170,6 +181,9 @@ class Backend(Protocol):
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
         """Compile or load these classes."""
+
+    def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        """Those of them that `prepare` can get."""
 
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         """How many of these `prepare` would have to compile."""

@@ -2,117 +2,197 @@
 
 from __future__ import annotations
 
-import ctypes
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from ctypes import addressof, byref, c_int64
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcgc.backends.cpu.structures import BATCH, Group, Job, LoadedClass, address_of, check_memory
+from rcgc.backends.cpu.stored import BlockStore
+from rcgc.backends.cpu.structures import (
+    BATCH,
+    Group,
+    Job,
+    LoadedClass,
+    address_of,
+    check_memory,
+    in_single_precision,
+)
 from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
-from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
+
+if TYPE_CHECKING:
+    from rcgc.backends.cpu.runtime import CpuBackend
 
 _QUIET_SECONDS = 5.0
 
 
-class CpuBuilder:
-    def __init__(
-        self,
-        driver: ctypes.CDLL,
-        loaded: Callable[[KernelClass, str], LoadedClass],
-        groups: Sequence[PairGroup],
-    ) -> None:
-        self._driver, self._loaded, self._groups = driver, loaded, groups
-        count = len(groups)
-        views = (Group.of(g, *at) for g, at in zip(groups, group_offsets(groups), strict=True))
-        self._views = (Group * count)(*views)
-        self._pairs_of_groups = [(i, k) for i in range(count) for k in range(i + 1)]
-        self._classes = (LoadedClass * count**2)()
-        for i, k in self._pairs_of_groups:
-            self._classes[i * count + k] = loaded(groups[i].kind.against(groups[k].kind), "digest")
+class _Precision:
+    """The pairs as one of the two drivers sees them."""
+
+    def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup], is_single: bool) -> None:
+        self.driver, self.is_single = backend.driver_for(is_single), is_single
+        self._groups = [*map(in_single_precision, groups)] if is_single else groups
+        places = zip(self._groups, group_offsets(groups), strict=True)
+        self.views = (Group * len(groups))(*(Group.of(group, *at) for group, at in places))
         plans = np.empty(sum(map(len, groups)), BATCH)
-        driver.rcgc_plan_batches.restype = c_int64
-        planned = driver.rcgc_plan_batches(self._views, c_int64(count), address_of(plans))
-        self._batches = plans[:planned].copy()
+        self.driver.rcgc_plan_batches.restype = c_int64
+        planned = self.driver.rcgc_plan_batches(self.views, c_int64(len(groups)), address_of(plans))
+        self.batches = plans[:planned].copy()
+
+
+class CpuBuilder:
+    def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup]) -> None:
+        self._backend, self._groups = backend, groups
+        self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
+        self._precision = cache(partial(_Precision, backend, groups))
+        self._tables: dict[tuple[bool, bool, bytes], tuple[Any, np.ndarray]] = {}
+        self._classes(False, False, np.zeros(0))
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """Each pair's, and the largest from there to the end of its run."""
+        columns = []
+        for group in self._groups:
+            assert group.sizes is not None
+            runs = np.split(group.sizes, np.unique(group.pairs["run_end"])[:-1])
+            largest = np.concatenate([np.maximum.accumulate(run[::-1])[::-1] for run in runs])
+            columns.append(np.column_stack([group.sizes, largest]))
+        return np.concatenate(columns).astype(np.float32)
+
+    def _classes(
+        self, for_forces: bool, is_single: bool, limits: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """The driver's table of kernels, and their entry points for stored blocks."""
+        key = for_forces, is_single, (limits > 0).tobytes() * is_single
+        if key not in self._tables:
+            count, kinds = len(self._groups), [group.kind for group in self._groups]
+            classes, digests = (LoadedClass * (2 * count**2))(), np.zeros((count, count), np.uint64)
+            for i, k in self._pairs_of_groups:
+                plain = kinds[i].against(kinds[k])._replace(is_single=is_single)
+                if is_single and not limits[i, k]:
+                    continue
+                if for_forces:
+                    for place, each in zip(
+                        (i * count + k, (count + k) * count + i), plain.for_forces(), strict=True
+                    ):
+                        classes[place] = self._backend.loaded(each, "forces")
+                else:
+                    classes[i * count + k] = self._backend.loaded(plain, "digest")
+                    digests[i, k] = self._backend.stored_digest(plain)
+            self._tables[key] = classes, digests
+        return self._tables[key]
+
+    def _precisions(self, request: JKRequest) -> list[_Precision]:
+        return [self._precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
 
     def build(self, request: JKRequest) -> JKSums:
-        sums = JKSums.for_request(request)
-        count = len(self._groups)
+        sums, count, store = JKSums.for_request(request), len(self._groups), request.store
+        assert store is None or isinstance(store, BlockStore)
         work = np.zeros((request.threads, count, count, len(ClassWork._fields)))
-        self._run(
-            self._driver.rcgc_jk,
-            request,
-            work,
-            classes=addressof(self._classes),
-            exchange=address_of(sums.exchange),
-            packed_coulomb=address_of(sums.packed_coulomb),
-        )
-        totals = work.sum(axis=0)
+        calls = []
+        for own in self._precisions(request):
+            classes, digests = self._classes(False, own.is_single, request.single_below)
+            job = self._job(
+                own, request, classes, exchange=sums.exchange, packed_coulomb=sums.packed_coulomb
+            )
+            if store is not None:
+                tables = store.tables(request.omega, own.is_single, len(own.batches) * count)
+                job.store, job.digests, job.tables = (
+                    addressof(store.head),
+                    address_of(digests),
+                    address_of(tables),
+                )
+            calls.append((own.driver.rcgc_jk, job))
+        with nullcontext() if store is None else store.lock:
+            _run(calls, work, request.show_progress)
+        totals = work.sum(axis=0).tolist()
         for i, k in self._pairs_of_groups:
-            sums.work[self._groups[i].kind, self._groups[k].kind] = ClassWork(*totals[i, k])
+            sums.work[self._groups[i].kind, self._groups[k].kind] = ClassWork(*totals[i][k])
         return sums
 
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
-        count, kinds = len(self._groups), [group.kind for group in self._groups]
-        classes = (LoadedClass * (2 * count**2))()
-        for i, k in self._pairs_of_groups:
-            classes[i * count + k] = self._loaded(kinds[i].against(kinds[k], 2), "forces")
-            classes[(count + k) * count + i] = self._loaded(kinds[k].against(kinds[i], 1), "forces")
-        forces = np.zeros((request.threads, request.densities.shape[1], 3))
-        entry = self._driver.rcgc_forces
-        self._run(entry, request, forces, classes=addressof(classes), exchange_scale=exchange_scale)
+        forces, calls = np.zeros((request.threads, request.densities.shape[1], 3)), []
+        for own in self._precisions(request):
+            job = self._job(
+                own, request, self._classes(True, own.is_single, request.single_below)[0]
+            )
+            job.exchange_scale = exchange_scale
+            calls.append((own.driver.rcgc_forces, job))
+        _run(calls, forces, request.show_progress)
         return forces.sum(axis=0)
 
-    def _run(self, entry: Any, request: JKRequest, by_thread: np.ndarray, **fields: Any) -> None:
-        """One thread for each row of `by_thread`, which is that thread's own."""
-        batches = self._batches[request.share.owns(self._batches["group"], self._batches["first"])]
-        if not len(batches):
-            return
-        shells = len(request.shell_weights)
-        locks = np.zeros(shells + 1, np.uint8)
+    def _job(self, own: _Precision, request: JKRequest, classes: Any, **arrays: np.ndarray) -> Job:
+        numbers = np.flatnonzero(request.share.owns(own.batches["group"], own.batches["first"]))
+        arrays |= {
+            "batches": own.batches[numbers],
+            "batch_numbers": numbers,
+            "densities": request.densities,
+            "packed_densities": request.packed_densities,
+            "ket_densities": request.packed_densities.astype(
+                np.float32 if own.is_single else float, copy=False
+            ),
+            "shell_weights": request.shell_weights,
+            "pair_weights": request.pair_weights,
+            "locks": np.zeros(len(request.shell_weights) + 1, np.uint8),
+        }
+        if request.single_below.any():
+            arrays |= {"single_below": request.single_below, "sizes": self._sizes}
         job = Job(
-            groups=addressof(self._views),
+            groups=addressof(own.views),
+            classes=addressof(classes),
             group_count=len(self._groups),
-            batches=address_of(batches),
-            batch_count=len(batches),
-            densities=address_of(request.densities),
-            packed_densities=address_of(request.packed_densities),
-            shell_weights=address_of(request.shell_weights),
-            pair_weights=address_of(request.pair_weights),
-            locks=address_of(locks),
+            batch_count=len(numbers),
             aos=request.densities.shape[1],
-            shells=shells,
+            shells=len(request.shell_weights),
             packed=request.packed_densities.shape[1],
             coulombs=len(request.packed_densities),
             exchanges=len(request.densities),
             largest_pair_weight=request.pair_weights.max(),
             tolerance=request.tolerance,
             omega=request.omega,
-            **fields,
+            **{name: address_of(array) for name, array in arrays.items()},
         )
-        # The calling thread only waits, so it can show progress and take Ctrl-C.
-        with ThreadPoolExecutor(len(by_thread)) as pool:
-            try:
-                running = [pool.submit(entry, byref(job), address_of(own)) for own in by_thread]
-                if request.show_progress and wait(running, _QUIET_SECONDS).not_done:
-                    _show_progress(job, running)
-                for thread in running:
-                    check_memory(thread.result())
-            except RuntimeError as error:
-                raise BackendError(f"cannot run {len(by_thread)} threads: {error}") from None
-            finally:
+        job.arrays = arrays
+        return job
+
+
+def _run(calls: list[tuple[Any, Job]], by_thread: np.ndarray, show_progress: bool) -> None:
+    """One thread for each row of `by_thread`, which is that thread's own."""
+    jobs = [job for _, job in calls]
+    # A thread that has finished one job starts the next, which adds to the same matrices.
+    for job in jobs[1:]:
+        job.locks = jobs[0].locks
+
+    def work(own: np.ndarray) -> None:
+        for entry, job in calls:
+            check_memory(job.batch_count and entry(byref(job), address_of(own)))
+
+    # The calling thread only waits, so it can show progress and take Ctrl-C.
+    with ThreadPoolExecutor(len(by_thread)) as pool:
+        try:
+            running = [pool.submit(work, own) for own in by_thread]
+            if show_progress and wait(running, _QUIET_SECONDS).not_done:
+                _show_progress(jobs, running)
+            for thread in running:
+                thread.result()
+        except RuntimeError as error:
+            raise BackendError(f"cannot run {len(by_thread)} threads: {error}") from None
+        finally:
+            for job in jobs:
                 job.cancelled = 1
 
 
-def _show_progress(job: Job, running: list[Any]) -> None:
+def _show_progress(jobs: list[Job], running: list[Any]) -> None:
     if sys.stderr is None or not sys.stderr.isatty():
         return
     from tqdm import tqdm
 
-    with tqdm(total=job.task_count, desc="Integrals", unit="task", leave=False) as bar:
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with tqdm(total=len(jobs), desc="Integrals", bar_format=layout, leave=False) as bar:
         while wait(running, 0.5).not_done:
-            bar.update(min(job.next_task, job.task_count) - bar.n)
+            bar.update(sum(min(1, job.next_task / max(1, job.task_count)) for job in jobs) - bar.n)

@@ -49,7 +49,8 @@ def emit_c(module: ModuleOp) -> str:
     """A CPU has caches in place of a buffer, so tiers and slots do not change this code."""
     if len(module.ops) == 1 and (functions := functions_in(module)):
         return emit_function(functions[0])
-    kernel, printer = lowered_kernel(module, "c"), Printer()
+    kernel = lowered_kernel(module, "c")
+    printer = Printer(kernel.kernel_class.is_single)
     vrr_lines, vrr_work = _vrr(kernel, printer)
     transform_lines, transform_work = _transform(kernel, printer)
     lines = [

@@ -21,21 +21,20 @@ from rcgc.backends.cpu.structures import (
 from rcgc.backends.cpu.toolchain import find_toolchain, runnable_isas
 from rcgc.backends.interface import PairGroup
 from rcgc.backends.kernels.library import configured_libraries
-from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, BinaryStore, Recipe, build_order
 from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.eri.shells import MAX_L, KernelClass
 from rcgc.dialects.errors import BackendError
 
 
-def boys_rows(order: int) -> BoysRows:
-    table = boys_table(order)
+def boys_rows(order: int, is_single: bool = False) -> BoysRows:
+    table = boys_table(order, is_single, is_single)
     return BoysRows(address_of(table.rows), table.limit)
 
 
 class CpuBackend:
     name = "cpu"
     shares_primitives = True
-    has_single = False
     highest_l = MAX_L
 
     def __init__(self, pipeline: str, spherical: bool) -> None:
@@ -52,6 +51,8 @@ class CpuBackend:
             by_isa.get(isa),
         )
         self._libraries: dict[str, ctypes.CDLL] = {}
+        # The driver of ABI 1 has neither FP32, nor stored integrals, nor `scatter`.
+        self.has_single = self.is_current = self._store.library_abi > 1
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
         if missing := [name for name in build_order(classes) if name not in self._libraries]:
@@ -62,6 +63,9 @@ class CpuBackend:
     def can_compile(self) -> bool:
         return self._store.can_compile
 
+    def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        return self._store.obtainable(classes)
+
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         return self._store.count_unbuilt(classes)
 
@@ -70,12 +74,21 @@ class CpuBackend:
         self.prepare([])
         return self._libraries[COMMON]
 
+    def driver_for(self, is_single: bool) -> ctypes.CDLL:
+        """The one for FP32 comes with the first FP32 class."""
+        return self._libraries[COMMON_SINGLE] if is_single else self.driver
+
+    def stored_digest(self, wanted: KernelClass) -> int:
+        """The address of a class's entry point for stored blocks, or 0."""
+        entry = getattr(self._libraries[wanted.name], "rcgc_digest_stored", None)
+        return (entry and ctypes.cast(entry, ctypes.c_void_p).value) or 0
+
     def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
         self.prepare([wanted])
         kernel = ClassKernel.in_dll(self._libraries[wanted.name], "rcgc_kernel")
         if not getattr(kernel, consumer):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")
-        return LoadedClass(addressof(kernel), boys_rows(kernel.order))
+        return LoadedClass(addressof(kernel), boys_rows(kernel.order, wanted.is_single))
 
     def diagonal(self, group: PairGroup) -> np.ndarray:
         loaded = self.loaded(group.kind.against(group.kind), "store")
@@ -96,12 +109,15 @@ class CpuBackend:
         )
         return out
 
-    def boys(self, order: int, arguments: np.ndarray) -> np.ndarray:
+    def boys(self, order: int, arguments: np.ndarray, is_single: bool = False) -> np.ndarray:
         """F_0 to F_order as the kernels compute them, for checking."""
-        out, table = np.empty((len(arguments), order + 1)), byref(boys_rows(order))
+        out, table = np.empty((len(arguments), order + 1)), byref(boys_rows(order, is_single))
         count = c_int64(len(arguments))
-        self.driver.rcgc_boys(table, order, address_of(arguments), count, address_of(out))
+        self.prepare([KernelClass.from_name("0000s")] * is_single)
+        self.driver_for(is_single).rcgc_boys(
+            table, order, address_of(arguments), count, address_of(out)
+        )
         return out
 
     def bind(self, groups: Sequence[PairGroup]) -> CpuBuilder:
-        return CpuBuilder(self.driver, self.loaded, groups)
+        return CpuBuilder(self, groups)

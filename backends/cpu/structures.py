@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int, c_int32, c_int64, c_void_p
 
 import numpy as np
 
-from rcgc.backends.interface import PairGroup
+from rcgc.backends.interface import CENTRE, WEIGHTS, PairGroup
 from rcgc.dialects.errors import BackendError
 
 BATCH = np.dtype([(name, "i8") for name in ("group", "first", "pairs", "share")])
@@ -77,4 +77,41 @@ class Job(Structure):
             for name in ("largest_pair_weight", "tolerance", "omega", "exchange_scale")
         ),
         *((name, c_int64) for name in ("task_count", "next_task", "cancelled")),
+        *((name, c_void_p) for name in ("single_below", "sizes", "ket_densities")),
+        *((name, c_void_p) for name in ("store", "digests", "tables", "batch_numbers")),
     )
+
+
+class StoreHead(Structure):
+    _fields_ = (
+        ("memory", c_void_p),
+        ("capacity", c_int64),
+        ("used", c_int64),
+        ("allowances", c_void_p),
+    )
+
+
+class PlacedPairs(Structure):
+    _fields_ = tuple((name, c_void_p) for name in ("group", "offsets", "factors"))
+
+
+class ScatterJob(Structure):
+    _fields_ = (
+        ("loaded", c_void_p),
+        *((name, PlacedPairs) for name in ("bras", "kets")),
+        *((name, c_int64) for name in ("first", "end", "is_triangle", "is_same")),
+        *((name, c_double) for name in ("omega", "tolerance")),
+        ("out", c_void_p),
+    )
+
+
+def in_single_precision(group: PairGroup) -> PairGroup:
+    """`ket_primitive` for FP32, where each centre has its remainder too."""
+    table, pairs = group.primitives, group.pairs.copy()
+    remainders = table[:, CENTRE] - table[:, CENTRE].astype(np.float32)
+    with np.errstate(over="ignore"):
+        single = np.hstack(
+            [table[:, : WEIGHTS.start], remainders, table[:, WEIGHTS]], dtype=np.float32
+        )
+    pairs["primitives"] = pairs["primitives"] // table.shape[1] * single.shape[1]
+    return PairGroup(group.kind, pairs, single)

@@ -74,7 +74,7 @@ class CudaBackend:
         self._common_abi = 0
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
-        names = [n for n in build_order(classes) if n != COMMON and n not in self._classes]
+        names = [n for n in build_order(classes, "cuda") if n != COMMON and n not in self._classes]
         for name, path in self._store.fetch(names).items():
             with self._device.active():
                 self._classes[name] = self._describe(KernelClass.from_name(name), path)
@@ -82,6 +82,9 @@ class CudaBackend:
     @property
     def can_compile(self) -> bool:
         return self._store.can_compile
+
+    def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        return self._store.obtainable(classes)
 
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         return self._store.count_unbuilt(classes)

@@ -17,6 +17,8 @@ from rcgc.passes.manager.context import compiling_for
 
 COMMON = "common"
 """The binary that holds a target's class-independent code."""
+COMMON_SINGLE = "commons"
+"""The CPU's again, for FP32."""
 
 _HERE = Path(__file__).parent.parent
 _COMMON_SOURCES = {"c": _HERE / "cpu/native/driver.c", "cuda": _HERE / "cuda/native/screen.cu"}
@@ -59,27 +61,29 @@ class Recipe:
         return module
 
     def source(self, name: str) -> str:
-        if name != COMMON:
+        if name not in (COMMON, COMMON_SINGLE):
             return emitter_for(self.target)(self._module(name))
         from rcgc.backends.codegen.document import inline_headers
 
         path = _COMMON_SOURCES[self.target]
-        return inline_headers(path.read_text(encoding="utf-8"), path.parent)
+        text = "#define SINGLE 1\n" * (name == COMMON_SINGLE) + path.read_text(encoding="utf-8")
+        return inline_headers(text, path.parent)
 
     def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
         from rcgc.backends.cuda.traffic import kernel_counts
         from rcgc.dialects.eri.kernel import kernels_in
 
-        if name == COMMON:
+        if name in (COMMON, COMMON_SINGLE):
             return self.source(name), {}
         module = self._module(name)
         return emitter_for(self.target)(module), kernel_counts(kernels_in(module)[0])
 
 
-def build_order(classes: Iterable[KernelClass]) -> list[str]:
+def build_order(classes: Iterable[KernelClass], target: str = "c") -> list[str]:
     """The slowest to compile go first."""
     ordered = sorted(set(classes), key=lambda each: (-each.order, each))
-    return [COMMON, *(each.name for each in ordered)]
+    has_single = target != "cuda" and any(each.is_single for each in ordered)
+    return [COMMON, *[COMMON_SINGLE] * has_single, *(each.name for each in ordered)]
 
 
 class BinaryStore:
@@ -154,6 +158,11 @@ class BinaryStore:
         cache = self._cache(next(iter(entries.values())))
         built = cache.fetch(list(entries), source_of, self._compiler.build)
         return found | {entries[entry]: path for entry, path in built.items()}
+
+    def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        """Those that `fetch` will not refuse for want of a compiler."""
+        held = self._library.manifest["kernels"] if self._library else ()
+        return {each for each in classes if each.name in held or self.can_compile}
 
     def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
         entries = self._look_up([each.name for each in classes])[1]

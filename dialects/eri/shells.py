@@ -204,6 +204,11 @@ def component_norms(shell: Shell) -> tuple[float, ...]:
     return tuple(_harmonic_norm(c) if isinstance(c, Harmonic) else plain for c in shell.components)
 
 
+def angular_peak(shell: Shell) -> float:
+    """A shell's polynomials are at most this times r^l, and their derivatives l times r^(l-1)."""
+    return sqrt((2 * shell.l + 1) / (4 * pi)) if shell.spherical or shell.l < 2 else 1.0
+
+
 def _prefix(derivatives: int) -> str:
     return ("", "da ", "dab ")[derivatives]
 

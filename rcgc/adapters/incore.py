@@ -26,8 +26,12 @@ class Incore:
         self._sample = 0.0
 
     def read(self, mf: Any) -> np.ndarray | None:
+        """Whoever asks is about to need memory, for this array or for want of it."""
+        mf._rcgc.release_store()
+        if not self.is_owed:
+            return None
         key = content_of(mf.mol), mf.mol.omega
-        if self.is_owed and (self.array is None or self._made_for != key):
+        if self.array is None or self._made_for != key:
             self.array = None
             self.array, self._made_for = mf._rcgc.packed_integrals(mf.mol), key
             self._sample = self._sampled()

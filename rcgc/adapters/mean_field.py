@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import lib, scf
 
 from rcgc.adapters import convergence, incore
+from rcgc.adapters.memory import room_in
 from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
 from rcgc.dialects.errors import InputError
 from rcgc.engine.options import Settings, checked_tolerance
@@ -139,7 +140,10 @@ class _Rcgc:
         if not omega and not incore.incore_of(self).is_owed:
             incore.incore_of(self).is_owed = bool(mol.incore_anyway or self._is_mem_enough())
         build = partial(
-            self._rcgc.get_jk, self.direct_scf_tol, tightened=convergence.tightened.get()
+            self._rcgc.get_jk,
+            self.direct_scf_tol,
+            tightened=convergence.tightened.get(),
+            room=partial(room_in, self),
         )
         if isinstance(self, scf.ghf.GHF):
             if (shape := np.shape(dm))[-2:] != (2 * mol.nao,) * 2:
@@ -152,17 +156,24 @@ class _Rcgc:
 
     @override
     def scf(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """What was stored goes afterwards, since the next step sizes itself by the free memory."""
+        try:
+            return self._iterate(partial(plain, *arguments, **options))
+        finally:
+            self._rcgc.release_store()
+
+    def _iterate(self: Any, run: Callable[[], Any]) -> Any:
         """Under MPI, rank 0 decides when the iterations end, and its orbitals are everyone's."""
         ranks = self._rcgc.settings.ranks
         if ranks.size == 1:
-            return plain(*arguments, **options)
+            return run()
         verdict = self.check_convergence or _is_converged
         if ranks.rank:
             self.chkfile = None
         with lib.temporary_env(
             self, check_convergence=lambda state: ranks.from_root(verdict(state))
         ):
-            plain(*arguments, **options)
+            run()
         for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ"):
             setattr(self, name, ranks.from_root(getattr(self, name)))
         return self.e_tot
@@ -170,6 +181,7 @@ class _Rcgc:
     @override
     def reset(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         incore.forget_eri(self)
+        self._rcgc.release_store()
         return plain(*arguments, **options)
 
     def undo_rcgc(self) -> Any:

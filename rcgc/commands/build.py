@@ -25,7 +25,9 @@ def run(arguments: argparse.Namespace) -> int:
     classes = {KernelClass(quartet) for quartet in canonical_quartets(arguments.lmax)}
     if arguments.gradients:
         classes = with_forces(classes)
-    names, ranks = build_order(classes), Ranks(launched_world())
+    if arguments.precision == "mixed":
+        classes |= {each._replace(is_single=True) for each in classes}
+    names, ranks = build_order(classes, target), Ranks(launched_world())
     arch, folder = arguments.arch or _USUAL_ARCH[target], Path(arguments.output)
     builder = ranks.together(
         lambda: LibraryBuilder(folder, target, arch, arguments.pipeline, not arguments.cart)

@@ -44,6 +44,7 @@ class _Calculation:
             arguments.precision,
         )
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
+        mf.max_memory = arguments.max_memory or mf.max_memory
         mf.callback = self._after_cycle
         self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks
         lib.num_threads(self._settings.thread_count())

@@ -63,3 +63,10 @@ def node_memory() -> float:
             if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
                 limits.append(float(limit))
     return min(limits)
+
+
+def free_memory() -> float:
+    """What this process could still take, whatever `max_memory` promises."""
+    listing = Path("/proc/meminfo")
+    available = re.search(r"MemAvailable:\s*(\d+)", listing.read_text() if listing.exists() else "")
+    return 0.8 * min(node_memory(), 1024.0 * int(available[1]) if available else np.inf)

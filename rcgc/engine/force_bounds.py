@@ -23,7 +23,7 @@ from rcgc.backends.interface import (
     WEIGHTS,
     PairGroup,
 )
-from rcgc.dialects.eri.shells import Shell
+from rcgc.dialects.eri.shells import angular_peak
 from rcgc.engine.pairs import PREFACTOR, link
 from rcgc.engine.screening import ordered, owners_of
 
@@ -33,11 +33,6 @@ def _coulomb_norm(power: int) -> float:
     """Of r^power exp(-r^2)."""
     inner, outer = (power + 3) / 2, (power + 2) / 2
     return sqrt(8 * pi**2 * gamma(inner) * gamma(outer) * betainc(inner, outer, 0.5))
-
-
-def _angular_peak(shell: Shell) -> float:
-    """A shell's polynomials are at most this times r^l, and their derivatives l times r^(l-1)."""
-    return sqrt((2 * shell.l + 1) / (4 * pi)) if shell.spherical or shell.l < 2 else 1.0
 
 
 def _times(polynomial: list[np.ndarray], distance: np.ndarray, count: int) -> list[np.ndarray]:
@@ -71,7 +66,7 @@ def derivative_bounds(group: PairGroup) -> np.ndarray:
     amplitude = np.abs(table[:, SCALE]) / (PREFACTOR * width**3)
     if group.kind.contractions > 1:
         amplitude *= np.abs(table[:, WEIGHTS]).max(axis=1)
-    amplitude *= _angular_peak(shells[0]) * _angular_peak(shells[1])
+    amplitude *= angular_peak(shells[0]) * angular_peak(shells[1])
     return amplitude * np.maximum(by_centre(0), by_centre(1))
 
 

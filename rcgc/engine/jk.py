@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from rcgc.engine.options import Settings
+from rcgc.dialects.errors import InputError
+from rcgc.engine.estimate import free_memory
+from rcgc.engine.options import Settings, checked_number
 from rcgc.engine.prepared import Matrices, PairCache, PreparedMolecule
 
 
@@ -21,6 +23,7 @@ class JKEngine:
         comm: an mpi4py communicator whose ranks share each build. Every call is then collective.
         device: a GPU's number, or several that share each build.
         precision: `mixed` sends contributions to FP32 where rounding stays below `tol`; `double`.
+        max_memory: MB for integrals that the CPU backend keeps from one call to the next.
     """
 
     def __init__(
@@ -33,9 +36,13 @@ class JKEngine:
         comm: Any = None,
         device: int | Sequence[int] | None = None,
         precision: str = "mixed",
+        max_memory: float = 0,
     ) -> None:
         self._mol, self._tolerance = mol, tol
         self._pairs = PairCache(Settings(backend, threads, pipeline, comm, device, precision))
+        if checked_number("max_memory", max_memory) < 0:
+            raise InputError(f"max_memory cannot be negative, and is {max_memory!r}")
+        self._max_memory = max_memory
         self._prepared()
 
     @property
@@ -56,7 +63,9 @@ class JKEngine:
         A positive `omega` gives erf(omega r) / r, a negative one erfc, and `None` takes
         `mol.omega`. A matrix that is not asked for is `None`.
         """
-        return self._pairs.get_jk(self._tolerance, self._mol, dm, hermi, with_j, with_k, omega)
+        request = dm, hermi, with_j, with_k, omega
+        room = (lambda: min(1e6 * self._max_memory, free_memory())) if self._max_memory else None
+        return self._pairs.get_jk(self._tolerance, self._mol, *request, room=room)
 
     def _prepared(self) -> PreparedMolecule:
         return self._pairs.use(self._mol, self._tolerance, lambda prepared: prepared)

@@ -3,17 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from rcgc.backends.interface import Backend, PairGroup
 from rcgc.engine.basis import Basis
 from rcgc.engine.pairs import ao_indices
+from rcgc.engine.precision import single_classes, with_sizes
+from rcgc.engine.workload import Workload, estimate_workload
 
 
 class BoundPairs:
-    def __init__(self, basis: Basis, groups: Sequence[PairGroup], backend: Backend) -> None:
-        self.groups, self.builder = groups, backend.bind(groups)
+    def __init__(
+        self,
+        basis: Basis,
+        groups: Sequence[PairGroup],
+        backend: Backend,
+        tolerance: float,
+        is_mixed: bool,
+        for_forces: bool = False,
+    ) -> None:
+        self.groups = groups = [*map(with_sizes, groups)] if is_mixed else groups
+        self.builder, self._backend, self._tolerance = backend.bind(groups), backend, tolerance
+        self._is_mixed, self._for_forces = is_mixed, for_forces
         shell_count, self._ao_count = len(basis.shells), basis.ao_count
         elements, blocks = [], []
         for group in groups:
@@ -23,6 +36,17 @@ class BoundPairs:
         self._elements, self.blocks = np.concatenate(elements), np.concatenate(blocks)
         rows, columns = np.divmod(self._elements, basis.ao_count)
         self._norms = basis.norms[rows] * basis.norms[columns]
+
+    @cached_property
+    def workload(self) -> Workload:
+        return estimate_workload(self.groups, self._tolerance)
+
+    @cached_property
+    def single(self) -> np.ndarray:
+        """Which pairs of groups may use FP32."""
+        if not self._is_mixed or not self._tolerance:
+            return np.zeros((len(self.groups),) * 2, bool)
+        return single_classes(self.groups, self.workload, self._backend, self._for_forces)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         flat = matrices.reshape(len(matrices), self._ao_count**2)

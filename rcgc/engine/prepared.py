@@ -9,7 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 from pyscf.gto import PTR_ENV_START
 
-from rcgc.backends.interface import ClassWork, JKBuilder, JKRequest, PairGroup, PairKind, Share
+from rcgc.backends.interface import (
+    ClassWork,
+    JKBuilder,
+    JKRequest,
+    PairGroup,
+    PairKind,
+    Share,
+    Store,
+)
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import BackendError, InputError
@@ -17,7 +25,10 @@ from rcgc.engine.basis import Basis, check_finite, check_molecule, check_shells,
 from rcgc.engine.densities import DensityParts
 from rcgc.engine.options import Settings, checked_omega, checked_tolerance
 from rcgc.engine.packing import BoundPairs
+from rcgc.engine.precision import LARGEST_DENSITY, ROUNDING
 from rcgc.engine.screening import classes_of, screened_pairs
+from rcgc.engine.storage import plan_store
+from rcgc.engine.workload import Workload
 
 T = TypeVar("T")
 Matrices = tuple[np.ndarray | None, np.ndarray | None]
@@ -40,6 +51,7 @@ class PairCache:
         ranks, latest = self.settings.ranks, self._latest
         key = ranks.together(lambda: (content_of(mol), checked_tolerance(tolerance)))
         if latest is None or any(ranks.gather(latest.key != key)):
+            self.release_store()
             latest = self._latest = PreparedMolecule(mol, self.settings, key)
         return latest
 
@@ -58,6 +70,14 @@ class PairCache:
             settings.fall_back(error, not mol.cart)
         self._latest = None
         return action(self.prepared(mol, tolerance))
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._latest.store.used if self._latest and self._latest.store else 0
+
+    def release_store(self) -> None:
+        if self._latest is not None:
+            self._latest.store = None
 
     def covers(self, mol: Any) -> bool:
         """Whether there are kernels for this basis."""
@@ -114,11 +134,21 @@ class PreparedMolecule:
         # Shares refer to places in these lists, whose order rounding could change between CPUs.
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
         self._pairs = ranks.together(lambda: self._bind(self.groups))
+        self.store: Store | None = None
         self._force_pairs: BoundPairs | None = None
         self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
 
-    def _bind(self, groups: Sequence[PairGroup]) -> BoundPairs | None:
-        return BoundPairs(self.basis, groups, self.backend) if groups else None
+    def _bind(self, groups: Sequence[PairGroup], for_forces: bool = False) -> BoundPairs | None:
+        options = self.key[1], self._settings.precision == "mixed", for_forces
+        return BoundPairs(self.basis, groups, self.backend, *options) if groups else None
+
+    def _store_within(self, room: Callable[[], float] | None) -> Store | None:
+        """`room` gives the bytes that a new store may take. Each rank keeps its own part."""
+        pairs = self._pairs
+        if self.store is None and room and pairs and getattr(self.backend, "is_current", False):
+            workload = Workload(*(part / self._ranks.size for part in pairs.workload))
+            self.store = plan_store(pairs.groups, workload, pairs.single, self.key[1], room())
+        return self.store
 
     @property
     def _builder(self) -> JKBuilder:
@@ -139,7 +169,12 @@ class PreparedMolecule:
         return self._ranks.from_root(own)
 
     def _request(
-        self, for_j: np.ndarray, for_k: np.ndarray, omega: float, pairs: BoundPairs | None = None
+        self,
+        for_j: np.ndarray,
+        for_k: np.ndarray,
+        omega: float,
+        pairs: BoundPairs | None = None,
+        tightened: float = np.inf,
     ) -> JKRequest:
         norms, pairs = self.basis.norms, pairs or self._pairs
         assert pairs is not None
@@ -149,16 +184,19 @@ class PreparedMolecule:
         # Usually J and K read the very same matrices.
         same = for_j.shape == for_k.shape and np.may_share_memory(for_j, for_k)
         for_coulomb = for_exchange if same else block_maxima(self.basis, for_j)
+        tolerance = min(self.key[1], tightened)
+        is_moderate = max(for_exchange.max(), for_coulomb.max()) < LARGEST_DENSITY
         return JKRequest(
             densities=scaled,
             packed_densities=pairs.pack(for_j),
             shell_weights=for_exchange,
             pair_weights=_COULOMB_WEIGHT * for_coulomb.take(pairs.blocks),
-            tolerance=self.key[1],
+            tolerance=tolerance,
             omega=omega,
             threads=self._settings.thread_count(),
             share=Share(),
             show_progress=self._ranks.rank == 0,
+            single_below=pairs.single * (is_moderate * tolerance / ROUNDING),
         )
 
     def _divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
@@ -179,6 +217,7 @@ class PreparedMolecule:
         with_k: bool,
         omega: float | None,
         tightened: float = np.inf,
+        room: Callable[[], float] | None = None,
     ) -> Matrices:
         """`tightened` is a threshold for this build, which counts if it is the lower."""
         self._ranks.together(lambda: _check_hermi(hermi))
@@ -188,11 +227,12 @@ class PreparedMolecule:
         for_k = densities.parts[: None if with_k else 0]
         coulomb, exchange = np.zeros(for_j.shape), np.zeros(for_k.shape)
         if self._pairs is not None and (len(for_j) or len(for_k)):
-            tolerance = min(self.key[1], tightened)
-            sums = self._divided(
-                lambda: replace(self._request(for_j, for_k, attenuation), tolerance=tolerance),
-                self._builder.build,
-            )
+
+            def request() -> JKRequest:
+                plain = self._request(for_j, for_k, attenuation, tightened=tightened)
+                return replace(plain, store=self._store_within(room))
+
+            sums = self._divided(request, self._builder.build)
             self.last_work, exchange = sums.work, sums.exchange
             self._ranks.sum(sums.packed_coulomb)
             self._ranks.sum(exchange)
@@ -242,7 +282,7 @@ class PreparedMolecule:
 
         if self._force_pairs is None:
             groups = self._ranks.from_root(pairs_for_forces(self.groups))
-            self._force_pairs = self._ranks.together(lambda: self._bind(groups))
+            self._force_pairs = self._ranks.together(lambda: self._bind(groups, True))
         assert self._force_pairs is not None
         return self._force_pairs
 

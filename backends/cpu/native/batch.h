@@ -9,7 +9,7 @@
 typedef struct {
   double separation[3];
   double bound;
-  int64_t primitives;  // offset into the group's array, in doubles
+  int64_t primitives;  // offset into the group's array, in its elements
   int32_t primitive_count;
   int32_t run_end;  // bounds fall from here up to that pair
   int32_t first_shell, second_shell, first_ao, second_ao;
@@ -18,7 +18,7 @@ typedef struct {
 // Pairs with the same angular momenta and numbers of contractions.
 typedef struct {
   const shell_pair *pairs;
-  const double *primitives;
+  const scalar *primitives;
   int64_t count;
   int64_t first_pair, packed;  // where the group begins among all pairs, and in packed matrices
   int32_t first_size, second_size, first_contractions, second_contractions;
@@ -43,7 +43,8 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
 }
 
 enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
-       WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, KET_COULOMB, BUFFER_COUNT };
+       WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, ROUNDING_WEIGHTS, STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB,
+       BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {
@@ -119,6 +120,9 @@ static int load_batch(workspace *w, const pair_group *g, int64_t first, int shar
       for (int axis = 0; axis < 3; axis++) {
         to->centre[axis][lane] = from->centre[axis];
         to->offset[axis][lane] = from->offset[axis];
+#if SINGLE
+        to->remainder[axis][lane] = from->remainder[axis];
+#endif
       }
       for (int c = 0; contractions > 1 && c < contractions; c++)
         batch->weights[i * contractions + c][lane] = from->weights[c];
@@ -174,7 +178,8 @@ static int list_items(ket_chunk *chunk, float cut) {
   int count = kets;
   for (int k = 0; k < kets; k++) {
     const shell_pair *pair = g->pairs + chunk->index[k];
-    const double weight = chunk->weight[k], *record = g->primitives + pair->primitives;
+    const double weight = chunk->weight[k];
+    const scalar *record = g->primitives + pair->primitives;
     const ket_primitive *p = (const ket_primitive *)record;
     items[k] = (ket_item){p, k * stride, (float)(weight * p->bound)};
     for (int left = pair->primitive_count - 1; left > 0; left--) {
@@ -197,21 +202,25 @@ static int drop_weak_items(ket_item *items, int count, float cut) {
   return kept;
 }
 
+// One entry for each contraction of a ket. Returns the place after them.
+INLINE ket_entry *add_entries(const pair_group *g, int64_t index, ket_entry *entry) {
+  const shell_pair *pair = g->pairs + index;
+  int64_t packed = g->packed + index * packed_size(g);
+  if (contractions_of(g) == 1) {
+    *entry = (ket_entry){pair->separation, pair->first_ao, pair->second_ao, packed};
+    return entry + 1;
+  }
+  for (int c = 0; c < g->first_contractions; c++)
+    for (int d = 0; d < g->second_contractions; d++, packed += components_of(g))
+      *entry++ = (ket_entry){pair->separation, pair->first_ao + c * g->first_size,
+                             pair->second_ao + d * g->second_size, packed};
+  return entry;
+}
+
 static void list_entries(ket_chunk *chunk) {
   const pair_group g = *chunk->group;
   ket_entry *entry = chunk->entries;
-  for (int k = 0; k < chunk->count; k++) {
-    const shell_pair *pair = g.pairs + chunk->index[k];
-    int64_t packed = g.packed + chunk->index[k] * packed_size(&g);
-    if (contractions_of(&g) == 1) {
-      *entry++ = (ket_entry){pair->separation, pair->first_ao, pair->second_ao, packed};
-      continue;
-    }
-    for (int c = 0; c < g.first_contractions; c++)
-      for (int d = 0; d < g.second_contractions; d++, packed += components_of(&g))
-        *entry++ = (ket_entry){pair->separation, pair->first_ao + c * g.first_size,
-                               pair->second_ao + d * g.second_size, packed};
-  }
+  for (int k = 0; k < chunk->count; k++) entry = add_entries(&g, chunk->index[k], entry);
 }
 
 static void add_bra_primitive(const ket_chunk *chunk, const bra_primitive *bra, int count,

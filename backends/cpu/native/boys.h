@@ -3,18 +3,20 @@
 //
 // It returns scale * rho^(m + 1/2) * F_m(rho R^2). Beyond the table's limit that product no longer
 // depends on rho, so rho is clamped to land on the last row and the far field needs no branch.
+#include "exp.h"
 #include "kernel_abi.h"
 
-enum { BOYS_BLOCK = 32, BOYS_ROW = 8, ROWS_PER_UNIT = 10, MOST_ORDERS = 26 };
+enum { BOYS_BLOCK = 32, BOYS_ROW = SINGLE ? 4 : 8, ROWS_PER_UNIT = 10, MOST_ORDERS = 26 };
 
 typedef struct {
-  const double *rows;  // at each T = i / 10: seven coefficients of F_order, then exp(-T)
+  // At each T = i / 10: seven coefficients of F_order and then exp(-T), or in FP32 just four.
+  const scalar *rows;
   double limit;
 } boys_table;
 
 // Returns 1 / x, and sets *root to its square root.
 INLINE real reciprocal(real x, real *root) {
-#if LANES == 8
+#if LANES == 8 && !SINGLE
 #ifdef __AVX512F__
   real y = _mm512_rsqrt14_pd(x);
 #else
@@ -25,17 +27,41 @@ INLINE real reciprocal(real x, real *root) {
   *root = y += y * e * (0.5 + e * (0.375 + e * 0.3125));
   return y * y;
 #else
-  const real inverse = 1.0 / x;
+  const real inverse = 1 / x;
   *root = square_root(x) * inverse;
   return inverse;
 #endif
 }
 
+// The rounded position lies in the low bits of each lane.
+INLINE const scalar *row_at(const scalar *table, const unsigned *words, int lane) {
+  return table + BOYS_ROW * (unsigned long)(SINGLE ? words[lane] & 0xffff : words[2 * lane]);
+}
+
 // Load each lane's row and transpose, which beats a gather.
-INLINE void load_rows(const double *table, const unsigned *index, real column[BOYS_ROW]) {
-  const double *row[LANES];
-  UNROLLED for (int i = 0; i < LANES; i++) row[i] = table + BOYS_ROW * (unsigned long)index[2 * i];
-#if LANES == 8
+INLINE void load_rows(const scalar *table, const unsigned *index, real column[BOYS_ROW]) {
+  const scalar *row[LANES];
+  UNROLLED for (int i = 0; i < LANES; i++) row[i] = row_at(table, index, i);
+#if SINGLE && (defined(__AVX512F__) && WIDTH == 8 || defined(__AVX__) && WIDTH == 4)
+  real a[4];
+  UNROLLED for (int i = 0; i < 4; i++) {
+    const __m256 low = _mm256_loadu2_m128(row[4 + i], row[i]);
+#if WIDTH == 8
+    a[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), _mm256_loadu2_m128(row[12 + i], row[8 + i]), 1);
+#else
+    a[i] = low;
+#endif
+  }
+#if WIDTH == 8
+#define PICK(a, b, mask) _mm512_shuffle_ps(a, b, mask)
+#else
+#define PICK(a, b, mask) _mm256_shuffle_ps(a, b, mask)
+#endif
+  const real front01 = PICK(a[0], a[1], 0x44), back01 = PICK(a[0], a[1], 0xee);
+  const real front23 = PICK(a[2], a[3], 0x44), back23 = PICK(a[2], a[3], 0xee);
+  column[0] = PICK(front01, front23, 0x88), column[1] = PICK(front01, front23, 0xdd);
+  column[2] = PICK(back01, back23, 0x88), column[3] = PICK(back01, back23, 0xdd);
+#elif LANES == 8 && !SINGLE
   real a[8], b[8];
   UNROLLED for (int i = 0; i < 8; i += 2) {
     const real even = *(const unaligned_real *)row[i], odd = *(const unaligned_real *)row[i + 1];
@@ -47,7 +73,7 @@ INLINE void load_rows(const double *table, const unsigned *index, real column[BO
   }
   UNROLLED for (int i = 0; i < 4; i++)
     column[i] = LOW(4, b[i], b[i + 4]), column[i + 4] = HIGH(4, b[i], b[i + 4]);
-#elif defined(__AVX__) && LANES == 4
+#elif defined(__AVX__) && LANES == 4 && !SINGLE
   UNROLLED for (int k = 0; k < BOYS_ROW; k += 2) {
     const real even = _mm256_loadu2_m128d(row[2] + k, row[0] + k);
     const real odd = _mm256_loadu2_m128d(row[3] + k, row[1] + k);
@@ -59,6 +85,7 @@ INLINE void load_rows(const double *table, const unsigned *index, real column[BO
 #endif
 }
 
+#if !SINGLE
 // exp(-d / 10) for |d| <= 1/2.
 INLINE real small_exp(real d) {
   const real d2 = d * d;
@@ -66,8 +93,9 @@ INLINE real small_exp(real d) {
   const real high = (1e-4 / 24 - 1e-5 / 120 * d) + d2 * (1e-6 / 720 - 1e-7 / 5040 * d);
   return low + d2 * d2 * high;
 }
+#endif
 
-static const double odd_reciprocals[] = {
+static const scalar odd_reciprocals[] = {
     1.0,      1.0 / 3,  1.0 / 5,  1.0 / 7,  1.0 / 9,  1.0 / 11, 1.0 / 13, 1.0 / 15,
     1.0 / 17, 1.0 / 19, 1.0 / 21, 1.0 / 23, 1.0 / 25, 1.0 / 27, 1.0 / 29, 1.0 / 31,
     1.0 / 33, 1.0 / 35, 1.0 / 37, 1.0 / 39, 1.0 / 41, 1.0 / 43, 1.0 / 45, 1.0 / 47, 1.0 / 49};
@@ -76,22 +104,28 @@ typedef struct {
   real rho, scale, position;
   union {
     real shifted;
-    unsigned words[2 * LANES];
+    unsigned words[2 * WIDTH];
   } row;
 } boys_argument;
 
-INLINE void boys_orders(int order, const double *rows, const boys_argument *arguments, int count,
+INLINE void boys_orders(int order, const scalar *rows, const boys_argument *arguments, int count,
                         real *restrict out) {
   for (const boys_argument *a = arguments; a < arguments + count; a++, out += order + 1) {
     real c[BOYS_ROW];
     load_rows(rows, a->row.words, c);
     const real d = a->position - (a->row.shifted - ROUNDER), d2 = d * d;
+    const real twice_t = a->position * (scalar)(2.0 / ROWS_PER_UNIT);
+#if SINGLE
+    real f = (c[0] + d * c[1]) + d2 * (c[2] + d * c[3]);
+    const real decay = exp_in_range(a->position * (scalar)(-1.0 / ROWS_PER_UNIT));
+#else
     real f = (c[0] + d * c[1]) + d2 * ((c[2] + d * c[3]) + d2 * ((c[4] + d * c[5]) + d2 * c[6]));
+    const real decay = c[7] * small_exp(d);
+#endif
     if (order == 0) {
       out[0] = f * a->scale;
       continue;
     }
-    const real decay = c[7] * small_exp(d), twice_t = a->position * (2.0 / ROWS_PER_UNIT);
     real scales[MOST_ORDERS];
     scales[0] = a->scale;
     _Pragma("GCC unroll 8") for (int m = 0; m < order; m++) scales[m + 1] = scales[m] * a->rho;
@@ -108,17 +142,17 @@ INLINE void boys_orders(int order, const double *rows, const boys_argument *argu
 OUTLINE void boys_block(int order, const boys_table *table, double attenuation,
                         const bra_primitive *bra, const ket_item *items, int count, real *out) {
   boys_argument arguments[BOYS_BLOCK];
-  const real over_p = bra->inverse + attenuation, over_limit = splat(1.0 / table->limit);
-  const real px = bra->centre[0], py = bra->centre[1], pz = bra->centre[2], weight = bra->scale;
+  const real over_p = bra->inverse + (scalar)attenuation, over_limit = splat(1.0 / table->limit);
+  const bra_primitive own = *bra;
   for (int n = 0; n < count; n++) {
     const ket_primitive *ket = items[n].primitive;
-    const real x = px - ket->centre[0], y = py - ket->centre[1], z = pz - ket->centre[2];
+    const real x = gap(&own, ket, 0), y = gap(&own, ket, 1), z = gap(&own, ket, 2);
     const real r2 = x * x + y * y + z * z;
     real root;
     const real rho = reciprocal(larger(over_p + ket->inverse, r2 * over_limit), &root);
-    const real position = r2 * (double)ROWS_PER_UNIT * rho;
+    const real position = r2 * (scalar)ROWS_PER_UNIT * rho;
     arguments[n].rho = rho;
-    arguments[n].scale = weight * ket->scale * root;
+    arguments[n].scale = own.scale * ket->scale * root;
     arguments[n].position = position;
     arguments[n].row.shifted = position + ROUNDER;
   }

@@ -9,9 +9,9 @@ INLINE void pair_density(const ket_entry ket, const digest_target *targets, int 
                          int exchanges, double exchange_scale, real *restrict gamma) {
   const scalar weight = 2 * exchange_scale;
   if (coulombs) {
-    const double *ket_density = targets->ket_density + ket.packed;
+    const scalar *ket_density = targets->ket_density + ket.packed;
     OUTER for (int ab = 0; ab < NA * NB; ab++) {
-      const real bra = 4.0 * targets->bra_coulomb[ab];
+      const real bra = 4 * targets->bra_coulomb[ab];
       MIDDLE for (int cd = 0; cd < NC * ND; cd++) gamma[ab * NC * ND + cd] = bra * ket_density[cd];
     }
   } else {

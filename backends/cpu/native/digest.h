@@ -2,7 +2,6 @@
 // Contracting one block of integrals with a density.
 #include "kernel_abi.h"
 
-// The rows (a, b) of a block are ROW apart.
 #define BLOCK (NA * NB * NC * ND)
 
 // Keeps the compiler from moving a whole column to the stack and back.
@@ -13,11 +12,12 @@ typedef struct {
   int count, block_stride, stride;
 } block_index;
 
+// The rows (a, b) of a block are `row` apart.
 // Read the block as a matrix M[(i, j), (k, l)] and multiply from both sides in one pass:
 // row_out += M column_in, and column_out += row_in M. The index i stays in registers.
 // Inlining turns every index into constants.
 #define TWO_WAY(NAME, LOOP_J, LOOP_K, COLUMN)                                                   \
-  INLINE void NAME(const real *restrict block, int i_stride, block_index j, block_index k,      \
+  INLINE void NAME(const real *restrict block, int row, int i_stride, block_index j, block_index k, \
                    block_index l, const real *restrict row_in, real *restrict row_out,          \
                    const COLUMN *restrict column_in, real *restrict column_out) {               \
     LOOP_J for (int jj = 0; jj < j.count; jj++) {                                               \
@@ -34,7 +34,7 @@ typedef struct {
           const COLUMN weight = column_in[column];                                              \
           real total = column_out[column];                                                      \
           UNROLLED for (int i = 0; i < NA; i++) {                                               \
-            const real value = m[i * NB * ROW];                                             \
+            const real value = m[i * NB * row];                                                   \
             out[i] += value * weight;                                                           \
             total += value * in[i];                                                             \
           }                                                                                     \
@@ -55,32 +55,35 @@ typedef struct {
 #else
 #define MIDDLE ROLLED
 #endif
-TWO_WAY(two_way_shared, OUTER, MIDDLE, double)
+TWO_WAY(two_way_shared, OUTER, MIDDLE, scalar)
 TWO_WAY(two_way, OUTER, MIDDLE, real)
 
 // For the dialect's pairings: each index's length, its stride in the block, and its first AO.
 #define SIZE_b NB
 #define SIZE_c NC
 #define SIZE_d ND
-#define STRIDE_b ROW
+#define STRIDE_b row
 #define STRIDE_c ND
 #define STRIDE_d 1
 #define AO_c (long)ket.first_ao
 #define AO_d (long)ket.second_ao
 #define INDEX(name, stride) (block_index){SIZE_##name, STRIDE_##name, stride}
 
+typedef double double_lanes __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
+
 // The lanes differ in the bra, so a pair of its indices is a row, and the ket's a shared column.
-INLINE void add_coulomb(const real *block, const ket_entry *ket, const digest_target *target) {
+INLINE void add_coulomb(const real *block, int row, const ket_entry *ket, const digest_target *target) {
   enum { KET = NC * ND, WHOLE = KET / LANES * LANES };
   real totals[KET];
   UNROLLED for (int i = 0; i < KET; i++) totals[i] = splat(0.0);
 #define COULOMB(i, j, k, l)                                                     \
-  two_way_shared(block, SIZE_##j, INDEX(j, 1), INDEX(k, SIZE_##l), INDEX(l, 1), \
+  two_way_shared(block, row, SIZE_##j, INDEX(j, 1), INDEX(k, SIZE_##l), INDEX(l, 1), \
                  target->bra_coulomb, target->bra_coulomb + NA * NB,            \
                  target->ket_density + ket->packed, totals);
   EACH_COULOMB(COULOMB)
   double *out = target->ket_coulomb + ket->packed;
-  UNROLLED for (int i = 0; i < WHOLE; i += LANES) *(unaligned_real *)(out + i) += lane_sums(totals + i);
+  UNROLLED for (int i = 0; i < WHOLE; i += LANES) 
+    *(double_lanes *)(out + i) += __builtin_convertvector(lane_sums(totals + i), double_lanes);
   UNROLLED for (int i = WHOLE; i < KET; i++) out[i] += lane_sum(totals[i]);
 }
 
@@ -88,9 +91,9 @@ INLINE void add_coulomb(const real *block, const ket_entry *ket, const digest_ta
 #define FIRST_PANEL(name) (target.first_panel + 2 * NA * AO_##name)
 #define SECOND_PANEL(name) (target.second_panel + 2 * NB * AO_##name)
 
-INLINE void add_exchange(const real *block, const ket_entry ket, const digest_target target) {
+INLINE void add_exchange(const real *block, int row, const ket_entry ket, const digest_target target) {
 #define EXCHANGE(i, j, k, l)                                                         \
-  two_way(block, 1, INDEX(j, 2 * NA), INDEX(k, 1), INDEX(l, 2 * NB), FIRST_PANEL(j), \
+  two_way(block, row, 1, INDEX(j, 2 * NA), INDEX(k, 1), INDEX(l, 2 * NB), FIRST_PANEL(j), \
           FIRST_PANEL(j) + NA, SECOND_PANEL(l), SECOND_PANEL(l) + NB);
   EACH_EXCHANGE(EXCHANGE)
 }

@@ -1,6 +1,7 @@
-// The class-independent part of the CPU backend, compiled once.
+// The class-independent part of the CPU backend, compiled once for each precision.
 #define _GNU_SOURCE
 #include "forces.h"
+#include "scatter.h"
 
 // Evaluates one ket pair against a batch, without screening. Lanes of the result are laid out as
 // [bra contraction][ket contraction][a][b][c][d].

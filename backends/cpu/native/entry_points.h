@@ -10,7 +10,7 @@
 #endif
 
 INLINE real keep_of(int item, int fresh) {
-  static const double factors[] = {0, 1};
+  static const scalar factors[] = {0, 1};
   return splat(factors[item >= fresh]);
 }
 
@@ -96,8 +96,21 @@ static void digest(const finish_call *shared, const digest_target *targets, int 
     INTEGRALS(space);
     const real *block =
         transform(call.sums + n * ACCUMULATORS, call.bra, ket->separation, space, call.work);
-    for (int i = 0; i < coulombs; i++) add_coulomb(block, ket, targets + i);
-    for (int i = 0; i < exchanges; i++) add_exchange(block, *ket, targets[i]);
+    for (int i = 0; i < coulombs; i++) add_coulomb(block, ROW, ket, targets + i);
+    for (int i = 0; i < exchanges; i++) add_exchange(block, ROW, *ket, targets[i]);
+  }
+}
+
+EXPORT void rcgc_digest_stored(const ket_entry *entries, real *const *blocks, long offset, int count,
+                               const digest_target *targets, int coulombs, int exchanges) {
+  // Blocks come from main memory, and those of screened kets leave gaps.
+  enum { AHEAD = 1 + 48 / BLOCK, LINES = BLOCK < 24 ? (BLOCK * sizeof(real) + 63) / 64 : 12 };
+  for (int n = 0; n < count; n++) {
+    const char *next = (const char *)(blocks[n + AHEAD < count ? n + AHEAD : n] + offset);
+    UNROLLED for (int line = 0; line < LINES; line++) __builtin_prefetch(next + 64 * line);
+    const real *block = blocks[n] + offset;
+    for (int i = 0; i < coulombs; i++) add_coulomb(block, NC * ND, entries + n, targets + i);
+    for (int i = 0; i < exchanges; i++) add_exchange(block, NC * ND, entries[n], targets[i]);
   }
 }
 #else
@@ -109,7 +122,9 @@ static void store(const finish_call *call, real *blocks) {
   for (int n = 0; n < call->count; n++, blocks += BLOCK) {
     const real *block = transform(call->sums + n * ACCUMULATORS, call->bra,
                                   call->entries[n].separation, blocks, call->work);
-    ROLLED for (int i = 0; i < BLOCK; i++) blocks[i] = block[i / (NC * ND) * ROW + i % (NC * ND)];
+    if (block == blocks) continue;
+    ROLLED for (int ab = 0; ab < NA * NB; ab++)
+      _Pragma("GCC unroll 9") for (int cd = 0; cd < NC * ND; cd++) blocks[ab * NC * ND + cd] = block[ab * ROW + cd];
   }
 }
 #else

@@ -4,9 +4,9 @@
 #include "jk.h"
 
 static void force_range(jk_job *job, const bra_batch *bra, const bra_matrices *m, ket_chunk *chunk,
-                        int64_t k, int64_t end, force_sink *sink) {
-  while (k < end && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
-    k = screen(job, m, chunk, k, end, 1);
+                        sieve kets, force_sink *sink) {
+  while (kets.next < kets.end && !is_cancelled(job)) {
+    screen(job, m, chunk, &kets, chunk->capacity, 1);
     if (!chunk->count) break;
     contract_chunk(bra, chunk);
     for (int c = 0; c < contractions_of(bra->group); c++) {
@@ -17,7 +17,7 @@ static void force_range(jk_job *job, const bra_batch *bra, const bra_matrices *m
   }
 }
 
-static void scale_batch(bra_batch *bra, double factor) {
+static void scale_batch(bra_batch *bra, scalar factor) {
   for (int i = 0; i < bra->primitive_count; i++) bra->primitives[i].scale *= factor;
 }
 
@@ -34,19 +34,24 @@ static void run_force_task(workspace *w, jk_job *job, const batch_plan *plan, do
   ket_chunk chunk;
   if (!load_batch(w, job->groups + plan->group, plan->first, (int)plan->share, &bra)) return;
   if (!load_matrices(w, job, &bra, forces, 0, &m)) return;
-  weigh_density_products(job, &bra, &m);
+  weigh_batch(job, &bra, 1, &m);
   const int64_t first = plan->first, end = first + bra.count, groups = job->group_count;
   for (int as_ket = 0; as_ket <= has_two_shells(&bra); as_ket++) {
     force_sink sink = {.exchange_scale = job->exchange_scale, .by_ao = forces};
     for (int64_t other = as_ket ? plan->group : 0; other <= (as_ket ? groups - 1 : plan->group); other++) {
       const pair_group *g = job->groups + other;
       const loaded_class *class = job->classes + (as_ket * groups + plan->group) * groups + other;
+      const double limit = as_ket ? limit_of(job, other, plan->group) : limit_of(job, plan->group, other);
+      if (SINGLE && !limit) continue;
       if (!open_chunk(w, &bra, g, class, job->omega, job->tolerance, &chunk)) return;
       const int own = other == plan->group;
-      force_range(job, &bra, &m, &chunk, own && as_ket ? end : 0, own && !as_ket ? first : g->count, &sink);
-      if (!own) continue;
+      const int64_t before = cohort_start(&bra), after = cohort_end(&bra);
+      const sieve others = {own && as_ket ? after : 0, own && !as_ket ? before : g->count, limit};
+      force_range(job, &bra, &m, &chunk, others, &sink);
+      if (!own || SINGLE) continue;
+      force_range(job, &bra, &m, &chunk, as_ket ? (sieve){end, after} : (sieve){before, first}, &sink);
       scale_batch(&bra, 0.5);
-      force_range(job, &bra, &m, &chunk, first, end, &sink);
+      force_range(job, &bra, &m, &chunk, (sieve){first, end}, &sink);
       scale_batch(&bra, 2);
     }
     for (int lane = 0; lane < bra.count * bra.share; lane++)
@@ -64,7 +69,7 @@ EXPORT int rcgc_forces(jk_job *job, double *forces) {
   const unsigned mode = flush_subnormals();
   workspace w = {0};
   __atomic_store_n(&job->task_count, job->batch_count, __ATOMIC_RELAXED);
-  while (!w.exhausted && !__atomic_load_n(&job->cancelled, __ATOMIC_RELAXED)) {
+  while (!w.exhausted && !is_cancelled(job)) {
     const int64_t task = __atomic_fetch_add(&job->next_task, 1, __ATOMIC_RELAXED);
     if (task >= job->batch_count) break;
     run_force_task(&w, job, job->batches + job->batch_count - 1 - task, forces);

@@ -4,20 +4,35 @@
 
 // A primitive pair as it is stored. A general contraction's weights follow it.
 typedef struct {
-  double inverse;    // 1 / p
-  double centre[3];  // P
-  double offset[3];  // P - A
-  double scale;      // the weight of a single contraction, else 1
-  double bound;
-  double exponents[2];  // twice each shell's
-  double weights[];
+  scalar inverse;    // 1 / p
+  scalar centre[3];  // P
+  scalar offset[3];  // P - A
+  scalar scale;      // the weight of a single contraction, else 1
+  scalar bound;
+  scalar exponents[2];  // twice each shell's
+#if SINGLE
+  scalar remainder[3];  // what rounding took from P
+#endif
+  scalar weights[];
 } ket_primitive;
 
 // One primitive of each of the bra pairs in a batch.
 typedef struct {
   real inverse, centre[3], offset[3], scale;
   real exponents[2];  // twice each shell's
+#if SINGLE
+  real remainder[3];
+#endif
 } bra_primitive;
+
+// P - Q. In FP32 too it is the rounded difference, not the difference of rounded coordinates.
+INLINE real gap(const bra_primitive *bra, const ket_primitive *ket, int axis) {
+#if SINGLE
+  return (bra->centre[axis] - ket->centre[axis]) + (bra->remainder[axis] - ket->remainder[axis]);
+#else
+  return bra->centre[axis] - ket->centre[axis];
+#endif
+}
 
 typedef struct __attribute__((unused)) {
   real R_x, R_y, R_z;
@@ -53,7 +68,7 @@ typedef struct {
 typedef struct {
   real *first_panel, *second_panel;
   real *bra_coulomb;  // D[a, b] and then J[a, b]
-  const double *ket_density;
+  const scalar *ket_density;
   double *ket_coulomb;
 } digest_target;
 
@@ -70,6 +85,10 @@ typedef struct {
   double *by_ao;  // takes the kets' reactions
   double exchange_scale;
 } force_sink;
+
+// Digests blocks that were stored: the one for entry n is blocks[n] + offset.
+typedef void stored_digest(const ket_entry *entries, real *const *blocks, long offset, int count,
+                           const digest_target *, int coulombs, int exchanges);
 
 typedef struct {
   int order, accumulators;

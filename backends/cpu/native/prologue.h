@@ -23,9 +23,6 @@ INLINE real bra_inverse(const bra_primitive *bra) { return bra->inverse; }
 INLINE real ket_inverse(const ket_primitive *ket) { return splat(ket->inverse); }
 INLINE real bra_offset(const bra_primitive *bra, int axis) { return bra->offset[axis]; }
 INLINE real ket_offset(const ket_primitive *ket, int axis) { return splat(ket->offset[axis]); }
-INLINE real gap(const bra_primitive *bra, const ket_primitive *ket, int axis) {
-  return bra->centre[axis] - ket->centre[axis];
-}
 
 INLINE separation separation_of(const double *r) {
   return (separation){splat(r[0]), splat(r[1]), splat(r[2])};

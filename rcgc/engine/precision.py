@@ -1,0 +1,100 @@
+"""Where FP32 is safe, and where it is worth compiling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rcgc.backends.interface import (
+    BOUND,
+    CENTRE,
+    INVERSE,
+    OFFSET,
+    SCALE,
+    WEIGHTS,
+    Backend,
+    PairGroup,
+)
+from rcgc.dialects.eri.shells import KernelClass, angular_peak
+from rcgc.engine.screening import owners_of
+from rcgc.engine.workload import Workload
+
+ROUNDING = 2.0**-23
+"""An FP32 kernel's error, relative to the product of two pairs' sizes."""
+LARGEST_DENSITY = 1e10
+# FP32 ends at 1e-38 and 3e38. Factors up to this leave an underflow below any threshold.
+_RANGE = 1e22
+# A kernel is compiled once for all jobs, so it pays if a few hundred builds take as long.
+_BUILDS_TO_PAY = 400
+_SHORTEST_BUILD = 0.05
+
+
+def _amplitudes(group: PairGroup) -> np.ndarray:
+    weights = np.abs(group.primitives[:, WEIGHTS]).max(axis=1) if group.kind.contractions > 1 else 1
+    return np.abs(group.primitives[:, SCALE]) * weights
+
+
+def with_sizes(group: PairGroup) -> PairGroup:
+    """A pair's size exceeds its bound where primitives, or the terms of its HRR, cancel."""
+    table, owners, (first, second) = group.primitives, owners_of(group), group.kind[:2]
+    distance = np.linalg.norm(group.pairs["separation"], axis=1)[owners]
+    radius = np.linalg.norm(table[:, OFFSET], axis=1) + np.sqrt(
+        WIDTH * (first.l + second.l) * table[:, INVERSE]
+    )
+    terms = (
+        _amplitudes(group)
+        * table[:, INVERSE] ** -0.25
+        * radius**first.l
+        * (radius + distance) ** second.l
+    )
+    terms *= CANCEL * angular_peak(first) * angular_peak(second)
+    return replace(group, sizes=np.bincount(owners, np.maximum(terms, table[:, BOUND])))
+
+
+WIDTH, CANCEL = 0.25, 0.5
+
+
+def _stays_in_range(groups: Sequence[PairGroup]) -> np.ndarray:
+    """The Boys values grow as rho^m with rho <= sqrt(p q), and their factors as (R / p)^l."""
+    corners = [
+        end(group.primitives[:, CENTRE], axis=0) for group in groups for end in (np.min, np.max)
+    ]
+    extent = float(np.linalg.norm(np.ptp(corners, axis=0)))
+    levels = np.array([group.kind.first.l + group.kind.second.l for group in groups])
+    orders, powers = np.add.outer(levels, levels) + 1, np.arange(2 * levels.max() + 2)
+    logs = [(np.log(_amplitudes(g).clip(1e-300)), np.log(g.primitives[:, INVERSE])) for g in groups]
+    boys = np.array(
+        [(size - np.outer(powers / 2 + 0.25, inverse)).max(axis=1) for size, inverse in logs]
+    )
+    factors = levels * np.log1p(extent * np.exp([inverse.max() for _, inverse in logs]))
+    by_class = np.take_along_axis(boys, orders, axis=1)
+    return np.asarray(
+        np.maximum(by_class + by_class.T, np.add.outer(factors, factors)) < np.log(_RANGE)
+    )
+
+
+def _compile_seconds(kernel: KernelClass) -> float:
+    return 0.3 + 0.02 * kernel.order**2
+
+
+def single_classes(
+    groups: Sequence[PairGroup], workload: Workload, backend: Backend, for_forces: bool
+) -> np.ndarray:
+    """Which [bra group, ket group] may use FP32. Their kernels are then ready."""
+    chosen = np.zeros((len(groups),) * 2, bool)
+    if not backend.has_single or workload.seconds.sum() < _SHORTEST_BUILD:
+        return chosen
+    places: dict[KernelClass, list[tuple[int, int]]] = {}
+    for i, k in np.argwhere(np.tril(_stays_in_range(groups))).tolist():
+        kernel = groups[i].kind.against(groups[k].kind)._replace(is_single=True)
+        places.setdefault(kernel, []).append((i, k))
+    wanted: set[KernelClass] = set()
+    for kernel, own in places.items():
+        needs = set(kernel.for_forces() if for_forces else [kernel])
+        pays = _BUILDS_TO_PAY * sum(workload.seconds[at] for at in own) >= _compile_seconds(kernel)
+        if pays and backend.obtainable(needs) == needs:
+            chosen[*np.transpose(own)], wanted = True, wanted | needs
+    backend.prepare(wanted)
+    return chosen

@@ -69,7 +69,7 @@ class PairGroup:
     primitives: np.ndarray
     """One row for each primitive pair. Those of a shell pair are consecutive, strongest first."""
     sizes: np.ndarray | None = None
-    """For each pair, like its bound, but of the terms that a kernel adds up. Rounding follows it."""
+    """For each pair, like its bound, but of the terms that a kernel adds up, as rounding is."""
 
     def __len__(self) -> int:
         return len(self.pairs)

@@ -21,8 +21,8 @@ from rcgc.dialects.eri.shells import KernelClass, angular_peak
 from rcgc.engine.screening import owners_of
 from rcgc.engine.workload import Workload
 
-ROUNDING = 2.0**-23
-"""An FP32 kernel's error, relative to the product of two pairs' sizes."""
+ROUNDING = 2.0**-21
+"""Bounds an FP32 kernel's error, relative to the product of two pairs' sizes. A test checks it."""
 LARGEST_DENSITY = 1e10
 # FP32 ends at 1e-38 and 3e38. Factors up to this leave an underflow below any threshold.
 _RANGE = 1e22
@@ -41,7 +41,7 @@ def with_sizes(group: PairGroup) -> PairGroup:
     table, owners, (first, second) = group.primitives, owners_of(group), group.kind[:2]
     distance = np.linalg.norm(group.pairs["separation"], axis=1)[owners]
     radius = np.linalg.norm(table[:, OFFSET], axis=1) + np.sqrt(
-        WIDTH * (first.l + second.l) * table[:, INVERSE]
+        (first.l + second.l) * table[:, INVERSE] / 4
     )
     terms = (
         _amplitudes(group)
@@ -49,11 +49,8 @@ def with_sizes(group: PairGroup) -> PairGroup:
         * radius**first.l
         * (radius + distance) ** second.l
     )
-    terms *= CANCEL * angular_peak(first) * angular_peak(second)
+    terms *= angular_peak(first) * angular_peak(second) / 2
     return replace(group, sizes=np.bincount(owners, np.maximum(terms, table[:, BOUND])))
-
-
-WIDTH, CANCEL = 0.25, 0.5
 
 
 def _stays_in_range(groups: Sequence[PairGroup]) -> np.ndarray:

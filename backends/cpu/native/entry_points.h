@@ -96,21 +96,24 @@ static void digest(const finish_call *shared, const digest_target *targets, int 
     INTEGRALS(space);
     const real *block =
         transform(call.sums + n * ACCUMULATORS, call.bra, ket->separation, space, call.work);
-    for (int i = 0; i < coulombs; i++) add_coulomb(block, ROW, ket, targets + i);
-    for (int i = 0; i < exchanges; i++) add_exchange(block, ROW, *ket, targets[i]);
+    for (int i = 0; i < coulombs; i++) add_coulomb(block, ROW, ket, targets + i, 0);
+    for (int i = 0; i < exchanges; i++) add_exchange(block, ROW, *ket, targets[i], 0);
   }
 }
 
 EXPORT void rcgc_digest_stored(const ket_entry *entries, real *const *blocks, long offset, int count,
                                const digest_target *targets, int coulombs, int exchanges) {
-  // Blocks come from main memory, and those of screened kets leave gaps.
-  enum { AHEAD = 1 + 48 / BLOCK, LINES = BLOCK < 24 ? (BLOCK * sizeof(real) + 63) / 64 : 12 };
+  enum { BYTES = BLOCK * sizeof(real), AHEAD = 1 + 1024 / BYTES };
   for (int n = 0; n < count; n++) {
-    const char *next = (const char *)(blocks[n + AHEAD < count ? n + AHEAD : n] + offset);
-    UNROLLED for (int line = 0; line < LINES; line++) __builtin_prefetch(next + 64 * line);
     const real *block = blocks[n] + offset;
-    for (int i = 0; i < coulombs; i++) add_coulomb(block, NC * ND, entries + n, targets + i);
-    for (int i = 0; i < exchanges; i++) add_exchange(block, NC * ND, entries[n], targets[i]);
+    // What follows the last ket in the store is most likely the next to be read.
+    const char *next = (const char *)(n + AHEAD < count ? blocks[n + AHEAD] + offset : block + AHEAD * BLOCK);
+    UNROLLED for (int at = 0; BLOCK <= SMALL_BLOCK && at < BYTES; at += 64) __builtin_prefetch(next + at);
+    for (int i = 0; i < coulombs; i++) add_coulomb(block, NC * ND, entries + n, targets + i, &next);
+    for (int i = 0; i < exchanges; i++) {
+      const char *again = next;
+      add_exchange(block, NC * ND, entries[n], targets[i], &again);
+    }
   }
 }
 #else

@@ -33,6 +33,8 @@ Recurrence = Dialect(
         consumers.DigestOp,
         consumers.StoreOp,
         consumers.ForcesOp,
+        consumers.MatricesOp,
+        consumers.HessianOp,
         node_ops.BoysOp,
         node_ops.VrrStepOp,
         node_ops.FactorUnitOp,

@@ -9,41 +9,66 @@ from xdsl.ir import Block, Operation, Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
-from rcgc.dialects.eri.consumers import ForcesOp
+from rcgc.dialects.eri.consumers import ConsumerOp, ForcesOp, HessianOp, MatricesOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.shells import SECOND_DERIVATIVES, KernelClass, Layout
 from rcgc.dialects.eri.stage_ops import ContractOp, VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.stage_order import Stage, moved_stage
 
+_FORMS: dict[tuple[str, int, str], tuple[tuple[int, int], type[ConsumerOp]]] = {
+    ("a", 1, "energy"): ((1, 0), ForcesOp),
+    ("ab", 1, "energy"): ((2, 0), ForcesOp),
+    ("ab", 1, "matrices"): ((2, 0), MatricesOp),
+    ("ab", 2, "energy"): ((SECOND_DERIVATIVES, 0), HessianOp),
+    ("ac", 2, "energy"): ((1, 1), HessianOp),
+}
+
 
 @dataclass(frozen=True)
 class DifferentiatePass(ModulePass):
-    """Differentiate by the bra's first centre, or by both, and contract straight to forces.
+    """Differentiate by some of the centres, and contract straight to forces or the Hessian.
 
-    A quartet needs `ab` on (ab|cd) and `a` on (cd|ab). The fourth centre follows from
-    translational invariance.
+    Forces need `ab` on (ab|cd) and `a` on (cd|ab). With `order=2`, the Hessian needs `ab` on both,
+    and `ac` on one. The rest follows from translational invariance. `into=matrices` keeps the
+    first derivatives of J and K.
     """
 
     name = "differentiate"
 
-    centres: Literal["a", "ab"] = "ab"
+    centres: Literal["a", "ab", "ac"] = "ab"
+    order: Literal[1, 2] = 1
+    into: Literal["energy", "matrices"] = "energy"
+
+    @staticmethod
+    def giving(wanted: KernelClass) -> "DifferentiatePass":
+        if wanted.use == "h":
+            return DifferentiatePass("ac" if wanted.centres == 1 else "ab", 2)
+        into: Literal["energy", "matrices"] = "matrices" if wanted.use else "energy"
+        return DifferentiatePass("a" if wanted.centres == 1 else "ab", 1, into)
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
+        if (options := (self.centres, self.order, self.into)) not in _FORMS:
+            raise PipelineError(
+                f"{self.name}: order=1 takes centres a or ab, order=2 takes ab or ac, "
+                "and into=matrices takes order=1 and ab"
+            )
+        derivatives, consumer = _FORMS[options]
         for kernel in kernels_in(op):
-            vrr, layout = kernel.contract.whole_vrr, kernel.contract.layout
+            vrr = kernel.contract.whole_vrr
             stages = [stage for stage in kernel.transforms if isinstance(stage, Stage)]
-            if layout.bra.derivatives:
-                raise PipelineError(f"{self.name} gives first derivatives only")
+            if kernel.kernel_class.centres:
+                raise PipelineError(f"{self.name} runs once; order=2 gives second derivatives")
             if not isinstance(vrr, VrrOp) or stages != kernel.transforms or kernel.tier is not None:
                 raise PipelineError(f"{self.name} must run before lowering and legalize-tier")
-            layout = layout._replace(bra=layout.bra._replace(derivatives=len(self.centres)))
+            layout = Layout.before_hrr(kernel.quartet, *derivatives)
             # The derivative of a harmonic shell has traces.
-            loop = Region(Block([VrrOp(vrr.traceless_sides - {Side.BRA})]))
+            traceless = [s for s in vrr.traceless_sides if not layout.side(s).derivatives]
+            loop = Region(Block([VrrOp(traceless)]))
             ops: list[Operation] = [ContractOp(layout, [loop])]
             for stage in stages:
                 ops.append(moved_stage(stage, ops[-1].results[0]))
-            ops.append(ForcesOp(ops[-1].results[0]))
+            ops.append(consumer(ops[-1].results[0]))
             derivative = KernelOp(kernel.quartet, Region(Block(ops)))
             derivative.element = kernel.element
             Rewriter.replace_op(kernel, derivative)

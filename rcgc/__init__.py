@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rcgc.compiler import compile_quartet
     from rcgc.engine.integrals import eri
     from rcgc.engine.jk import JKEngine
+    from rcgc.engine.transformation import ao2mo
     from rcgc.passes.manager.plugins import load_pass_plugin
     from rcgc.passes.manager.schedulers import scheduler
 
@@ -18,6 +19,7 @@ __all__ = [
     "Error",
     "JKEngine",
     "accelerate",
+    "ao2mo",
     "compile_quartet",
     "eri",
     "load_pass_plugin",
@@ -30,6 +32,7 @@ moved.install()
 _HOMES = {
     "JKEngine": "rcgc.engine.jk",
     "accelerate": "rcgc.adapters.mean_field",
+    "ao2mo": "rcgc.engine.transformation",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
     "load_pass_plugin": "rcgc.passes.manager.plugins",

@@ -3,23 +3,35 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from importlib import import_module
 
 from pyscf import lib
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common import STANDARD_CASES, describe_machine
+from rcgc.adapters.blas import better_core_type
 from rcgc.commands.guard import run_guarded
 
 PARTS = {
     "jk": "one J/K build beside PySCF's direct one",
-    "scf": "a whole SCF beside PySCF's in-core and density-fitted ones",
+    "release": "one J/K build beside the first release's",
+    "scf": "a whole RHF run beside the release's, and PySCF's exact and density-fitted ones",
+    "dft": "whole Kohn-Sham jobs beside PySCF's density-fitted ones",
+    "grid": "the grid's part of a cycle and of a gradient, and its growth",
+    "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
+    "hessian": "a Hessian and an excited-state gradient",
+    "memory": "the peak of a whole run beside `max_memory`",
     "threads": "the gain from a second thread",
     "densities": "several densities, J alone and K alone",
     "gradient": "the two-electron gradient beside PySCF's",
     "isa": "each instruction set that this CPU has",
     "scaling": "time and memory from 10 to 100 water molecules",
     "startup": "time to the first build, from an empty and from a full cache",
+}
+_HOMES = {"release": "jk.beside_release"} | {
+    part: f"jobs.{part}" for part in ("dft", "correlated", "hessian")
 }
 
 
@@ -36,16 +48,22 @@ def main() -> int:
     )
     add("--threads", type=int, default=lib.num_threads())
     add("--repeats", type=int, default=3, help="the best counts; no side repeats past 30 s")
+    add("--job", action="append", help="only the jobs whose name has this; may repeat")
     add("--pipeline", default="default")
     add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")
     add("--libint", action="store_true", help="jk: add Libint (Debian's libint2-dev) as a peer")
     add("--plot", metavar="FILE", help="jk: draw the speed-ups")
     arguments = parser.parse_args()
+    if "OPENBLAS_CORETYPE" not in os.environ and (core := better_core_type()):
+        # It is read once, when PySCF is loaded.
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"OPENBLAS_CORETYPE": core})
     lib.num_threads(arguments.threads)
+    threadpool_limits(arguments.threads, "blas")
     print(describe_machine(), flush=True)
     for part in PARTS if arguments.part == "all" else [arguments.part]:
         print(f"\n## {part}: {PARTS[part]}\n")
-        import_module(f"benchmarks.{part}").run(arguments)
+        module, _, function = _HOMES.get(part, f"{part}.run").partition(".")
+        getattr(import_module(f"benchmarks.{module}"), function)(arguments)
     return 0
 
 

@@ -62,7 +62,7 @@ def sampled_work(mol: Any, dm: np.ndarray, shares_primitives: bool) -> Iterator[
     with mock.patch.object(CpuBackend, "shares_primitives", shares_primitives):
         prepared = rcgc.JKEngine(mol, "cpu", precision="double")._prepared()
     request, groups, rng = (
-        prepared._request(dm[None], dm[None], 0),
+        prepared.request(dm[None], dm[None], 0),
         prepared.groups,
         np.random.default_rng(0),
     )
@@ -123,7 +123,7 @@ def host_milliseconds(case: str) -> tuple[float, float]:
     mol = common.load_case(case)
     dm, engine = common.converged_density(mol), rcgc.JKEngine(mol, "cuda-host", precision="double")
     prepared = engine._prepared()
-    request = prepared._request(dm[None], dm[None], 0)
+    request = prepared.request(dm[None], dm[None], 0)
     with mock.patch.object(HostDevice, "launch", lambda *_: None):
         times = common.race(20, lambda: prepared._builder.build(request), lambda: engine.get_jk(dm))
     return times[0].seconds * 1e3, times[1].seconds * 1e3

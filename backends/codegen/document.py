@@ -7,7 +7,13 @@ from pathlib import Path
 
 from xdsl.dialects.builtin import ModuleOp
 
-from rcgc.dialects.eri.consumers import COULOMB_AND_EXCHANGE, DigestOp, StoreOp
+from rcgc.dialects.eri.consumers import (
+    COULOMB_AND_EXCHANGE,
+    DigestOp,
+    HessianOp,
+    MatricesOp,
+    StoreOp,
+)
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import PipelineError
@@ -35,10 +41,14 @@ def class_macros(kernel: KernelOp) -> list[str]:
         **dict(zip(("NA", "NB", "NC", "ND"), sizes, strict=True)),
         "ORDER": kernel.kernel_class.order,
         "CENTRES": kernel.kernel_class.centres,
+        "DERIVATIVES": kernel.contract.layout.derivative_count,
+        "WEIGHTS": kernel.contract.layout.weights,
         "ACCUMULATORS": kernel.contract.layout.vertices.size,
         "SINGLE": int(kernel.kernel_class.is_single),
         "HAS_DIGEST": int(DigestOp in consumers),
         "HAS_STORE": int(StoreOp in consumers),
+        "HAS_MATRICES": int(MatricesOp in consumers),
+        "HAS_HESSIAN": int(HessianOp in consumers),
     }
     lines = [f"#define {name} {value}" for name, value in macros.items()]
     for matrix in COULOMB_AND_EXCHANGE:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext
-from ctypes import addressof, byref, c_int64
+from ctypes import addressof, c_int64
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,16 +17,13 @@ from rcgc.backends.cpu.structures import (
     Job,
     LoadedClass,
     address_of,
-    check_memory,
     in_single_precision,
 )
+from rcgc.backends.cpu.threads import run_jobs
 from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
-from rcgc.dialects.errors import BackendError
 
 if TYPE_CHECKING:
     from rcgc.backends.cpu.runtime import CpuBackend
-
-_QUIET_SECONDS = 5.0
 
 
 class _Precision:
@@ -49,7 +44,7 @@ class CpuBuilder:
     def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup]) -> None:
         self._backend, self._groups = backend, groups
         self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
-        self._precision = cache(partial(_Precision, backend, groups))
+        self.precision = cache(partial(_Precision, backend, groups))
         self._tables: dict[tuple[bool, bool, bytes], tuple[Any, np.ndarray]] = {}
         self._classes(False, False, np.zeros(0))
 
@@ -88,7 +83,7 @@ class CpuBuilder:
         return self._tables[key]
 
     def _precisions(self, request: JKRequest) -> list[_Precision]:
-        return [self._precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
+        return [self.precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
 
     def build(self, request: JKRequest) -> JKSums:
         sums, count, store = JKSums.for_request(request), len(self._groups), request.store
@@ -97,7 +92,7 @@ class CpuBuilder:
         calls = []
         for own in self._precisions(request):
             classes, digests = self._classes(False, own.is_single, request.single_below)
-            job = self._job(
+            job = self.job(
                 own, request, classes, exchange=sums.exchange, packed_coulomb=sums.packed_coulomb
             )
             if store is not None:
@@ -109,7 +104,7 @@ class CpuBuilder:
                 )
             calls.append((own.driver.rcgc_jk, job))
         with nullcontext() if store is None else store.lock:
-            _run(calls, work, request.show_progress)
+            run_jobs(calls, work, request.show_progress)
         totals = work.sum(axis=0).tolist()
         for i, k in self._pairs_of_groups:
             sums.work[self._groups[i].kind, self._groups[k].kind] = ClassWork(*totals[i][k])
@@ -118,15 +113,15 @@ class CpuBuilder:
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
         forces, calls = np.zeros((request.threads, request.densities.shape[1], 3)), []
         for own in self._precisions(request):
-            job = self._job(
+            job = self.job(
                 own, request, self._classes(True, own.is_single, request.single_below)[0]
             )
             job.exchange_scale = exchange_scale
             calls.append((own.driver.rcgc_forces, job))
-        _run(calls, forces, request.show_progress)
+        run_jobs(calls, forces, request.show_progress)
         return forces.sum(axis=0)
 
-    def _job(self, own: _Precision, request: JKRequest, classes: Any, **arrays: np.ndarray) -> Job:
+    def job(self, own: _Precision, request: JKRequest, classes: Any, **arrays: np.ndarray) -> Job:
         numbers = np.flatnonzero(request.share.owns(own.batches["group"], own.batches["first"]))
         arrays |= {
             "batches": own.batches[numbers],
@@ -159,40 +154,3 @@ class CpuBuilder:
         )
         job.arrays = arrays
         return job
-
-
-def _run(calls: list[tuple[Any, Job]], by_thread: np.ndarray, show_progress: bool) -> None:
-    """One thread for each row of `by_thread`, which is that thread's own."""
-    jobs = [job for _, job in calls]
-    # A thread that has finished one job starts the next, which adds to the same matrices.
-    for job in jobs[1:]:
-        job.locks = jobs[0].locks
-
-    def work(own: np.ndarray) -> None:
-        for entry, job in calls:
-            check_memory(job.batch_count and entry(byref(job), address_of(own)))
-
-    # The calling thread only waits, so it can show progress and take Ctrl-C.
-    with ThreadPoolExecutor(len(by_thread)) as pool:
-        try:
-            running = [pool.submit(work, own) for own in by_thread]
-            if show_progress and wait(running, _QUIET_SECONDS).not_done:
-                _show_progress(jobs, running)
-            for thread in running:
-                thread.result()
-        except RuntimeError as error:
-            raise BackendError(f"cannot run {len(by_thread)} threads: {error}") from None
-        finally:
-            for job in jobs:
-                job.cancelled = 1
-
-
-def _show_progress(jobs: list[Job], running: list[Any]) -> None:
-    if sys.stderr is None or not sys.stderr.isatty():
-        return
-    from tqdm import tqdm
-
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    with tqdm(total=len(jobs), desc="Integrals", bar_format=layout, leave=False) as bar:
-        while wait(running, 0.5).not_done:
-            bar.update(sum(min(1, job.next_task / max(1, job.task_count)) for job in jobs) - bar.n)

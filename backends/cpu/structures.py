@@ -82,6 +82,14 @@ class Job(Structure):
     )
 
 
+class DerivativeJob(Structure):
+    _fields_ = (
+        ("job", Job),
+        *((name, c_int64) for name in ("mode", "atom_count", "derivatives")),
+        *((name, c_void_p) for name in ("atoms", "ket_rows")),
+    )
+
+
 class StoreHead(Structure):
     _fields_ = (
         ("memory", c_void_p),

@@ -29,6 +29,7 @@ from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.shells import TAGS
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.dialects.slots import WARP, BarrierOp, BufferedOp
@@ -52,6 +53,8 @@ def emit_cuda(module: ModuleOp) -> str:
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     assert isinstance(result, BufferedOp)
     printer, team = Printer(kernel.kernel_class.is_single), kernel.team
+    if kernel.kernel_class.use:
+        raise PipelineError(f"-t cuda has no {kernel.consumers[0].name}; use -t c")
     entry_points = "shared" if team else f"tier{kernel.tier_number}"
     macros = {
         "TIER": kernel.tier_number,

@@ -15,12 +15,13 @@ from rcgc.backends.interpreter.primitives import Gaussian, Primitives
 from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import (
-    FIRST_DERIVATIVE,
+    TAG_MEANINGS,
     Layout,
     Product,
     Side,
     component_norms,
     positions,
+    tags_of,
 )
 from rcgc.dialects.eri.stage_ops import (
     Cart2SphOp,
@@ -69,8 +70,10 @@ def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
 
     contract = kernel.contract
     tensors: dict[SSAValue, np.ndarray] = {contract.result: storage(contract)}
-    sums = primitives.weights[: contract.layout.weights] @ _vertices(contract, primitives).T
-    tensors[contract.result][:] = numbers.reduced(sums).reshape(contract.layout.shape)
+    vertices = _vertices(contract, primitives).reshape(*contract.layout.vertices.shape, -1)
+    bra, ket = (_weights(contract.layout, side, primitives) for side in Side)
+    sums = np.block([[vertices @ (one * other) for other in ket] for one in bra])
+    tensors[contract.result][:] = numbers.reduced(sums)
     for op in kernel.transforms:
         source = tensors[op.input]
         tensors[op.result] = source if isinstance(op, RelabelOp) else storage(op)
@@ -81,8 +84,20 @@ def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
 
 def by_shells(tensor: np.ndarray, layout: Layout) -> np.ndarray:
     """With an index for each shell, and before them one for any derivatives."""
-    blocks = tensor.reshape(-1, *(len(shell.components) for shell in layout.shells))
+    a, b, c, d = (len(shell.components) for shell in layout.shells)
+    by_side = tensor.reshape(-1, a * b, tensor.shape[1] // (c * d), c * d)
+    blocks = by_side.swapaxes(1, 2).reshape(-1, a, b, c, d)
     return blocks if layout.bra.derivatives else blocks[0]
+
+
+def _weights(layout: Layout, side: Side, primitives: Primitives) -> list[np.ndarray]:
+    doubled = 2 * primitives.exponents[2 * side.position :]
+    return [
+        reduce(
+            np.multiply, [doubled[c] for c in TAG_MEANINGS[tag].weights], np.ones_like(doubled[0])
+        )
+        for tag in tags_of(layout.side(side).derivatives, False)
+    ]
 
 
 def _recurse(
@@ -151,7 +166,7 @@ def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any
     def terms_of(product: Product) -> list[Term]:
         if isinstance(op, Cart2SphOp):
             return cart2sph_terms(product, op.index.data.position_in_pair)
-        if product.tag >= FIRST_DERIVATIVE:
+        if product.is_derivative:
             return derivative_terms(product)
         return hrr_terms(product, next(axis for axis in range(3) if product.second[axis]))
 

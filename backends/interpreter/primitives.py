@@ -52,7 +52,7 @@ class Primitives:
         self.inputs = {"over_p": over_p, "over_q": over_q}
         for name, vector in vectors.items():
             self.inputs |= by_axis(name, numbers.reduced(vector))
-        self.exponents, self.weights = exponents, np.array([0 * a + 1, 2 * a, 2 * b])
+        self.exponents = exponents
         self.factors = VRR_FACTORS.evaluate(self.inputs, numbers)
 
     def boys(self, m: int) -> np.ndarray:

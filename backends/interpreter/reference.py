@@ -13,7 +13,7 @@ import numpy as np
 
 from rcgc.backends.interpreter.primitives import Primitives
 from rcgc.dialects.eri.shells import (
-    FIRST_DERIVATIVE,
+    TAG_MEANINGS,
     Harmonic,
     Layout,
     Powers,
@@ -69,7 +69,7 @@ def _expansion(
     """Each component of a side over Hermite Gaussians, as [component, Hermite, primitive]."""
     pair, numbers = layout.side(side), primitives.numbers
     assert isinstance(pair, ShellPair)
-    highest = pair.first.l + pair.second.l + bool(pair.derivatives)
+    highest = pair.first.l + pair.second.l + (pair.derivatives + 1) // 2
     exponents = primitives.exponents[2 * side.position :][:2]
     half = numbers.inverse(2 * exponents.sum(axis=0))
     separation = primitives.separations[side.position]
@@ -89,20 +89,23 @@ def _expansion(
             result[t] = half * lower[t - 1] + offset * lower[t] + (t + 1) * lower[t + 1]
         return np.asarray(numbers.reduced(result))
 
-    def derivative(axis: int, powers: tuple[int, int], centre: int) -> np.ndarray:
+    def derivative(axis: int, powers: tuple[int, int], centres: list[int]) -> np.ndarray:
+        if not centres:
+            return line(axis, powers)
+        centre, *others = centres
         raised, lowered = ((powers[0] + n * (1 - centre), powers[1] + n * centre) for n in (1, -1))
-        result = 2 * exponents[centre] * line(axis, raised)
-        return result - powers[centre] * line(axis, lowered) if powers[centre] else result
+        result = 2 * exponents[centre] * derivative(axis, raised, others)
+        if powers[centre]:
+            return np.asarray(result - powers[centre] * derivative(axis, lowered, others))
+        return np.asarray(result)
 
     orders = np.array(_orders(highest))
 
     @cache
     def cartesian(first: Powers, second: Powers, tag: int) -> np.ndarray:
-        centre, moved = divmod(tag - FIRST_DERIVATIVE, 3) if tag else (0, None)
+        moved = TAG_MEANINGS[tag].derivatives
         x, y, z = (
-            (derivative(axis, powers, centre) if axis == moved else line(axis, powers))[
-                orders[:, axis]
-            ]
+            derivative(axis, powers, [d // 3 for d in moved if d % 3 == axis])[orders[:, axis]]
             for axis, powers in enumerate(zip(first, second, strict=True))
         )
         return np.asarray(x * y * z)

@@ -10,6 +10,7 @@ from xdsl.printer import Printer
 from xdsl.utils.str_enum import StrEnum
 
 from rcgc.dialects.eri.shells import (
+    DERIVATIVE_KEYWORDS,
     MAX_L,
     TAGS,
     Component,
@@ -73,7 +74,7 @@ class IndexAttr(EnumAttribute[Index], SpacedOpaqueSyntaxAttribute):
 
 
 def _parse_powers(parser: AttrParser) -> Powers:
-    return tuple(parse_bounded(parser, 2 * MAX_L + 1) for _ in AXES)
+    return tuple(parse_bounded(parser, 2 * MAX_L + 2) for _ in AXES)
 
 
 def _parse_component(parser: AttrParser) -> Component:
@@ -117,7 +118,7 @@ class VertexAttr(Data[Vertex]):
             f = _parse_powers(parser)
             parser.parse_punctuation(",")
             parser.parse_keyword("m")
-            return Vertex(e, f, parse_bounded(parser, 4 * MAX_L + 1))
+            return Vertex(e, f, parse_bounded(parser, 4 * MAX_L + 2))
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(label_text(self.data))
@@ -132,9 +133,9 @@ class CoefficientAttr(Data[Coefficient]):
     @classmethod
     def parse_parameter(cls, parser: AttrParser) -> Coefficient:
         with parser.in_angle_brackets():
-            e = parse_bounded(parser, 2 * MAX_L + 1)
+            e = parse_bounded(parser, 2 * MAX_L + 2)
             parser.parse_punctuation("|")
-            f = parse_bounded(parser, 2 * MAX_L + 1)
+            f = parse_bounded(parser, 2 * MAX_L + 2)
             parser.parse_punctuation(",")
             parser.parse_keyword("k")
             return Coefficient(e, f, parse_bounded(parser, e + f))
@@ -158,7 +159,7 @@ class ProductAttr(Data[Product]):
             if parser.parse_optional_punctuation(",") is None:
                 return Product(first, second)
             if (tag := parser.parse_identifier()) not in TAGS:
-                parser.raise_error(f"expected one of {', '.join(TAGS[1:])}")
+                parser.raise_error(f"expected one of {', '.join(TAGS[1:9])}, or two joined by _")
             return Product(first, second, TAGS.index(tag))
 
     def print_parameter(self, printer: Printer) -> None:
@@ -193,7 +194,8 @@ def _parse_shell(parser: AttrParser) -> Shell:
 
 
 def _parse_side(parser: AttrParser) -> Span | ShellPair:
-    derivatives = next((len(k) - 1 for k in ("da", "dab") if parser.parse_optional_keyword(k)), 0)
+    keywords = enumerate(DERIVATIVE_KEYWORDS)
+    derivatives = next((n for n, word in keywords if n and parser.parse_optional_keyword(word)), 0)
     if parser.parse_optional_keyword("span") is not None:
         low = parse_bounded(parser, MAX_L)
         parser.parse_keyword("to")

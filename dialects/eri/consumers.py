@@ -10,6 +10,7 @@ from xdsl.irdl import IRDLOperation, irdl_op_definition, operand_def
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import TensorType
+from rcgc.dialects.eri.shells import SECOND_DERIVATIVES
 from rcgc.dialects.eri.stage_ops import layout_of
 
 Pairings = dict[str, tuple[tuple[str, str], ...]]
@@ -29,6 +30,9 @@ class ConsumerOp(IRDLOperation, ABC):
     """A use of the finished integrals. Each becomes an entry point of the compiled kernel."""
 
     PAIRINGS: ClassVar[Pairings] = COULOMB_AND_EXCHANGE
+    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(0, 0)}
+    """Those of the bra and the ket that it takes."""
+    USE: ClassVar[str] = ""
     input = operand_def(TensorType)
     assembly_format = "$input attr-dict `:` type($input)"
 
@@ -41,8 +45,11 @@ class ConsumerOp(IRDLOperation, ABC):
             raise VerifyException(
                 f"{self.name} needs four spherical or four Cartesian indices, not <{layout}>"
             )
-        if bool(layout.bra.derivatives) != isinstance(self, ForcesOp):
-            raise VerifyException(f"derivatives go to recurrence.forces, and only they: <{layout}>")
+        if layout.derivatives not in self.DERIVATIVES:
+            raise VerifyException(f"{self.name} cannot take the derivatives of <{layout}>")
+        neighbour = self.next_op
+        if isinstance(neighbour, ConsumerOp) and neighbour.USE != self.USE:
+            raise VerifyException(f"{self.name} and {neighbour.name} need a kernel each")
 
 
 @irdl_op_definition
@@ -65,3 +72,22 @@ class ForcesOp(ConsumerOp):
     """Contracts derivative integrals with products of densities into forces on the centres."""
 
     name = "recurrence.forces"
+    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(1, 0), (2, 0)}
+
+
+@irdl_op_definition
+class MatricesOp(ConsumerOp):
+    """Digests each derivative by A and B into a J and a K of its own."""
+
+    name = "recurrence.matrices"
+    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(2, 0)}
+    USE: ClassVar[str] = "m"
+
+
+@irdl_op_definition
+class HessianOp(ConsumerOp):
+    """Contracts second derivatives with products of densities, as `forces` does first ones."""
+
+    name = "recurrence.hessian"
+    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(SECOND_DERIVATIVES, 0), (1, 1)}
+    USE: ClassVar[str] = "h"

@@ -74,7 +74,9 @@ class KernelOp(IRDLOperation):
 
     @property
     def kernel_class(self) -> KernelClass:
-        return KernelClass(self.quartet, self.contract.layout.bra.derivatives, self.element == f32)
+        centres = min(self.contract.layout.bra.derivatives, 2)
+        use = next((op.USE for op in self.consumers), "")
+        return KernelClass(self.quartet, centres, self.element == f32, use)
 
     @property
     def tier_number(self) -> int | None:
@@ -152,7 +154,7 @@ class KernelOp(IRDLOperation):
         check_contents(self, block, (ContractOp, TransformOp, ConsumerOp, BarrierOp))
         if [op for op in block.ops if isinstance(op, ContractOp)] != [block.first_op]:
             raise VerifyException(f"{self.name} must start with its only recurrence.contract")
-        expected = Layout.before_hrr(self.quartet, self.contract.layout.bra.derivatives)
+        expected = Layout.before_hrr(self.quartet, *self.contract.layout.derivatives)
         if self.contract.layout != expected:
             raise VerifyException(
                 f"class {self.quartet.name} contracts <{expected}>, not <{self.contract.layout}>"

@@ -25,7 +25,7 @@ from rcgc.dialects.eri.attributes import (
     SideAttr,
     VertexAttr,
 )
-from rcgc.dialects.eri.shells import FIRST_DERIVATIVE, Harmonic, Product, Side
+from rcgc.dialects.eri.shells import Harmonic, Product, Side
 from rcgc.dialects.eri.terms import (
     Coefficient,
     Vertex,
@@ -186,7 +186,7 @@ class HrrStepOp(ProductNodeOp, StepOp):
         super().__init__(inputs, product=ProductAttr(product), axis=AxisAttr(axis))
 
     def obstacle(self) -> str | None:
-        if not _is_cartesian(self.label) or self.label.tag >= FIRST_DERIVATIVE:
+        if not _is_cartesian(self.label) or self.label.is_derivative:
             return "needs Cartesian components that are not yet differentiated"
         if not self.label.second[self.axis.data.position]:
             return f"has no power of {self.axis.data} on its second shell"
@@ -207,7 +207,7 @@ class DerivativeStepOp(ProductNodeOp, StepOp):
         super().__init__(inputs, product=ProductAttr(product))
 
     def obstacle(self) -> str | None:
-        if _is_cartesian(self.label) and self.label.tag >= FIRST_DERIVATIVE:
+        if _is_cartesian(self.label) and self.label.is_derivative:
             return None
         return "must be a derivative of Cartesian components"
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from enum import StrEnum
 from fractions import Fraction
 from functools import cache
+from itertools import combinations_with_replacement
 from math import comb, factorial, pi, prod, sqrt
 from typing import NamedTuple
 
@@ -75,20 +76,27 @@ class KernelClass(NamedTuple):
     centres: int = 0
     is_single: bool = False
     """Whether it computes in FP32."""
+    use: str = ""
+    """What derivatives are for: forces, `m` for matrices, or `h` for the Hessian.
+
+    The Hessian's are second derivatives: by A and B with two centres, and by A and C with one.
+    """
 
     @staticmethod
     def from_name(name: str) -> KernelClass:
-        plain = name.removesuffix("s")
-        return KernelClass(Quartet(*map(int, name[:4])), len(plain) - 4, plain != name)
+        rest = name[4:].removesuffix("s")
+        centres = rest.rstrip("mh")
+        quartet = Quartet(*map(int, name[:4]))
+        return KernelClass(quartet, len(centres), name.endswith("s"), rest[len(centres) :])
 
     @property
     def name(self) -> str:
-        return self.quartet.name + "ab"[: self.centres] + "s" * self.is_single
+        return self.quartet.name + "ab"[: self.centres] + self.use + "s" * self.is_single
 
     @property
     def order(self) -> int:
         """The highest order of the Boys function."""
-        return sum(self.quartet) + bool(self.centres)
+        return sum(self.quartet) + bool(self.centres) + (self.use == "h")
 
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
         """The two kernels that together give this quartet's forces."""
@@ -116,9 +124,51 @@ class Harmonic(NamedTuple):
 Component = Powers | Harmonic
 
 
-TAGS = ("", "alpha", "beta", "dax", "day", "daz", "dbx", "dby", "dbz")
-"""Plain; contracted with twice the first or second exponent; or a derivative by a centre."""
+class Tag(NamedTuple):
+    """What has been done to a product of components."""
+
+    weights: tuple[int, ...] = ()
+    """The centres, 0 or 1, by twice whose exponents its primitives are weighted."""
+    derivatives: tuple[int, ...] = ()
+    """The coordinates, 0 to 5, by which it is differentiated."""
+
+    @property
+    def name(self) -> str:
+        coordinates = [f"d{'ab'[each // 3]}{'xyz'[each % 3]}" for each in self.derivatives]
+        return "_".join([*(("alpha", "beta")[centre] for centre in self.weights), *coordinates])
+
+
+TAG_MEANINGS = tuple(
+    Tag(weights, derivatives)
+    for order in range(3)
+    for count in range(order + 1)
+    for weights in combinations_with_replacement(range(2), order - count)
+    for derivatives in combinations_with_replacement(range(6), count)
+)
+TAGS = tuple(tag.name for tag in TAG_MEANINGS)
 FIRST_DERIVATIVE = TAGS.index("dax")
+
+SECOND_DERIVATIVES = 3
+"""A side's `derivatives` are 0; first derivatives by 1 or 2 centres; or this, by both centres."""
+DERIVATIVE_KEYWORDS = ("", "da", "dab", "d2ab")
+
+
+@cache
+def tags_of(derivatives: int, is_finished: bool) -> list[int]:
+    """A side's weighted sums before its HRR, or its derivatives after it."""
+    order, centres = (derivatives + 1) // 2, min(derivatives, 2)
+
+    def belongs(tag: Tag) -> bool:
+        if is_finished:
+            return len(tag.derivatives) == order and not tag.weights
+        return len(tag.weights) <= order and not tag.derivatives
+
+    return [
+        position
+        for position, tag in enumerate(TAG_MEANINGS)
+        if belongs(tag)
+        and all(c < centres for c in (*tag.weights, *(d // 3 for d in tag.derivatives)))
+    ]
 
 
 class Product(NamedTuple):
@@ -131,6 +181,10 @@ class Product(NamedTuple):
     @property
     def components(self) -> tuple[Component, Component]:
         return self.first, self.second
+
+    @property
+    def is_derivative(self) -> bool:
+        return bool(TAG_MEANINGS[self.tag].derivatives)
 
     def with_component(self, index: int, component: Component) -> Product:
         return self._replace(second=component) if index else self._replace(first=component)
@@ -210,7 +264,7 @@ def angular_peak(shell: Shell) -> float:
 
 
 def _prefix(derivatives: int) -> str:
-    return ("", "da ", "dab ")[derivatives]
+    return f"{DERIVATIVE_KEYWORDS[derivatives]} ".lstrip()
 
 
 class ShellPair(NamedTuple):
@@ -231,7 +285,7 @@ class ShellPair(NamedTuple):
 class Span(NamedTuple):
     """One side of a tensor before its HRR: every [e0| with low <= |e| <= high.
 
-    Derivatives need one more level at each end, once plain and once for each centre's exponent.
+    Each derivative needs one more level at each end, and sums weighted by the exponents.
     """
 
     low: int
@@ -240,7 +294,8 @@ class Span(NamedTuple):
 
     @property
     def levels(self) -> Span:
-        return Span(max(0, self.low - 1), self.high + 1) if self.derivatives else self
+        order = (self.derivatives + 1) // 2
+        return Span(max(0, self.low - order), self.high + order)
 
     def __str__(self) -> str:
         return f"{_prefix(self.derivatives)}span {self.low} to {self.high}"
@@ -250,14 +305,14 @@ class Span(NamedTuple):
 def positions(side: Span | ShellPair) -> dict[Product, int]:
     """The components of one side of a tensor, and where each is stored."""
     if isinstance(side, ShellPair):
-        tags = range(FIRST_DERIVATIVE, FIRST_DERIVATIVE + 3 * side.derivatives) or range(1)
         pairs = [(a, b) for a in side.first.components for b in side.second.components]
     else:
-        tags, (low, high, _) = range(1 + side.derivatives), side.levels
+        low, high, _ = side.levels
         powers = [e for l in range(low, high + 1) for e in cartesian_components(l)]
         # Components that differ only in z are neighbours, so loops over x and y can address them.
         powers.sort(key=lambda e: (-e[0] - e[1], -e[0], e[2]))
         pairs = [(e, ORIGIN) for e in powers]
+    tags = tags_of(side.derivatives, isinstance(side, ShellPair))
     products = (Product(*pair, tag) for tag in tags for pair in pairs)
     return {product: position for position, product in enumerate(products)}
 
@@ -269,9 +324,9 @@ class Layout(NamedTuple):
     ket: Span | ShellPair
 
     @staticmethod
-    def before_hrr(quartet: Quartet, derivatives: int = 0) -> Layout:
+    def before_hrr(quartet: Quartet, derivatives: int = 0, ket_derivatives: int = 0) -> Layout:
         la, lb, lc, ld = quartet
-        return Layout(Span(la, la + lb, derivatives), Span(lc, lc + ld))
+        return Layout(Span(la, la + lb, derivatives), Span(lc, lc + ld, ket_derivatives))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -295,7 +350,16 @@ class Layout(NamedTuple):
     @property
     def weights(self) -> int:
         """How many times a contraction sums each vertex."""
-        return 1 + self.bra.derivatives
+        return prod(len(tags_of(side.derivatives, False)) for side in self)
+
+    @property
+    def derivative_count(self) -> int:
+        """How many blocks of integrals a finished tensor holds."""
+        return prod(len(tags_of(side.derivatives, True)) for side in self)
+
+    @property
+    def derivatives(self) -> tuple[int, int]:
+        return self.bra.derivatives, self.ket.derivatives
 
     @property
     def shells(self) -> tuple[Shell, ...]:

@@ -9,14 +9,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcgc.dialects.eri.shells import (
-    FIRST_DERIVATIVE,
     ORIGIN,
+    TAG_MEANINGS,
     TAGS,
     Harmonic,
     Layout,
     Powers,
     Product,
     Side,
+    Tag,
     harmonic_expansion,
     positions,
     shifted,
@@ -110,11 +111,16 @@ def hrr_terms(product: Product, axis: int) -> list[Term]:
 
 def derivative_terms(product: Product) -> list[Term]:
     """d/dA (a, b| = 2 alpha (a + 1, b| - a (a - 1, b|, and likewise for B."""
-    centre, axis = divmod(product.tag - FIRST_DERIVATIVE, 3)
+    weights, (*others, coordinate) = TAG_MEANINGS[product.tag]
+    centre, axis = divmod(coordinate, 3)
     powers = product.components[centre]
-    raised, lowered = (product.with_component(centre, shifted(powers, axis, n)) for n in (1, -1))
-    terms = [Term(1, "", raised._replace(tag=1 + centre))]
-    return terms + [Term(-powers[axis], "", lowered._replace(tag=0))] * bool(powers[axis])
+
+    def moved(step: int, *weights: int) -> Product:
+        tag = TAG_MEANINGS.index(Tag(tuple(sorted(weights)), tuple(others)))
+        return product.with_component(centre, shifted(powers, axis, step))._replace(tag=tag)
+
+    terms = [Term(1, "", moved(1, centre, *weights))]
+    return terms + [Term(-powers[axis], "", moved(-1, *weights))] * bool(powers[axis])
 
 
 def cart2sph_terms(product: Product, index: int) -> list[Term]:
@@ -132,9 +138,9 @@ def output_vertices(layout: Layout) -> list[Vertex]:
 
 
 def output_position(layout: Layout, vertex: Vertex) -> int:
-    """Of the plain sum. Each weighted one is a whole set of vertices further on."""
-    row = positions(layout.bra)[Product(vertex.e, ORIGIN)]
-    return row * layout.shape[1] + positions(layout.ket)[Product(vertex.f, ORIGIN)]
+    """Among the vertices. Each weighted sum of the bra is a whole set of them further on."""
+    bra, ket = map(positions, layout.spans)
+    return bra[Product(vertex.e, ORIGIN)] * len(ket) + ket[Product(vertex.f, ORIGIN)]
 
 
 def coefficients(max_e: int, max_f: int) -> list[Coefficient]:

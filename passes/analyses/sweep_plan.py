@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Literal, NamedTuple
 
-from rcgc.dialects.eri.shells import FIRST_DERIVATIVE, Harmonic, Product, ShellPair, Span, positions
+from rcgc.dialects.eri.shells import Harmonic, Product, ShellPair, Span, positions
 from rcgc.dialects.eri.terms import cart2sph_terms, derivative_terms, hrr_terms
 from rcgc.dialects.labels import Term
 
@@ -28,7 +28,7 @@ def plan_sweep(source: Span | ShellPair, target: Span | ShellPair) -> dict[Produ
         for index in (0, 1):
             if isinstance(product[index], Harmonic) and not isinstance(sample[index], Harmonic):
                 return SweepStep("cart2sph", index, cart2sph_terms(product, index))
-        if product.tag >= FIRST_DERIVATIVE:
+        if product.is_derivative:
             return SweepStep("derivative", 0, derivative_terms(product))
         # Emptying the rarest axis first leaves pure powers of b, which most components share.
         axis = min((power, -axis) for axis, power in enumerate(product.second) if power)[1]

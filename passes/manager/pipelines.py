@@ -136,7 +136,7 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
 def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
     module = build_module(wanted.quartet, spherical)
     if wanted.centres:
-        DifferentiatePass("a" if wanted.centres == 1 else "ab").apply(make_context(), module)
+        DifferentiatePass.giving(wanted).apply(make_context(), module)
     if wanted.is_single:
         LowerPrecisionPass().apply(make_context(), module)
     return module

@@ -27,19 +27,24 @@ def with_our_forces(gradients: Any) -> Any:
     return lib.set_class(gradients, (_RcgcGradients, type(gradients)))
 
 
-def two_electron_gradient(mf: Any, mol: Any, dm: np.ndarray) -> np.ndarray:
-    """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
+def two_electron_terms(mf: Any, mol: Any, spins: int) -> list[tuple[bool, float, float | None]]:
+    """The builds of an energy: whether each has J, the weight of a density's K, and its omega."""
     omega, long_range, short_range = 0.0, 1.0, 1.0
     if isinstance(mf, scf.hf.KohnShamDFT):
         omega, long_range, short_range = 0.0, 0.0, 0.0
         if mf._numint.is_hybrid_xc(mf.xc):
             omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mol.spin)
-    per_spin = 0.5 if dm.ndim == 2 else 1.0
+    terms = [
+        (True, short_range * spins / 2, None),
+        (False, (long_range - short_range) * spins / 2, omega),
+    ]
+    return terms[: 2 if omega else 1]
+
+
+def two_electron_gradient(mf: Any, mol: Any, dm: np.ndarray) -> np.ndarray:
+    """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
     term = partial(mf._rcgc.gradient, mf.direct_scf_tol, mol, dm)
-    gradient = term(True, per_spin * short_range, None)
-    if omega:
-        gradient += term(False, per_spin * (long_range - short_range), omega)
-    return gradient
+    return np.sum([term(*each) for each in two_electron_terms(mf, mol, dm.ndim - 1)], axis=0)
 
 
 def _is_covered(mf: Any, mol: Any) -> bool:
@@ -47,8 +52,8 @@ def _is_covered(mf: Any, mol: Any) -> bool:
 
 
 class _RcgcGradients:
-    """Our kernels give forces and not matrices. So PySCF's `grad_elec` runs with zero J and K,
-    and the forces are added. Called on their own, `get_jk` and its kin are still PySCF's.
+    """Forces cost less than the matrices that PySCF makes them from. So its `grad_elec` runs with
+    zero J and K, and the forces are added.
     """
 
     __name_mixin__ = "Rcgc"

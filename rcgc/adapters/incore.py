@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from rcgc.engine.packed import packed_integrals
 from rcgc.engine.prepared import content_of
 
 # These read `_eri` only to choose between in-core and direct J and K, or to pass it on.
@@ -33,7 +34,7 @@ class Incore:
         key = content_of(mf.mol), mf.mol.omega
         if self.array is None or self._made_for != key:
             self.array = None
-            self.array, self._made_for = mf._rcgc.packed_integrals(mf.mol), key
+            self.array, self._made_for = _computed(mf), key
             self._sample = self._sampled()
         return self.array
 
@@ -48,6 +49,12 @@ class Incore:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Incore, ()
+
+
+def _computed(mf: Any) -> np.ndarray:
+    if prepared := mf._rcgc.on_cpu(mf.mol, min(mf.direct_scf_tol, 1e-13), alone=True):
+        return packed_integrals(prepared, mf.mol)
+    return mf.mol.intor("int2e", aosym="s8")
 
 
 def _is_scf_code(depth: int) -> bool:

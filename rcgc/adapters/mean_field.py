@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscf import lib, scf
 
-from rcgc.adapters import convergence, incore
+from rcgc.adapters import convergence, hooks, incore
 from rcgc.adapters.memory import room_in
 from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
 from rcgc.dialects.errors import InputError
@@ -20,6 +20,7 @@ from rcgc.engine.prepared import Matrices, PairCache
 _REPLACEABLE = (scf.hf.SCF, scf.hf.RHF, scf.uhf.UHF, scf.ghf.GHF)
 # Pickles of the first release name it so.
 _new_instance = new_instance
+hooks.install()
 
 
 def accelerate(
@@ -32,7 +33,7 @@ def accelerate(
     device: int | Sequence[int] | None = None,
     precision: str = "mixed",
 ) -> Any:
-    """A copy of `mf` whose Coulomb and exchange matrices come from rcgc.
+    """A copy of `mf` whose integrals and Kohn-Sham grid come from rcgc.
 
     The keywords are `JKEngine`'s. `tol` sets the copy's `direct_scf_tol`, which is what screens.
     `undo_rcgc()` on the result gives a plain PySCF object again.
@@ -55,9 +56,15 @@ def _with_pairs(mf: Any, pairs: PairCache) -> Any:
     result._rcgc = pairs
     # A run fills these in place, and must not write into the original's.
     result.scf_summary, result._opt = dict(mf.scf_summary), {None: None}
+    if hasattr(mf, "_numint"):
+        from rcgc.adapters.numint import with_our_grid
+
+        result._numint = with_our_grid(mf._numint, pairs)
     # A second-order solver builds its Fock matrices through the object that it wraps.
     if isinstance(getattr(mf, "_scf", None), scf.hf.SCF):
         result._scf = _with_pairs(mf._scf, pairs)
+        if hasattr(mf, "_numint") and mf._numint is getattr(mf._scf, "_numint", None):
+            result._scf._numint = result._numint
     return result
 
 
@@ -190,6 +197,10 @@ class _Rcgc:
         plain._eri = incore.given_eri(self)
         for name in [name for name in vars(plain) if name.startswith("_rcgc")]:
             delattr(plain, name)
+        if hasattr(plain, "_numint"):
+            from rcgc.adapters.numint import without_our_grid
+
+            plain._numint = without_our_grid(plain._numint)
         if isinstance(getattr(plain, "_scf", None), _Rcgc):
             plain._scf = plain._scf.undo_rcgc()
         return plain

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from functools import partial, wraps
-from types import CellType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 from pyscf import lib
@@ -107,3 +108,17 @@ def _with_cells(function: FunctionType, cells: list[CellType]) -> FunctionType:
     copy.__kwdefaults__ = function.__kwdefaults__
     vars(copy).update(vars(function))
     return copy
+
+
+def accelerated_base(method: Any) -> Any:
+    """The accelerated mean-field object that a later step began from, or None."""
+    while method is not None and not hasattr(type(method), "_rcgc"):
+        method = vars(method).get("base", vars(method).get("_scf"))
+    return method
+
+
+def arguments_of(plain: Callable[..., Any], *given: Any, **named: Any) -> SimpleNamespace:
+    """A call's arguments by name, with their defaults."""
+    call = inspect.signature(plain).bind(*given, **named)
+    call.apply_defaults()
+    return SimpleNamespace(**call.arguments)

@@ -64,6 +64,7 @@ def add_scf(parser: argparse.ArgumentParser) -> None:
     add("--ignore-cell", action="store_true", help="run a periodic frame as a molecule")
     add("--cart", action="store_true", help="Cartesian basis functions")
     add("--gradient", action="store_true", help="also the nuclear gradient")
+    add("--frequencies", action="store_true", help="also the harmonic frequencies")
     add("--dry-run", action="store_true", help="only report the job's size")
     add("--checkpoint", metavar="FILE", help="restart from it if it exists, and save every cycle")
     add("--max-cycle", type=within(int, 1, 1e6), default=100, metavar="N")

@@ -16,8 +16,9 @@ from xdsl.xdsl_opt_main import xDSLOptMain
 
 from rcgc.commands.arguments import add_plugin_argument, load_plugins
 from rcgc.commands.guard import OneLineParser, run_guarded
+from rcgc.dialects.ao import ao_module
 from rcgc.dialects.eri.kernel import build_module, kernels_in
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.shells import Quartet, Shell
 from rcgc.dialects.errors import InputError, PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes, write_whole
@@ -60,7 +61,8 @@ class RcgcOpt(xDSLOptMain):
         passes.help = "the same as --pass-pipeline"
         add = arg_parser.add_argument
         add("--quartet", metavar="A,B,C,D", help="start from this class, not from a file")
-        add("--cart", action="store_true", help="with --quartet: Cartesian integrals")
+        add("--ao", metavar="L,ORDER", help="start from a shell's values and derivatives at points")
+        add("--cart", action="store_true", help="with --quartet or --ao: Cartesian shells")
         add(
             "--pass-pipeline",
             dest="passes",
@@ -145,6 +147,13 @@ class RcgcOpt(xDSLOptMain):
                     print(f"{name:18} {'not chosen' if value is None else value}")
 
     def _outputs(self) -> Iterator[str]:
+        if self.args.ao is not None:
+            if self.args.quartet is not None or self.args.input_file is not None:
+                raise InputError("give only one of --ao, --quartet and an input file")
+            if not (found := re.fullmatch(r"([0-9]),([0-9])", self.args.ao)):
+                raise InputError(f"--ao is l and a number of derivatives, not {self.args.ao!r}")
+            yield self._process(ao_module(Shell(int(found[1]), not self.args.cart), int(found[2])))
+            return
         if self.args.quartet is not None:
             if self.args.input_file is not None:
                 raise InputError("give --quartet or an input file, not both")

@@ -10,6 +10,7 @@ from typing import Any
 
 from pyscf import dft, lib
 
+from rcgc.adapters.frequencies import check_hessian, harmonic_frequencies
 from rcgc.adapters.mean_field import accelerate
 from rcgc.adapters.methods import mean_field_for
 from rcgc.adapters.molecule import molecule_and_notes
@@ -45,6 +46,8 @@ class _Calculation:
         )
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
         mf.max_memory = arguments.max_memory or mf.max_memory
+        if arguments.frequencies:
+            check_hessian(mf)
         mf.callback = self._after_cycle
         self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks
         lib.num_threads(self._settings.thread_count())
@@ -113,7 +116,20 @@ class _Calculation:
             self._say("Gradient / (hartree / bohr):")
             for symbol, (x, y, z) in zip(self._mol.elements, gradient, strict=True):
                 self._say(f"{symbol:>5} {x:16.10f} {y:16.10f} {z:16.10f}")
+        if self._arguments.frequencies:
+            self._frequencies()
         return 0
+
+    def _frequencies(self) -> None:
+        """An imaginary frequency is given as a negative one."""
+        wavenumbers = harmonic_frequencies(self._mf, self._say_when)
+        self._result["frequencies"] = wavenumbers.tolist()
+        self._say("Harmonic frequencies / cm^-1:")
+        for number, value in enumerate(wavenumbers, 1):
+            self._say(f"{number:5d} {value:12.2f}" + " (imaginary)" * bool(value < 0))
+
+    def _say_when(self, step: str) -> None:
+        self._say(f"{step} (at {time.perf_counter() - self._start:.1f}s)")
 
     def _after_cycle(self, state: dict[str, Any]) -> None:
         if not state["cycle"]:

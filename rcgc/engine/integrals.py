@@ -13,15 +13,33 @@ from rcgc.backends.interface import Backend, PairGroup
 from rcgc.dialects.errors import InputError
 from rcgc.engine.basis import Basis, check_finite, check_molecule, read_basis
 from rcgc.engine.options import Settings, checked_omega
+from rcgc.engine.packed import SYMMETRIES, TOLERANCE, packed_integrals
 from rcgc.engine.pairs import ao_indices, build_pairs
+from rcgc.engine.prepared import PairCache
 
 _CHUNK_ELEMENTS = 1 << 22
 
 
-def eri(mol: Any, shls_slice: Sequence[int] | None = None) -> np.ndarray:
-    """The integrals (ij|kl), equal to `mol.intor("int2e", shls_slice=shls_slice)`."""
+def eri(mol: Any, shls_slice: Sequence[int] | None = None, aosym: str = "s1") -> np.ndarray:
+    """The integrals (ij|kl), equal to `mol.intor("int2e", shls_slice=shls_slice, aosym=aosym)`."""
     check_molecule(mol)
-    return integral_block(mol, shls_slice, Settings(backend="cpu").backend_for(mol))
+    if (symmetry := "s" + str(aosym).removeprefix("s")) not in SYMMETRIES:
+        raise InputError(f"aosym is one of {', '.join(SYMMETRIES)}, not {aosym!r}")
+    pairs = PairCache(Settings(backend="cpu"))
+    if symmetry != "s1" and shls_slice is None and (prepared := pairs.on_cpu(mol, TOLERANCE)):
+        return packed_integrals(prepared, mol, symmetry)
+    ranges = _ao_ranges(mol, shls_slice)
+    folded = {"s1": [], "s2ij": [0], "s2kl": [2]}.get(symmetry, [2, 0])
+    if any(ranges[at] != ranges[at + 1] for at in folded) or (
+        symmetry == "s8" and ranges[0] != ranges[2]
+    ):
+        raise InputError(
+            f"aosym={aosym!r} needs equal ranges of shells on the indices that it packs"
+        )
+    block = integral_block(mol, shls_slice, pairs.settings.backend_for(mol))
+    for at in folded + [0] * (symmetry == "s8"):
+        block = block[(slice(None),) * at + np.tril_indices(block.shape[at])]
+    return block
 
 
 def integral_block(mol: Any, shls_slice: Sequence[int] | None, backend: Backend) -> np.ndarray:

@@ -121,7 +121,7 @@ class Settings:
         if name == "cpu":
             return CpuBackend(self.pipeline, spherical)
         if name == "cuda":
-            indices: list[Any] = self._devices() or [None]  # type: ignore[list-item]
+            indices: list[Any] = self._devices() or [None]
             gpus = [open_gpu(self.pipeline, spherical, self.ranks.local_rank, i) for i in indices]
             return gpus[0] if len(gpus) == 1 else cast(Backend, SeveralGpus(gpus))
         if name == "cuda-host":

@@ -70,13 +70,15 @@ def build_pairs(
     wanted: np.ndarray | None = None,
     outline: bool = False,
     any_order: bool = True,
+    fold: bool = True,
 ) -> list[PairGroup]:
     """Each unordered pair once, in ascending order of kind, with only estimates for bounds.
 
     Primitives that are certainly below `negligible` are left out, and pairs that then have none.
     `wanted` is a symmetric matrix over shells that selects pairs. An `outline` keeps no primitives.
     A pair of shells may come in both orders, each with some of its primitives. Only with
-    `any_order` can the lower l come first.
+    `any_order` can the lower l come first. With `fold`, a shell's pair with itself has each two
+    primitives once, which suits all but a derivative by one of its two AOs.
     """
     blocks: dict[PairKind, list[_Block]] = defaultdict(list)
     families = _families(basis)
@@ -94,7 +96,7 @@ def build_pairs(
             if first is second:
                 chosen = np.tril(chosen)
             rows, columns = np.nonzero(chosen)
-            for block in _blocks(first, second, rows, columns, negligible, any_order):
+            for block in _blocks(first, second, rows, columns, negligible, any_order, fold):
                 table = block.primitives[:0].copy() if outline else block.primitives
                 blocks[block.kind].append(block._replace(primitives=table))
     groups = [_group(kind, blocks[kind]) for kind in sorted(blocks) if blocks[kind]]
@@ -108,6 +110,7 @@ def _blocks(
     columns: np.ndarray,
     negligible: float,
     any_order: bool,
+    fold: bool,
 ) -> Iterator[_Block]:
     may_turn = any_order or first.sample.shell == second.sample.shell
     step = max(1, _BLOCK_PRIMITIVES // (len(first.sample.exponents) * len(second.sample.exponents)))
@@ -120,7 +123,7 @@ def _blocks(
             distances = np.linalg.norm(first.centres[i] - second.centres[j], axis=1)
             turned = _turned(first.sample, second.sample, distances)
             if is_same or not may_turn or not turned.any():
-                yield _block(first, second, i, j, is_same, negligible)
+                yield _block(first, second, i, j, is_same and fold, negligible)
                 continue
             yield _block(first, second, i, j, False, negligible, ~turned)
             yield _block(second, first, j, i, False, negligible, turned.swapaxes(1, 2))

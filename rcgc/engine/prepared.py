@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,6 +47,10 @@ class PairCache:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._latest: PreparedMolecule | None = None
+
+    @cached_property
+    def _helpers(self) -> dict[bool, PairCache]:
+        return {}
 
     def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
         ranks, latest = self.settings.ranks, self._latest
@@ -92,14 +97,25 @@ class PairCache:
     def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
         return self.use(mol, tolerance, lambda ready: ready.get_jk(mol, *request, **options))
 
-    def packed_integrals(self, mol: Any) -> np.ndarray:
-        return mol.intor("int2e", aosym="s8")
+    def on_cpu(self, mol: Any, tolerance: float, alone: bool = False) -> PreparedMolecule | None:
+        """For what only the CPU backend does, unless its kernel library is too old for that.
+
+        With `alone`, no other MPI rank takes part.
+        """
+        own, cache = self.settings, self
+        if not self.covers(mol):
+            return None
+        if own.backend_for(mol).name != "cpu" or (alone and own.ranks.size > 1):
+            options = own.threads, own.pipeline, None if alone else own.comm, None, own.precision
+            cache = self._helpers.setdefault(alone, PairCache(Settings("cpu", *options)))
+        is_current = getattr(cache.settings.backend_for(mol), "is_current", False)
+        return cache.prepared(mol, tolerance) if is_current else None
 
     def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
         return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None}
+        return self.__dict__ | {"_latest": None, "_helpers": {}}
 
 
 def content_of(mol: Any) -> str:
@@ -122,10 +138,10 @@ class PreparedMolecule:
     """One geometry's pairs, bound to a backend. With MPI, every method is collective."""
 
     def __init__(self, mol: Any, settings: Settings, key: tuple[str, float]) -> None:
-        self.key, self._settings, self._ranks = key, settings, settings.ranks
+        self.key, self.settings, self.ranks = key, settings, settings.ranks
         self.last_work: dict[tuple[PairKind, PairKind], ClassWork] = {}
         self.last_shared_seconds = 0.0
-        ranks = self._ranks
+        ranks = self.ranks
         self.backend = backend = ranks.together(lambda: settings.backend_for(mol))
         self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
         ranks.require_same("backends", backend.name)
@@ -136,17 +152,17 @@ class PreparedMolecule:
         self._pairs = ranks.together(lambda: self._bind(self.groups))
         self.store: Store | None = None
         self._force_pairs: BoundPairs | None = None
-        self._ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
+        self.ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
 
     def _bind(self, groups: Sequence[PairGroup], for_forces: bool = False) -> BoundPairs | None:
-        options = self.key[1], self._settings.precision == "mixed", for_forces
+        options = self.key[1], self.settings.precision == "mixed", for_forces
         return BoundPairs(self.basis, groups, self.backend, *options) if groups else None
 
     def _store_within(self, room: Callable[[], float] | None) -> Store | None:
         """`room` gives the bytes that a new store may take. Each rank keeps its own part."""
         pairs = self._pairs
         if self.store is None and room and pairs and getattr(self.backend, "is_current", False):
-            workload = Workload(*(part / self._ranks.size for part in pairs.workload))
+            workload = Workload(*(part / self.ranks.size for part in pairs.workload))
             self.store = plan_store(pairs.groups, workload, pairs.single, self.key[1], room())
         return self.store
 
@@ -158,17 +174,17 @@ class PreparedMolecule:
     def _require_same_molecule(self) -> None:
         """An optimiser may round differently on each rank; rank 0's geometry is then used."""
         shells, centres = self.basis.fingerprint()
-        self._ranks.require_same("molecules or thresholds", (checksum(shells), self.key[1]))
-        agrees = np.allclose(centres, self._ranks.from_root(centres), rtol=0, atol=1e-8)
-        self._ranks.require_same("molecules", agrees)
+        self.ranks.require_same("molecules or thresholds", (checksum(shells), self.key[1]))
+        agrees = np.allclose(centres, self.ranks.from_root(centres), rtol=0, atol=1e-8)
+        self.ranks.require_same("molecules", agrees)
 
-    def _parts(self, dm: Any) -> DensityParts:
+    def parts(self, dm: Any) -> DensityParts:
         """Rank 0's densities count, so that ranks cannot drift apart."""
-        own = self._ranks.together(lambda: DensityParts(dm, self.basis.ao_count))
-        self._ranks.require_same("shapes of dm", own.shape)
-        return self._ranks.from_root(own)
+        own = self.ranks.together(lambda: DensityParts(dm, self.basis.ao_count))
+        self.ranks.require_same("shapes of dm", own.shape)
+        return self.ranks.from_root(own)
 
-    def _request(
+    def request(
         self,
         for_j: np.ndarray,
         for_k: np.ndarray,
@@ -193,17 +209,17 @@ class PreparedMolecule:
             pair_weights=_COULOMB_WEIGHT * for_coulomb.take(pairs.blocks),
             tolerance=tolerance,
             omega=omega,
-            threads=self._settings.thread_count(),
+            threads=self.settings.thread_count(),
             share=Share(),
-            show_progress=self._ranks.rank == 0,
+            show_progress=self.ranks.rank == 0,
             single_below=pairs.single * (is_moderate * tolerance / ROUNDING),
         )
 
-    def _divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
-        request = self._ranks.together(make)
+    def divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
+        request = self.ranks.together(make)
         shapes = request.densities.shape, request.packed_densities.shape
-        self._ranks.require_same("requests", (request.omega, shapes))
-        result, self.last_shared_seconds = self._ranks.divide(
+        self.ranks.require_same("requests", (request.omega, shapes))
+        result, self.last_shared_seconds = self.ranks.divide(
             lambda share: run(replace(request, share=share))
         )
         return result
@@ -220,22 +236,22 @@ class PreparedMolecule:
         room: Callable[[], float] | None = None,
     ) -> Matrices:
         """`tightened` is a threshold for this build, which counts if it is the lower."""
-        self._ranks.together(lambda: _check_hermi(hermi))
-        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
-        densities = self._parts(dm)
+        self.ranks.together(lambda: _check_hermi(hermi))
+        attenuation = self.ranks.together(lambda: checked_omega(mol, omega))
+        densities = self.parts(dm)
         for_j = densities.parts[: densities.symmetric_count if with_j else 0]
         for_k = densities.parts[: None if with_k else 0]
         coulomb, exchange = np.zeros(for_j.shape), np.zeros(for_k.shape)
         if self._pairs is not None and (len(for_j) or len(for_k)):
 
             def request() -> JKRequest:
-                plain = self._request(for_j, for_k, attenuation, tightened=tightened)
+                plain = self.request(for_j, for_k, attenuation, tightened=tightened)
                 return replace(plain, store=self._store_within(room))
 
-            sums = self._divided(request, self._builder.build)
+            sums = self.divided(request, self._builder.build)
             self.last_work, exchange = sums.work, sums.exchange
-            self._ranks.sum(sums.packed_coulomb)
-            self._ranks.sum(exchange)
+            self.ranks.sum(sums.packed_coulomb)
+            self.ranks.sum(exchange)
             check_finite(sums.packed_coulomb)
             check_finite(exchange)
             coulomb = self._pairs.unpack(2 * sums.packed_coulomb)
@@ -250,8 +266,8 @@ class PreparedMolecule:
         self, mol: Any, dm: Any, with_j: bool, exchange_scale: float, omega: float | None
     ) -> np.ndarray:
         """Of (D.J[D] - scale * sum over s of Ds.K[Ds]) / 2, where D sums the real symmetric Ds."""
-        attenuation = self._ranks.together(lambda: checked_omega(mol, omega))
-        densities = self._parts(dm)
+        attenuation = self.ranks.together(lambda: checked_omega(mol, omega))
+        densities = self.parts(dm)
         spins = densities.parts[: densities.symmetric_count]
         for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
         for_k = spins[: None if exchange_scale else 0]
@@ -263,28 +279,32 @@ class PreparedMolecule:
 
         def request() -> JKRequest:
             self.backend.prepare(with_forces(classes_of(self.groups)))
-            plain = self._request(for_j, for_k, attenuation, pairs)
-            for_exchange = (_FORCE_WEIGHT * abs(exchange_scale) * len(for_k)) ** 0.5
-            return replace(
-                plain,
-                shell_weights=for_exchange * plain.shell_weights,
-                pair_weights=_FORCE_WEIGHT**0.5 / _COULOMB_WEIGHT * plain.pair_weights,
-            )
+            return for_products(self.request(for_j, for_k, attenuation, pairs), exchange_scale)
 
-        by_ao = self._divided(request, lambda own: pairs.builder.forces(own, exchange_scale))
-        self._ranks.sum(by_ao)
+        by_ao = self.divided(request, lambda own: pairs.builder.forces(own, exchange_scale))
+        self.ranks.sum(by_ao)
         check_finite(by_ao)
-        np.add.at(gradient, self._ao_atoms, by_ao)
+        np.add.at(gradient, self.ao_atoms, by_ao)
         return gradient
 
     def _pairs_for_forces(self) -> BoundPairs:
         from rcgc.engine.force_bounds import pairs_for_forces
 
         if self._force_pairs is None:
-            groups = self._ranks.from_root(pairs_for_forces(self.groups))
-            self._force_pairs = self._ranks.together(lambda: self._bind(groups, True))
+            groups = self.ranks.from_root(pairs_for_forces(self.groups))
+            self._force_pairs = self.ranks.together(lambda: self._bind(groups, True))
         assert self._force_pairs is not None
         return self._force_pairs
+
+
+def for_products(request: JKRequest, exchange_scale: float) -> JKRequest:
+    """With the weights for an energy, where each quartet meets two densities."""
+    for_exchange = (_FORCE_WEIGHT * abs(exchange_scale) * len(request.densities)) ** 0.5
+    return replace(
+        request,
+        shell_weights=for_exchange * request.shell_weights,
+        pair_weights=_FORCE_WEIGHT**0.5 / _COULOMB_WEIGHT * request.pair_weights,
+    )
 
 
 def _check_hermi(hermi: object) -> None:

@@ -19,10 +19,12 @@ def classes_of(groups: Sequence[PairGroup]) -> set[KernelClass]:
     return {bra.kind.against(ket.kind) for bra in groups for ket in groups if ket.kind <= bra.kind}
 
 
-def screened_pairs(basis: Basis, backend: Backend, tolerance: float) -> list[PairGroup]:
+def screened_pairs(
+    basis: Basis, backend: Backend, tolerance: float, fold: bool = True
+) -> list[PairGroup]:
     """The pairs of a J/K build, with a shell's pair with itself at half weight."""
     negligible = tolerance * PRUNING_MARGIN
-    groups = build_pairs(basis, negligible, any_order=backend.can_compile)
+    groups = build_pairs(basis, negligible, any_order=backend.can_compile, fold=fold)
     backend.prepare(classes_of(groups))
     for position, group in enumerate(groups):
         groups[position] = ordered(_with_bounds(group, backend, negligible))

@@ -149,9 +149,9 @@ engine.get_jk(np.ones((mol.nao, mol.nao)))
 
 
 def test_long_builds_show_progress_on_a_terminal(monkeypatch, capsys):
-    from rcgc.backends.cpu import builder
+    from rcgc.backends.cpu import threads
 
-    monkeypatch.setattr(builder, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(threads, "_QUIET_SECONDS", 0)
     mol = molecule("water10", "6-31g")
     engine = rcgc.JKEngine(mol, "cpu")
     for is_terminal in (False, True):
@@ -199,7 +199,7 @@ def test_offsets_past_two_to_the_31():
     """The same pairs, renumbered to the far corner of a matrix whose other pages stay untouched."""
     mol, aos = helium(), 46_400
     prepared, dm = rcgc.JKEngine(mol, "cpu")._prepared(), random_density(mol)
-    small = prepared._request(dm[None][:0], dm[None], 0)
+    small = prepared.request(dm[None][:0], dm[None], 0)
     expected = prepared._builder.build(small).exchange
     for group in prepared.groups:
         group.pairs["first_ao"] += aos - 4

@@ -14,6 +14,7 @@ import pyscf
 from pyscf import scf
 
 import rcgc
+from rcgc.adapters.blas import pyscf_blas
 from rcgc.adapters.molecule import load_molecule
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.backends.kernels.cache import checksum
@@ -30,7 +31,7 @@ MEAN_CASES = (
     "aspirin/cc-pVTZ",
     "water5/cc-pVQZ",
 )
-STANDARD_CASES = (*MEAN_CASES, "bromine/aug-cc-pVTZ")
+STANDARD_CASES = (*MEAN_CASES, "bromine/aug-cc-pVTZ", "iodine/ano@7s6p4d")
 _REPEAT_SECONDS = 30
 # Past this many AOs the density is converged loosely, which screens the same and saves minutes.
 _LARGE = 1000
@@ -82,6 +83,12 @@ def race(repeats: int, *actions: Callable[[], Any]) -> list[Timed]:
     return [min(own, key=lambda run: run.seconds) for own in runs]
 
 
+def peak_megabytes() -> float:
+    """Unlike ru_maxrss, this is not inherited from the parent."""
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(peak[1]) * 1024e-6 if peak else 0
+
+
 def largest_difference(one: Any, other: Any) -> float:
     return float(np.abs(np.asarray(one) - np.asarray(other)).max())
 
@@ -100,8 +107,9 @@ def describe_machine() -> str:
     model = re.search(r"model name\s*: (.*)", listing.read_text() if listing.exists() else "")
     toolchain = find_toolchain()
     compiler = run_tool([toolchain.command[0], "--version"]).splitlines()[0]
+    blas = (pyscf_blas() or {}).get("architecture", "the system's")
     features = [name for name in ("AVX2", "AVX512F") if f"__{name}__" in toolchain.macros]
     return (
         f"{model[1] if model else platform.machine()} ({', '.join(features) or 'no AVX2'}), "
-        f"{compiler}, PySCF {pyscf.__version__}, {pyscf.lib.num_threads()} thread(s)"
+        f"{compiler}, PySCF {pyscf.__version__} with {blas} BLAS kernels, {pyscf.lib.num_threads()} thread(s)"
     )

@@ -13,6 +13,7 @@ import rcgc
 from benchmarks import common
 from benchmarks.flops import count_flops, fma_peak
 from benchmarks.libint import libint_jk
+from benchmarks.release import Release
 from rcgc.dialects.eri.shells import Quartet
 
 
@@ -28,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         mol = common.load_case(case)
         dm = common.converged_density(mol)
         engine = rcgc.JKEngine(mol, "cpu", arguments.threads, common.THRESHOLD, arguments.pipeline)
+        engine.get_jk(dm)
         theirs, ours = common.race(
             arguments.repeats, partial(common.pyscf_direct(mol), dm), partial(engine.get_jk, dm)
         )
@@ -65,6 +67,34 @@ def run(arguments: argparse.Namespace) -> None:
         print("\nCostliest classes (share of time, GFLOP/s of one thread):", *profiles, sep="\n")
     if arguments.plot:
         _plot(speedups, arguments.plot)
+
+
+def beside_release(arguments: argparse.Namespace) -> None:
+    release, ratios = Release(common.SCRATCH, arguments.threads), {}
+    common.print_heading(
+        "Case", "Release / s", "FP64 / s", "Mixed / s", "Speed-up", "Short range, of full"
+    )
+    for case in arguments.case or common.STANDARD_CASES:
+        mol = common.load_case(case)
+        dm, options = common.converged_density(mol), ("cpu", arguments.threads, common.THRESHOLD)
+        release("engine = rcgc.JKEngine(mol, *options)", mol=mol, dm=dm, options=options)
+        double, mixed = (rcgc.JKEngine(mol, *options, precision=p) for p in ("double", "mixed"))
+        mixed.get_jk(dm)
+        times = common.race(
+            arguments.repeats,
+            partial(release, "engine.get_jk(dm)"),
+            partial(double.get_jk, dm),
+            partial(mixed.get_jk, dm),
+            partial(mixed.get_jk, dm, omega=-0.11),
+        )
+        old, _, new, short = (each.seconds for each in times)
+        ratios[case] = old / new
+        seconds = (f"{each.seconds:.3f}" for each in times[:3])
+        common.print_row(case, *seconds, f"{old / new:.2f}x", f"{short / new:.2f}")
+    averaged = arguments.case or common.MEAN_CASES
+    print(
+        f"\nGeometric mean of the first {len(averaged)}: {geometric_mean(map(ratios.__getitem__, averaged)):.2f}x"
+    )
 
 
 def _profile(classes: dict[Quartet, np.ndarray], count: int) -> str:

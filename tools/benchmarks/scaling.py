@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import re
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import rcgc
 from benchmarks import common
@@ -22,9 +20,7 @@ def _measure(case: str, arguments: argparse.Namespace) -> tuple[float, ...]:
     )
     (build,) = common.race(arguments.repeats, lambda: setup.result.get_jk(dm) and None)
     quartets = sum(work.quartets for work in setup.result._prepared().last_work.values())
-    # Unlike ru_maxrss, this is not inherited from the parent.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return mol.nao, setup.seconds, build.seconds, quartets, int(peak[1]) / 1024 if peak else 0
+    return mol.nao, setup.seconds, build.seconds, quartets, common.peak_megabytes()
 
 
 def run(arguments: argparse.Namespace) -> None:

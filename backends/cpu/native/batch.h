@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "boys.h"
+#include "subnormals.h"
 
 typedef struct {
   double separation[3];
@@ -43,8 +44,8 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
 }
 
 enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
-       WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, ROUNDING_WEIGHTS, STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB,
-       BUFFER_COUNT };
+       WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, ROUNDING_WEIGHTS, STORED_ENTRIES, STORED_BLOCKS,
+       KET_COULOMB, BY_ATOM, BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {
@@ -142,6 +143,7 @@ typedef struct {
   const loaded_class *class;
   double omega, tolerance;
   int capacity, count;
+  int ket_row;  // if the ket is differentiated too: how many components its sums have
   int64_t index[MOST_KETS];
   double weight[MOST_KETS];  // the bra's bound times the density that this ket meets
   ket_item *items;
@@ -158,11 +160,11 @@ static int open_chunk(workspace *w, const bra_batch *bra, const pair_group *g,
   const int capacity = (int)smaller(MOST_KETS, 1 + SUM_BYTES / per_quartet);
   chunk->group = g, chunk->class = class, chunk->omega = omega, chunk->tolerance = tolerance;
   chunk->capacity = capacity;
-  chunk->count = 0, chunk->primitive_quartets = 0;
+  chunk->count = chunk->ket_row = 0, chunk->primitive_quartets = 0;
   chunk->items = reserve(w, ITEMS, (capacity * g->most_primitives + 1) * sizeof(ket_item));
   chunk->entries = reserve(w, ENTRIES, capacity * contractions_of(g) * sizeof(ket_entry));
   chunk->sums = reserve(w, SUMS, capacity * per_quartet);
-  chunk->partial_sums = reserve(w, PARTIAL_SUMS, capacity * per_ket);
+  chunk->partial_sums = reserve(w, PARTIAL_SUMS, 2 * capacity * per_ket);
   chunk->work = reserve(w, WORK, kernel->work * sizeof(real));
   chunk->boys = reserve(w, BOYS, 2 * BOYS_BLOCK * (kernel->order + 1) * sizeof(real));
   return !w->exhausted;
@@ -238,9 +240,14 @@ static void add_bra_primitive(const ket_chunk *chunk, const bra_primitive *bra, 
       boys_block(order, table, attenuation, bra, items, n, long_range);
       for (int i = 0; i < n * (order + 1); i++) chunk->boys[i] -= long_range[i];
     }
-    kernel->contract(&(contract_call){bra, items, chunk->boys, n, fresh - start,
-                                      contractions_of(chunk->group), sums,
-                                      chunk->work});
+    const int contractions = contractions_of(chunk->group);
+    contract_call call = {bra, items, chunk->boys, n, fresh - start, contractions, sums, chunk->work};
+    kernel->contract(&call);
+    if (!chunk->ket_row) continue;
+    // The sums that are weighted by the ket's first exponent follow the plain ones.
+    for (int i = 0; i < n * (order + 1); i++) chunk->boys[i] *= items[i / (order + 1)].primitive->exponents[0];
+    call.sums += chunk->count * contractions * kernel->accumulators;
+    kernel->contract(&call);
   }
 }
 
@@ -259,20 +266,23 @@ static void spread(real *restrict partial, real *restrict sums, int length, cons
 static void spread_with_exponents(const bra_batch *bra, int primitive, const ket_chunk *chunk) {
   const class_kernel *kernel = chunk->class->kernel;
   const int contractions = contractions_of(bra->group), length = kernel->accumulators;
-  const int entries = chunk->count * contractions_of(chunk->group), weights = kernel->weights;
-  const real *exponents = bra->primitives[primitive].exponents;
+  const int entries = chunk->count * contractions_of(chunk->group), of_ket = chunk->ket_row ? 2 : 1;
+  const int weights = kernel->weights / of_ket, row = chunk->ket_row ? chunk->ket_row : length;
+  const real alpha = bra->primitives[primitive].exponents[0], beta = bra->primitives[primitive].exponents[1];
   real *restrict sums = chunk->sums;
   for (int c = 0; c < contractions; c++) {
     const real own = contractions > 1 ? bra->weights[primitive * contractions + c] : splat(1.0);
-    const real factors[] = {own, own * exponents[0], own * exponents[1]};
-    const real *restrict partial = chunk->partial_sums;
-    for (int entry = 0; entry < entries; entry++, partial += length)
-      for (int w = 0; w < weights; w++, sums += length) {
-        if (primitive) for (int i = 0; i < length; i++) sums[i] += factors[w] * partial[i];
-        else for (int i = 0; i < length; i++) sums[i] = factors[w] * partial[i];
-      }
+    const real factors[] = {own, own * alpha, own * beta, own * alpha * alpha, own * alpha * beta, own * beta * beta};
+    for (int entry = 0; entry < entries; entry++)
+      for (int w = 0; w < weights; w++)
+        for (int start = 0; start < length; start += row)
+          for (int v = 0; v < of_ket; v++, sums += row) {
+            const real *restrict partial = chunk->partial_sums + (v * entries + entry) * length + start;
+            if (primitive) for (int i = 0; i < row; i++) sums[i] += factors[w] * partial[i];
+            else for (int i = 0; i < row; i++) sums[i] = factors[w] * partial[i];
+          }
   }
-  memset(chunk->partial_sums, 0, entries * length * sizeof(real));
+  memset(chunk->partial_sums, 0, of_ket * entries * length * sizeof(real));
 }
 
 INLINE int sums_length(const ket_chunk *chunk) {
@@ -307,16 +317,3 @@ INLINE finish_call finish_of(const bra_batch *bra, const ket_chunk *chunk, int b
   return (finish_call){chunk->sums + bra_contraction * sums_length(chunk), chunk->entries,
                        chunk->count * contractions_of(chunk->group), &bra->separation, chunk->work};
 }
-
-// Products of far-apart primitives underflow, and subnormal arithmetic is very slow on x86.
-#if defined(__SSE2__)
-INLINE unsigned flush_subnormals(void) {
-  const unsigned mode = __builtin_ia32_stmxcsr();
-  __builtin_ia32_ldmxcsr(mode | 0x8040);
-  return mode;
-}
-INLINE void restore_subnormals(unsigned mode) { __builtin_ia32_ldmxcsr(mode); }
-#else
-INLINE unsigned flush_subnormals(void) { return 0; }
-INLINE void restore_subnormals(unsigned mode) { (void)mode; }
-#endif

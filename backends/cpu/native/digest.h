@@ -83,18 +83,24 @@ TWO_WAY(two_way, OUTER, MIDDLE, real)
 typedef double double_lanes __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
 
 // The lanes differ in the bra, so a pair of its indices is a row, and the ket's a shared column.
-INLINE void add_coulomb(const real *block, int row, const ket_entry *ket, const digest_target *target,
-                        const char **ahead) {
-  enum { KET = NC * ND, WHOLE = KET / LANES * LANES };
-  real totals[KET];
-  UNROLLED for (int i = 0; i < KET; i++) totals[i] = splat(0.0);
+// Each lane's share of the ket's J is left in `totals`.
+INLINE void coulomb_by_lane(const real *block, int row, const ket_entry *ket, const digest_target *target,
+                            real *totals, const char **ahead) {
+  UNROLLED for (int i = 0; i < NC * ND; i++) totals[i] = splat(0.0);
 #define COULOMB(i, j, k, l)                                                     \
   two_way_shared(block, row, SIZE_##j, INDEX(j, 1), INDEX(k, SIZE_##l), INDEX(l, 1), \
                  target->bra_coulomb, target->bra_coulomb + NA * NB,            \
                  target->ket_density + ket->packed, totals, ahead);
   EACH_COULOMB(COULOMB)
+}
+
+INLINE void add_coulomb(const real *block, int row, const ket_entry *ket, const digest_target *target,
+                        const char **ahead) {
+  enum { KET = NC * ND, WHOLE = KET / LANES * LANES };
+  real totals[KET];
+  coulomb_by_lane(block, row, ket, target, totals, ahead);
   double *out = target->ket_coulomb + ket->packed;
-  UNROLLED for (int i = 0; i < WHOLE; i += LANES) 
+  UNROLLED for (int i = 0; i < WHOLE; i += LANES)
     *(double_lanes *)(out + i) += __builtin_convertvector(lane_sums(totals + i), double_lanes);
   UNROLLED for (int i = WHOLE; i < KET; i++) out[i] += lane_sum(totals[i]);
 }

@@ -1,7 +1,10 @@
 // The class-independent part of the CPU backend, compiled once for each precision.
 #define _GNU_SOURCE
 #include "forces.h"
+#if !SINGLE
+#include "derivatives.h"
 #include "scatter.h"
+#endif
 
 // Evaluates one ket pair against a batch, without screening. Lanes of the result are laid out as
 // [bra contraction][ket contraction][a][b][c][d].

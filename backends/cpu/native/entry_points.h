@@ -138,15 +138,14 @@ static void store(const finish_call *call, real *blocks) {
 #include "contract_forces.h"
 
 static void forces(const finish_call *shared, const digest_target *targets, int coulombs,
-                   int exchanges, force_sink *sink) {
+                   int exchanges, void *sink) {
   const finish_call call = *shared;
   real *gamma = call.work + WORK, *space = gamma + BLOCK;
   for (int n = 0; n < call.count; n++) {
     const ket_entry *ket = call.entries + n;
-    real *sums = call.sums + n * (1 + CENTRES) * ACCUMULATORS;
+    real *sums = call.sums + n * WEIGHTS * ACCUMULATORS;
     const real *block = transform(sums, call.bra, ket->separation, space, call.work);
-    pair_density(*ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
-    add_forces(block, gamma, ket, sink);
+    consume(block, gamma, ket, targets, coulombs, exchanges, sink);
   }
 }
 #else
@@ -154,5 +153,5 @@ static void forces(const finish_call *shared, const digest_target *targets, int 
 #endif
 
 EXPORT const class_kernel rcgc_kernel = {
-    ORDER, ACCUMULATORS, 1 + CENTRES, WORK + (1 + 3 * CENTRES) * BLOCK + RUN * ACCUMULATORS,
+    ORDER, ACCUMULATORS, WEIGHTS, WORK + (1 + DERIVATIVES) * BLOCK + RUN * ACCUMULATORS,
     contract, digest, store, forces};

@@ -4,7 +4,7 @@
 #include "jk.h"
 
 static void force_range(jk_job *job, const bra_batch *bra, const bra_matrices *m, ket_chunk *chunk,
-                        sieve kets, force_sink *sink) {
+                        sieve kets, void *sink) {
   while (kets.next < kets.end && !is_cancelled(job)) {
     screen(job, m, chunk, &kets, chunk->capacity, 1);
     if (!chunk->count) break;

@@ -86,16 +86,26 @@ typedef struct {
   double exchange_scale;
 } force_sink;
 
+// Takes the place of a force_sink for derivative matrices and the Hessian.
+typedef struct {
+  double exchange_scale;
+  const int *atoms;  // of each AO
+  real *by_atom;     // the Hessian's sums: [an atom of the ket][derivative]
+  // Where each lane adds its share of the kets' J, for A and for B: [axis][density][packed]. Or null.
+  double *ket_coulomb[2][LANES];
+  long long packed;
+} derivative_sink;
+
 // Digests blocks that were stored: the one for entry n is blocks[n] + offset.
 typedef void stored_digest(const ket_entry *entries, real *const *blocks, long offset, int count,
                            const digest_target *, int coulombs, int exchanges);
 
 typedef struct {
   int order, accumulators;
-  int weights;  // a derivative class has its accumulators again for each centre's exponent
+  int weights;  // a derivative class has its accumulators again for each product of exponents
   int work;
   void (*contract)(const contract_call *);
   void (*digest)(const finish_call *, const digest_target *, int coulombs, int exchanges);
   void (*store)(const finish_call *, real *blocks);
-  void (*forces)(const finish_call *, const digest_target *, int coulombs, int exchanges, force_sink *);
+  void (*forces)(const finish_call *, const digest_target *, int coulombs, int exchanges, void *sink);
 } class_kernel;

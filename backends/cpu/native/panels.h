@@ -23,27 +23,35 @@ static void exchange_rows(const jk_job *job, real *panels, int size, int contrac
   if (is_flush) unlock(job->locks + shell);
 }
 
-static void transfer(const jk_job *job, const bra_batch *bra, bra_matrices *m, int is_flush) {
+enum { FIRST_ROWS = 1, SECOND_ROWS = 2 };
+
+static void transfer_lane(const jk_job *job, const bra_batch *bra, bra_matrices *m, int lane, int rows,
+                          int is_flush) {
   const pair_group *g = bra->group;
   const int components = components_of(g);
-  for (int lane = 0; lane < bra->count * bra->share; lane++) {
-    const shell_pair *pair = bra->pairs + lane / bra->share;
-    exchange_rows(job, m->first_panels, g->first_size, g->first_contractions, lane,
-                  pair->first_shell, pair->first_ao, is_flush);
-    exchange_rows(job, m->second_panels, g->second_size, g->second_contractions, lane,
-                  pair->second_shell, pair->second_ao, is_flush);
-    if (is_flush) lock(job->locks + job->shells);
-    real *block = m->coulomb;
-    for (int64_t n = 0; n < job->coulombs; n++) {
-      int64_t at = n * job->packed + g->packed + (pair - g->pairs) * packed_size(g);
-      for (int c = 0; c < contractions_of(g); c++, block += 2 * components)
-        for (int i = 0; i < components; i++, at++) {
-          if (is_flush) job->packed_coulomb[at] += block[components + i][lane];
-          else block[i][lane] = job->packed_densities[at];
-        }
-    }
-    if (is_flush) unlock(job->locks + job->shells);
+  const shell_pair *pair = bra->pairs + lane / bra->share;
+  if (rows & FIRST_ROWS)
+    exchange_rows(job, m->first_panels, g->first_size, g->first_contractions, lane, pair->first_shell,
+                  pair->first_ao, is_flush);
+  if (rows & SECOND_ROWS)
+    exchange_rows(job, m->second_panels, g->second_size, g->second_contractions, lane, pair->second_shell,
+                  pair->second_ao, is_flush);
+  if (is_flush) lock(job->locks + job->shells);
+  real *block = m->coulomb;
+  for (int64_t n = 0; n < job->coulombs; n++) {
+    int64_t at = n * job->packed + g->packed + (pair - g->pairs) * packed_size(g);
+    for (int c = 0; c < contractions_of(g); c++, block += 2 * components)
+      for (int i = 0; i < components; i++, at++) {
+        if (is_flush) job->packed_coulomb[at] += block[components + i][lane];
+        else block[i][lane] = job->packed_densities[at];
+      }
   }
+  if (is_flush) unlock(job->locks + job->shells);
+}
+
+static void transfer(const jk_job *job, const bra_batch *bra, bra_matrices *m, int is_flush) {
+  for (int lane = 0; lane < bra->count * bra->share; lane++)
+    transfer_lane(job, bra, m, lane, FIRST_ROWS | SECOND_ROWS, is_flush);
 }
 
 // `ket_coulomb` is indexed like a packed matrix, with `block_size` between densities.

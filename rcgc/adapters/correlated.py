@@ -1,0 +1,75 @@
+"""The integral transformations of MP2 and CASSCF, where the AO integrals do not fit in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from rcgc.adapters.mixins import accelerated_base, arguments_of
+from rcgc.engine.prepared import PreparedMolecule
+from rcgc.engine.transformation import transformed
+
+_casscf: ContextVar[Any] = ContextVar("casscf", default=None)
+_DENSITIES_AT_ONCE = 8
+
+
+def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
+    if (mf := accelerated_base(method)) is None or np.iscomplexobj(orbitals):
+        return None
+    mf._rcgc.release_store()
+    prepared: PreparedMolecule | None = mf._rcgc.on_cpu(
+        method.mol, min(mf.direct_scf_tol, 1e-13), alone=True
+    )
+    return prepared
+
+
+def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    call = arguments_of(plain, *given, **named)
+    if not (prepared := _prepared(call.mp, call.orbo)):
+        return plain(*given, **named)
+    orbitals = (call.orbo, call.orbv) * 2
+    return transformed(
+        prepared, call.mp.mol, orbitals, call.mp.max_memory, False, call.feri, "ovov"
+    )
+
+
+def active_integrals(plain: Callable[..., Any], casci: Any, mo_coeff: Any = None) -> Any:
+    orbitals = casci.mo_coeff if mo_coeff is None else mo_coeff
+    is_direct = accelerated_base(casci) is not None and casci._scf._eri is None
+    if not is_direct or not (prepared := _prepared(casci, orbitals)):
+        return plain(casci, mo_coeff)
+    if mo_coeff is None or orbitals.shape[1] != casci.ncas:
+        orbitals = orbitals[:, casci.ncore :][:, : casci.ncas]
+    return transformed(prepared, casci.mol, [orbitals] * 4, casci.max_memory)
+
+
+def casscf_integrals(
+    plain: Callable[..., Any], eris: Any, casscf: Any, *given: Any, **named: Any
+) -> Any:
+    """`casscf_blocks` is given only the molecule."""
+    token = _casscf.set(casscf)
+    try:
+        return plain(eris, casscf, *given, **named)
+    finally:
+        _casscf.reset(token)
+
+
+def casscf_blocks(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    """Writes (pp|aa) and (pa|pa), and returns (pp|cc) and (pc|pc) for the preconditioner."""
+    call, casscf = arguments_of(plain, *given, **named), _casscf.get()
+    if not (prepared := _prepared(casscf, mo := call.mo)):
+        return plain(*given, **named)
+    active = mo[:, call.ncore :][:, : call.ncas]
+    for name, sets in (("ppaa", (mo, mo, active, active)), ("papa", (mo, active, mo, active))):
+        block = transformed(prepared, call.mol, sets, casscf.max_memory, compact=False)
+        call.erifile[name] = block.reshape([each.shape[1] for each in sets])
+    diagonals = np.zeros((2, mo.shape[1], call.ncore))
+    for start, stop in lib.prange(0, call.ncore * (call.level == 1), _DENSITIES_AT_ONCE):
+        densities = np.einsum("pc,qc->cpq", mo[:, start:stop], mo[:, start:stop])
+        matrices = np.array(prepared.get_jk(call.mol, densities, 1, True, True, None))
+        diagonals[..., start:stop] = np.einsum("xcpi,pi->xic", matrices @ mo, mo)
+    return tuple(diagonals)

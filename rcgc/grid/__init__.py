@@ -1,0 +1,1 @@
+"""Densities, potentials and forces on a Kohn-Sham grid."""

@@ -107,7 +107,7 @@ class ScatterJob(Structure):
     _fields_ = (
         ("loaded", c_void_p),
         *((name, PlacedPairs) for name in ("bras", "kets")),
-        *((name, c_int64) for name in ("first", "end", "is_triangle", "is_same")),
+        *((name, c_int64) for name in ("is_triangle", "is_same")),
         *((name, c_double) for name in ("omega", "tolerance")),
         ("out", c_void_p),
     )

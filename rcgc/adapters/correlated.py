@@ -1,4 +1,4 @@
-"""The integral transformations of MP2 and CASSCF, where the AO integrals do not fit in memory."""
+"""The integral transformations of MP2 and CASSCF, without all AO integrals in memory."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-from pyscf import lib
+from pyscf import lib, scf
 
+from rcgc.adapters.incore import incore_of
 from rcgc.adapters.mixins import accelerated_base, arguments_of
 from rcgc.engine.prepared import PreparedMolecule
 from rcgc.engine.transformation import transformed
 
 _casscf: ContextVar[Any] = ContextVar("casscf", default=None)
 _DENSITIES_AT_ONCE = 8
+_DIRECT_FROM = 150
 
 
 def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
@@ -25,6 +27,17 @@ def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
         method.mol, min(mf.direct_scf_tol, 1e-13), alone=True
     )
     return prepared
+
+
+def mp2_route(plain: Callable[..., Any], mp: Any, *given: Any, **named: Any) -> Any:
+    """For one transformation, making `_eri` first is the slower way, except in a small basis."""
+    mf = accelerated_base(mp)
+    is_large = isinstance(mf, scf.hf.RHF) and mp.mol.nao >= _DIRECT_FROM
+    if not is_large or hasattr(mf, "with_df") or np.iscomplexobj(mp.mo_coeff):
+        return plain(mp, *given, **named)
+    incore = incore_of(mf)
+    with lib.temporary_env(incore, is_owed=incore.is_owed and incore.array is not None):
+        return plain(mp, *given, **named)
 
 
 def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:

@@ -23,10 +23,13 @@ _FORCES = {"Gradients.grad_elec": "grid_forces.grad_elec"}
 _HOOKS = {
     "pyscf.grad.rhf": _FORCES
     | {f"GradientsBase.get_{name}": "derivative_matrices.get_jk" for name in ("jk", "j", "k")},
-    **{f"pyscf.grad.{name}": _FORCES for name in ("uhf", "rohf")},
+    **{f"pyscf.grad.{name}": _FORCES for name in ("uhf", "rohf", "roks")},
     **{f"pyscf.grad.{name}": {"get_vxc": "grid_forces.get_vxc"} for name in ("rks", "uks")},
     **{f"pyscf.hessian.{name}": _HESSIAN for name in ("rhf", "uhf", "rks", "uks")},
-    "pyscf.mp.mp2": {"_ao2mo_ovov": "correlated.mp2_integrals"},
+    "pyscf.mp.mp2": {
+        "_make_eris": "correlated.mp2_route",
+        "_ao2mo_ovov": "correlated.mp2_integrals",
+    },
     "pyscf.mcscf.casci": {"CASCI.get_h2eff": "correlated.active_integrals"},
     "pyscf.mcscf.mc_ao2mo": {
         "_ERIS.__init__": "correlated.casscf_integrals",

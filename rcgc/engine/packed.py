@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -19,33 +21,46 @@ from rcgc.engine.prepared import PreparedMolecule
 TOLERANCE = 1e-15
 """Integrals with a Schwarz bound below this are left at zero."""
 SYMMETRIES = ("s1", "s2ij", "s2kl", "s4", "s8")
+# AOs. The integrals between two such runs of rows stay in the last cache while they are filled.
+_TILE = 10
 
 
 def placed(
-    prepared: PreparedMolecule, group: PairGroup, place: Callable[[np.ndarray], np.ndarray]
+    prepared: PreparedMolecule,
+    group: PairGroup,
+    place: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Placed:
-    """`place` turns a product's position in the lower triangle of the AOs into its offset."""
-    one, other = (indices.ravel() for indices in ao_indices(group))
+    """`place` gives a product's offset, from its higher AO and its lower one."""
+    one, other = (indices.ravel().astype(np.int64) for indices in ao_indices(group))
     is_own = (group.pairs["first_shell"] == group.pairs["second_shell"]).repeat(
         group.kind.packed_size
     )
     # A shell's pair with itself has half weight, and both orders of each product.
     factors = prepared.basis.norms[one] * prepared.basis.norms[other] * (1 + is_own)
-    high, low = np.maximum(one, other).astype(np.int64), np.minimum(one, other)
-    offsets = place(high * (high + 1) // 2 + low)
+    offsets = place(np.maximum(one, other), np.minimum(one, other))
     return Placed(group, factors, np.where(is_own & (one < other), -1, offsets))
+
+
+def by_rows(prepared: PreparedMolecule, aos: int) -> list[list[PairGroup]]:
+    """The pairs again, sorted into runs of about this many AOs by their later shell."""
+    tiles: dict[int, list[PairGroup]] = defaultdict(list)
+    for group in prepared.groups:
+        owners = np.maximum(group.pairs["first_ao"], group.pairs["second_ao"]) // aos
+        for tile in np.unique(owners).tolist():
+            tiles[tile].append(PairGroup(group.kind, group.pairs[owners == tile], group.primitives))
+    return [tiles[tile] for tile in sorted(tiles)]
 
 
 def add_integrals(
     prepared: PreparedMolecule,
     mol: Any,
-    meetings: Iterable[tuple[Placed, Placed]],
+    tiles: Iterable[Sequence[tuple[Placed, Placed]]],
     out: np.ndarray,
     is_triangle: bool = False,
 ) -> None:
     assert isinstance(prepared.backend, CpuBackend)
     options = prepared.settings.thread_count(), checked_omega(mol, None), TOLERANCE, is_triangle
-    scatter(prepared.backend, meetings, out, *options)
+    scatter(prepared.backend, tiles, out, *options)
 
 
 def packed_integrals(prepared: PreparedMolecule, mol: Any, aosym: str = "s8") -> np.ndarray:
@@ -54,9 +69,15 @@ def packed_integrals(prepared: PreparedMolecule, mol: Any, aosym: str = "s8") ->
     pairs = aos * (aos + 1) // 2
     try:
         out = np.zeros(pairs * (pairs + 1) // 2)
-        sides = [placed(prepared, group, lambda at: at) for group in prepared.groups]
-        meetings = [(bra, ket) for i, bra in enumerate(sides) for ket in sides[: i + 1]]
-        add_integrals(prepared, mol, meetings, out, is_triangle=True)
+        rows = [
+            [placed(prepared, group, lambda i, j: i * (i + 1) // 2 + j) for group in tile]
+            for tile in by_rows(prepared, max(_TILE, 2000 // aos))
+        ]
+        tiles = [
+            list(combinations_with_replacement(own, 2) if own is other else product(own, other))
+            for other, own in combinations_with_replacement(rows, 2)
+        ]
+        add_integrals(prepared, mol, tiles, out, is_triangle=True)
         # Every other element stands for two of the square, and has had both.
         out[np.cumsum(np.arange(1, pairs + 1)) - 1] *= 2
         if aosym in ("s8", "s1"):

@@ -6,6 +6,8 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from itertools import accumulate
+from math import prod
 from typing import Any
 
 import h5py
@@ -16,14 +18,15 @@ from pyscf.ao2mo.incore import iden_coeffs
 from threadpoolctl import threadpool_limits
 
 from rcgc.backends.cpu.scatter import Placed
+from rcgc.backends.interface import PairGroup
 from rcgc.dialects.errors import InputError
 from rcgc.engine.basis import check_molecule
 from rcgc.engine.options import Settings, checked_number
-from rcgc.engine.packed import TOLERANCE, add_integrals, placed
+from rcgc.engine.packed import TOLERANCE, add_integrals, by_rows, placed
 from rcgc.engine.prepared import PairCache, PreparedMolecule
 
 # Larger slabs are no faster, and fresh memory is slow.
-_LARGEST_SLAB, _SMALLEST_SLAB = 100e6, 10e6
+_LARGEST_SLAB, _SMALLEST_SLAB = 150e6, 10e6
 
 
 def ao2mo(
@@ -80,29 +83,39 @@ class _Half:
         is_packed = compact and iden_coeffs(first, second)
         self._kept = np.tril_indices(counts[0]) if is_packed else None
         self.size = counts[0] * (counts[0] + 1) // 2 if is_packed else counts[0] * counts[1]
-        self._square = lib.square_mat_in_trilu_indices(aos)
-        self.words = (aos + 1) * aos // 2 + aos * min(counts) + 2 * counts[0] * counts[1]
+        self._shapes = (aos, aos), (aos, min(counts)), (max(counts), min(counts))
+        self.words = sum(map(prod, self._shapes)) + self.size
         """What one column needs."""
 
-    def __call__(self, triangle: np.ndarray) -> np.ndarray:
-        """From [AO pair, column] to [orbital pair, column]. The shorter set goes first."""
+    def blank(self, memory: np.ndarray, columns: int) -> np.ndarray:
+        """[AO, AO, column] at the start of `memory`, with zeros in the triangle that is read."""
+        square = np.ndarray((*self._shapes[0], columns), float, memory)
+        for ao, row in enumerate(square):
+            row[: ao + 1] = 0
+        return square
+
+    def __call__(self, memory: np.ndarray, columns: int) -> np.ndarray:
+        """From what `blank` gave to [orbital pair, column]. The shorter set goes first."""
         short, long = sorted(self._sets, key=len)
-        columns = triangle.shape[1]
-        once = np.empty((len(self._square), len(short), columns))
-        for row, places in zip(once, self._square, strict=True):
-            np.matmul(short, triangle[places], out=row)
-        twice = (long @ once.reshape(len(once), -1)).reshape(len(long), len(short), columns)
+        starts = accumulate((8 * columns * prod(shape) for shape in self._shapes), initial=0)
+        square, once, twice = (
+            np.ndarray((*shape, columns), float, memory, start)
+            for shape, start in zip(self._shapes, starts, strict=False)
+        )
+        for ao, row in enumerate(once):
+            np.matmul(short[:, : ao + 1], square[ao, : ao + 1], out=row)
+            row += short[:, ao + 1 :] @ square[ao + 1 :, ao]
+        np.matmul(long, once.reshape(len(once), -1), out=twice.reshape(len(long), -1))
         twice = twice if long is self._sets[0] else twice.swapaxes(0, 1)
         return twice.reshape(-1, columns) if self._kept is None else twice[self._kept]
 
 
-def _slabs(prepared: PreparedMolecule, width: int) -> Iterator[Placed]:
-    """Runs of pairs with about this many products, whose offsets are places in the triangle."""
+def _slabs(prepared: PreparedMolecule, width: int) -> Iterator[PairGroup]:
+    """Runs of pairs with at most this many products, or single pairs."""
     for group in prepared.groups:
         step = max(1, width // group.kind.packed_size)
-        step -= step % 8 if step > 8 else 0
-        for start in range(0, len(group), step):
-            yield placed(prepared, group.part(start, start + step), lambda at: at)
+        step -= step % 4 if step > 4 else 0
+        yield from (group.part(start, start + step) for start in range(0, len(group), step))
 
 
 def transformed(
@@ -119,7 +132,7 @@ def transformed(
         _Half(orbitals[0], orbitals[1], compact),
         _Half(orbitals[2], orbitals[3], compact),
     )
-    shape, pairs = (rows.size, columns.size), mol.nao * (mol.nao + 1) // 2
+    shape = rows.size, columns.size
     if group is not None and name in group:
         del group[name]
     out = np.zeros(shape) if group is None else group.create_dataset(name, shape, "f8")
@@ -129,31 +142,41 @@ def transformed(
     slab = float(np.clip(room / 4, _SMALLEST_SLAB, _LARGEST_SLAB))
     # The side with fewer orbital pairs goes first, which keeps least in between.
     first, second = sorted((rows, columns), key=lambda half: half.size)
+    width = max([int(slab / 8 / first.words), *(g.kind.packed_size for g in prepared.groups)])
     step = max(1, int(slab / 8 / second.words))
-    blocks = [slice(start, min(first.size, start + step)) for start in range(0, first.size, step)]
-    fits = 8 * pairs * first.size < room - 3 * slab
+    memory, aos = np.empty(max(width * first.words, step * second.words)), mol.nao
+    fits = 4 * aos * (aos + 1) * first.size < room - 2 * slab
     with (
         threadpool_limits(prepared.settings.thread_count(), "blas"),
         tempfile.SpooledTemporaryFile(0 if fits else 1, dir=lib.param.TMPDIR) as swap,
     ):
-        places, starts = [], []
-        kets = [placed(prepared, each, lambda at: at) for each in prepared.groups]
-        for bras in _slabs(prepared, max(1, int(slab / 8 / first.words))):
+        slabs = []
+        tiles = [
+            [placed(prepared, group, lambda i, j: i * aos + j) for group in tile]
+            for tile in by_rows(prepared, 1 + aos // (4 * prepared.settings.thread_count()))
+        ]
+        for part in _slabs(prepared, width):
+            bras = placed(prepared, part, lambda i, j: i * aos + j)
             wanted = bras.offsets >= 0
-            places.append(bras.offsets[wanted])
-            bras = bras._replace(offsets=np.where(wanted, np.cumsum(wanted) - 1, -1))
-            triangle = np.zeros((pairs, width := len(places[-1])))
-            meetings = [(bras, ket._replace(offsets=width * ket.offsets)) for ket in kets]
-            add_integrals(prepared, mol, meetings, triangle)
-            starts.append(swap.tell())
-            swap.write(first(triangle).data)
-        for block in blocks:
-            triangle = np.zeros((pairs, count := block.stop - block.start))
-            for own, start in zip(places, starts, strict=True):
-                swap.seek(start + 8 * block.start * len(own))
-                triangle[own] += np.frombuffer(swap.read(8 * count * len(own))).reshape(count, -1).T
+            slabs.append((bras.offsets[wanted], swap.tell()))
+            bras, count = (
+                Placed(part, bras.factors, wanted * np.cumsum(wanted) - 1),
+                int(wanted.sum()),
+            )
+            meetings = [
+                [(bras, Placed(kets.group, kets.factors, count * kets.offsets)) for kets in tile]
+                for tile in tiles
+            ]
+            add_integrals(prepared, mol, meetings, first.blank(memory, count))
+            swap.write(first(memory, count).data)
+        for start, end in lib.prange(0, first.size, step):
+            square = second.blank(memory, count := end - start).reshape(-1, count)
+            for places, position in slabs:
+                swap.seek(position + 8 * start * len(places))
+                piece = np.frombuffer(swap.read(8 * count * len(places)))
+                square[places] += piece.reshape(count, -1).T
             if first is rows:
-                out[block] = second(triangle).T
+                out[start:end] = second(memory, count).T
             else:
-                out[:, block] = second(triangle)
+                out[:, start:end] = second(memory, count)
     return out

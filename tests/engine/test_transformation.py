@@ -103,3 +103,11 @@ def test_casscf_gets_the_blocks_of_its_own_transformation():
     assert hasattr(found, "feri")
     for name in ("j_pc", "k_pc", "ppaa", "papa"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)
+
+
+def test_mp2_in_a_large_basis_makes_no_eri(monkeypatch):
+    monkeypatch.setattr(correlated, "_DIRECT_FROM", 24)
+    expected = mp.MP2(scf.RHF(molecule()).run(conv_tol=1e-12)).run().e_tot
+    mf = rcgc.accelerate(scf.RHF(molecule()), "cpu").run(conv_tol=1e-12)
+    assert mp.MP2(mf).run().e_tot == pytest.approx(expected, abs=1e-8)
+    assert mf._rcgc_incore.array is None and mf._eri is not None

@@ -111,5 +111,6 @@ def describe_machine() -> str:
     features = [name for name in ("AVX2", "AVX512F") if f"__{name}__" in toolchain.macros]
     return (
         f"{model[1] if model else platform.machine()} ({', '.join(features) or 'no AVX2'}), "
-        f"{compiler}, PySCF {pyscf.__version__} with {blas} BLAS kernels, {pyscf.lib.num_threads()} thread(s)"
+        f"{compiler}, PySCF {pyscf.__version__} with {blas} BLAS kernels, "
+        f"{pyscf.lib.num_threads()} thread(s)"
     )

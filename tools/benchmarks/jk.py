@@ -92,9 +92,8 @@ def beside_release(arguments: argparse.Namespace) -> None:
         seconds = (f"{each.seconds:.3f}" for each in times[:3])
         common.print_row(case, *seconds, f"{old / new:.2f}x", f"{short / new:.2f}")
     averaged = arguments.case or common.MEAN_CASES
-    print(
-        f"\nGeometric mean of the first {len(averaged)}: {geometric_mean(map(ratios.__getitem__, averaged)):.2f}x"
-    )
+    mean = geometric_mean(ratios[case] for case in averaged)
+    print(f"\nGeometric mean of the first {len(averaged)}: {mean:.2f}x")
 
 
 def _profile(classes: dict[Quartet, np.ndarray], count: int) -> str:

@@ -158,7 +158,38 @@ class JKSums:
         return JKSums(np.zeros(request.packed_densities.shape), np.zeros(request.densities.shape))
 
 
+def derivative_matrices_for(
+    request: JKRequest, atoms: np.ndarray, by_atom: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Zeros for a packed J and a square K, as [owner, axis, density, ...]."""
+    owners = (atoms.max() + 1,) * 2 if by_atom else (2, 1)
+    return (
+        np.zeros((owners[0], 3, *request.packed_densities.shape)),
+        np.zeros((owners[1], 3, *request.densities.shape)),
+    )
+
+
 class JKBuilder(Protocol):
+    def derivative_matrices(
+        self, request: JKRequest, atoms: np.ndarray, by_atom: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """J and K over all bras and kets, differentiated by the bra. `atoms` has each AO's.
+
+        With `by_atom`, an owner is the differentiated shell's atom. Otherwise only that shell's
+        own rows are kept, and J has one owner for A and one for B.
+        """
+        ...
+
+    def hessian_sums(
+        self, request: JKRequest, atoms: np.ndarray, exchange_scale: float
+    ) -> list[np.ndarray]:
+        """For each kernel of `KernelClass.for_hessian`, as [table, atom, atom, derivative].
+
+        The tables are by A and the ket, by B and the ket, and by A and B. The ket is D, or for
+        the derivatives by A and C it is C, less the same for D.
+        """
+        ...
+
     """A backend's copy of one molecule's pairs."""
 
     def build(self, request: JKRequest) -> JKSums: ...

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rcgc.backends.cpu import derivatives
 from rcgc.backends.cpu.stored import BlockStore
 from rcgc.backends.cpu.structures import (
     BATCH,
@@ -31,8 +32,8 @@ class _Precision:
 
     def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup], is_single: bool) -> None:
         self.driver, self.is_single = backend.driver_for(is_single), is_single
-        self._groups = [*map(in_single_precision, groups)] if is_single else groups
-        places = zip(self._groups, group_offsets(groups), strict=True)
+        self.groups = [*map(in_single_precision, groups)] if is_single else groups
+        places = zip(self.groups, group_offsets(groups), strict=True)
         self.views = (Group * len(groups))(*(Group.of(group, *at) for group, at in places))
         plans = np.empty(sum(map(len, groups)), BATCH)
         self.driver.rcgc_plan_batches.restype = c_int64
@@ -41,8 +42,10 @@ class _Precision:
 
 
 class CpuBuilder:
+    derivative_matrices, hessian_sums = derivatives.derivative_matrices, derivatives.hessian_sums
+
     def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup]) -> None:
-        self._backend, self._groups = backend, groups
+        self.backend, self.groups = backend, groups
         self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
         self.precision = cache(partial(_Precision, backend, groups))
         self._tables: dict[tuple[bool, bool, bytes], tuple[Any, np.ndarray]] = {}
@@ -52,7 +55,7 @@ class CpuBuilder:
     def _sizes(self) -> np.ndarray:
         """Each pair's, and the largest from there to the end of its run."""
         columns = []
-        for group in self._groups:
+        for group in self.groups:
             assert group.sizes is not None
             runs = np.split(group.sizes, np.unique(group.pairs["run_end"])[:-1])
             largest = np.concatenate([np.maximum.accumulate(run[::-1])[::-1] for run in runs])
@@ -65,7 +68,7 @@ class CpuBuilder:
         """The driver's table of kernels, and their entry points for stored blocks."""
         key = for_forces, is_single, (limits > 0).tobytes() * is_single
         if key not in self._tables:
-            count, kinds = len(self._groups), [group.kind for group in self._groups]
+            count, kinds = len(self.groups), [group.kind for group in self.groups]
             classes, digests = (LoadedClass * (2 * count**2))(), np.zeros((count, count), np.uint64)
             for i, k in self._pairs_of_groups:
                 plain = kinds[i].against(kinds[k])._replace(is_single=is_single)
@@ -75,10 +78,10 @@ class CpuBuilder:
                     for place, each in zip(
                         (i * count + k, (count + k) * count + i), plain.for_forces(), strict=True
                     ):
-                        classes[place] = self._backend.loaded(each, "forces")
+                        classes[place] = self.backend.loaded(each, "forces")
                 else:
-                    classes[i * count + k] = self._backend.loaded(plain, "digest")
-                    digests[i, k] = self._backend.stored_digest(plain)
+                    classes[i * count + k] = self.backend.loaded(plain, "digest")
+                    digests[i, k] = self.backend.stored_digest(plain)
             self._tables[key] = classes, digests
         return self._tables[key]
 
@@ -86,7 +89,7 @@ class CpuBuilder:
         return [self.precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
 
     def build(self, request: JKRequest) -> JKSums:
-        sums, count, store = JKSums.for_request(request), len(self._groups), request.store
+        sums, count, store = JKSums.for_request(request), len(self.groups), request.store
         assert store is None or isinstance(store, BlockStore)
         work = np.zeros((request.threads, count, count, len(ClassWork._fields)))
         calls = []
@@ -107,7 +110,7 @@ class CpuBuilder:
             run_jobs(calls, work, request.show_progress)
         totals = work.sum(axis=0).tolist()
         for i, k in self._pairs_of_groups:
-            sums.work[self._groups[i].kind, self._groups[k].kind] = ClassWork(*totals[i][k])
+            sums.work[self.groups[i].kind, self.groups[k].kind] = ClassWork(*totals[i][k])
         return sums
 
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
@@ -140,7 +143,7 @@ class CpuBuilder:
         job = Job(
             groups=addressof(own.views),
             classes=addressof(classes),
-            group_count=len(self._groups),
+            group_count=len(self.groups),
             batch_count=len(numbers),
             aos=request.densities.shape[1],
             shells=len(request.shell_weights),

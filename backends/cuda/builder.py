@@ -22,12 +22,21 @@ from rcgc.backends.cuda.launcher import (
     new_job,
 )
 from rcgc.backends.cuda.screener import DeviceGroup, Piece, list_capacity, pieces
-from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, Share, group_offsets
+from rcgc.backends.interface import (
+    ClassWork,
+    JKRequest,
+    JKSums,
+    PairGroup,
+    Share,
+    derivative_matrices_for,
+    group_offsets,
+)
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
 
 _COUNTER_BYTES = 16
 _KEPT_PLANS = 8
+_BY_ROW, _BY_OWNER, _HESSIAN = 1, 2, 3
 
 
 def _release(device: Device, arena: Arena) -> None:
@@ -85,6 +94,25 @@ class CudaBuilder:
         self._run(request, {"forces": forces}, exchange_scale)
         return forces
 
+    def derivative_matrices(
+        self, request: JKRequest, atoms: np.ndarray, by_atom: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coulomb, exchange = derivative_matrices_for(request, atoms, by_atom)
+        results = {"packed_coulomb": coulomb, "exchange": exchange}
+        self._run(request, results, 0, _BY_OWNER if by_atom else _BY_ROW, atoms)
+        return coulomb, exchange
+
+    def hessian_sums(
+        self, request: JKRequest, atoms: np.ndarray, exchange_scale: float
+    ) -> list[np.ndarray]:
+        count = int(atoms.max()) + 1
+        sums = np.zeros((3, 3 * count**2 * 21))
+        self._run(request, {"forces": sums}, exchange_scale, _HESSIAN, atoms)
+        return [
+            own[: 3 * count**2 * width].reshape(3, count, count, width)
+            for own, width in zip(sums, (21, 21, 9), strict=True)
+        ]
+
     def _send(self, name: str, array: np.ndarray) -> int:
         if address := self._arena.kept(name, array.nbytes) * bool(array.size):
             self._device.upload(address, np.ascontiguousarray(array))
@@ -109,12 +137,19 @@ class CudaBuilder:
         return job
 
     def _run(
-        self, request: JKRequest, results: dict[str, np.ndarray], exchange_scale: float
+        self,
+        request: JKRequest,
+        results: dict[str, np.ndarray],
+        exchange_scale: float,
+        use: int = 0,
+        atoms: np.ndarray | None = None,
     ) -> Any:
         device = self._device
         with device.active():
             job = self._job(request, results)
-            job["exchange_scale"] = exchange_scale
+            job["exchange_scale"], job["use"] = exchange_scale, use
+            if atoms is not None:
+                job["atoms"], job["atom_count"] = self._send("atoms", atoms), atoms.max() + 1
             steps, counters = self._plan(request, job)
             counts = np.zeros((len(steps), 2), np.int64)
             if not steps:
@@ -191,7 +226,9 @@ class CudaBuilder:
     ) -> _Step:
         bras, kets, weights = self._groups[i], self._groups[k], int(job["bras"]["weights"])
         plain = bras.kind.against(kets.kind)._replace(is_single=is_single)
-        wanted = plain.for_forces() if job["forces"] else (plain,)
+        wanted: Sequence[KernelClass] = plain.for_forces() if job["forces"] else (plain,)
+        if job["use"]:
+            wanted = plain.for_hessian() if job["forces"] else plain.for_matrices()
         classes = [self._loaded(each, "forces" if each.centres else "digest") for each in wanted]
         stream *= all(each.counts_on_device for each in classes)
         for side, group in (("bras", bras), ("kets", kets)):
@@ -206,10 +243,13 @@ class CudaBuilder:
             [Launch(self._common, "screen", blocks, frozen(job, self._abi), stream=stream)],
             [],
         )
-        block_size = 0 if job["forces"] else bras.kind.packed_size * kets.kind.packed_size
+        block_size = 0 if wanted[0].centres else bras.kind.packed_size * kets.kind.packed_size
         block_size //= bras.kind.contractions * kets.kind.contractions
-        for loaded, sides in zip(classes, ((bras, kets), (kets, bras)), strict=False):
-            for own in _passes(job, loaded, *sides):
+        for number, loaded in enumerate(classes):
+            for own in _passes(job, loaded, *((kets, bras) if number == 1 else (bras, kets))):
+                own["is_swapped"] = number == 1
+                if job["use"] == _HESSIAN:
+                    own["forces"] += np.uint64(number * 8 * 3 * 21 * job["atom_count"] ** 2)
                 if loaded.counts_on_device:
                     step.launches.append(
                         evaluation(self._device, loaded, own, piece.size)._replace(stream=stream)

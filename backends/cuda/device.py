@@ -33,6 +33,8 @@ LAUNCH = np.dtype(
         ("first_combination", "i8"),
         ("largest_weights", "u8"),
         *((name, "f8") for name in ("lowest", "highest")),
+        ("atoms", "u8"),
+        *((name, "i8") for name in ("atom_count", "use", "is_swapped")),
     ]
 )
 """`launch` in launch.cuh."""

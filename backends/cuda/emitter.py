@@ -26,10 +26,8 @@ from rcgc.backends.codegen.stages import (
 from rcgc.backends.codegen.statements import Printer, braced, indented
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
-from rcgc.dialects.eri.shells import TAGS
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
-from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.dialects.slots import WARP, BarrierOp, BufferedOp
@@ -53,13 +51,13 @@ def emit_cuda(module: ModuleOp) -> str:
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     assert isinstance(result, BufferedOp)
     printer, team = Printer(kernel.kernel_class.is_single), kernel.team
-    if kernel.kernel_class.use:
-        raise PipelineError(f"-t cuda has no {kernel.consumers[0].name}; use -t c")
     entry_points = "shared" if team else f"tier{kernel.tier_number}"
     macros = {
         "TIER": kernel.tier_number,
         "SLOTS": kernel.slot_count,
         "SUMS": kernel.contract.layout.size,
+        "KET_ROW": kernel.contract.layout.vertices.shape[1],
+        "KET_WEIGHTS": 1 + kernel.contract.layout.ket.derivatives,
         "SUMS_SLOT": kernel.contract.first_slot or 0,
         "RESULT_SLOT": result.first_slot or 0,
         "QUARTETS": team.quartets if team else 0,
@@ -80,7 +78,7 @@ def emit_cuda(module: ModuleOp) -> str:
         *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
         *marked(["template <int N>", *contraction, "", *transforms]),
         "",
-        f'#include "{"forces" if kernel.kernel_class.centres else entry_points}.cuh"',
+        f'#include "{"derivatives" if kernel.kernel_class.centres else entry_points}.cuh"',
         '#include "describe.cuh"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
@@ -146,7 +144,7 @@ def _transforms(kernel: KernelOp, result: Operation, printer: Printer) -> list[s
     return lines
 
 
-_SUMS_IN_MEMORY = "const sums out{contracted, bra, fresh};"
+_SUMS_IN_MEMORY = "const sums out{contracted, bra, ket, fresh};"
 
 
 def _primitive_loop(body: list[str]) -> list[str]:
@@ -167,14 +165,14 @@ def _vertex_loop(contract: ContractOp, block: Block, printer: Printer) -> list[s
     labels = (op.label for op in block.ops if isinstance(op, AccumulateOp))
     weights = range(layout.weights)
     sums = {
-        (label, w): f"sum_{identifier(label)}_{TAGS[w]}".rstrip("_")
+        (label, w): f"sum_{identifier(label)}" + f"_w{w}" * bool(w)
         for label in labels
         if isinstance(label, Vertex)
         for w in weights
     }
 
     def accumulate(vertex: Vertex, name: str) -> str:
-        values = [name, *(f"weight_of(bra, {w}) * {name}" for w in weights[1:])]
+        values = [name, *(f"weight_of(bra, ket, {w}) * {name}" for w in weights[1:])]
         return " ".join(f"{sums[vertex, w]} += {values[w]};" for w in weights)
 
     declaration, *loop = _primitive_loop(vertex_statements(printer, [block], accumulate))
@@ -183,7 +181,7 @@ def _vertex_loop(contract: ContractOp, block: Block, printer: Printer) -> list[s
         *(f"weighted_sum<N> {name}{{weights}};" for name in sums.values()),
         *loop,
         *(
-            f"{name}.store(contracted, {w * layout.vertices.size + output_position(layout, v)});"
+            f"{name}.store(contracted, sum_at({w}, {output_position(layout, v)}));"
             for (v, w), name in sums.items()
         ),
     ]

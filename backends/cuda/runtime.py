@@ -66,8 +66,8 @@ class CudaBackend:
         self.name, self._device, self._store = name, device, store
         self._classes: dict[str, LoadedClass] = {}
         self._tables: dict[tuple[int, bool], int] = {}
-        # Binaries of ABI 1 know neither general contractions nor FP32.
-        self.shares_primitives = self.has_single = store.library_abi > 1
+        # Binaries of ABI 1 have no general contractions, FP32, or derivatives but forces.
+        self.shares_primitives = self.has_single = self.is_current = store.library_abi > 1
         self._permanent = Arena(device)
         self.close = weakref.finalize(self, device.close)
         self._common: Any = None

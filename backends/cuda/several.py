@@ -57,5 +57,13 @@ class _Builders:
                 total.work[key] = ClassWork(*np.add(total.work.get(key, 0), work))
         return total
 
+    def derivative_matrices(self, request: JKRequest, *options: Any) -> Any:
+        parts = self._divided(request, lambda each, own: each.derivative_matrices(own, *options))
+        return tuple(map(sum, zip(*parts, strict=True)))
+
+    def hessian_sums(self, request: JKRequest, *options: Any) -> Any:
+        parts = self._divided(request, lambda each, own: each.hessian_sums(own, *options))
+        return list(map(sum, zip(*parts, strict=True)))
+
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
         return np.sum(self._divided(request, lambda each, own: each.forces(own, exchange_scale)), 0)

@@ -103,6 +103,15 @@ class KernelClass(NamedTuple):
         la, lb, lc, ld = self.quartet
         return self._replace(centres=2), KernelClass(Quartet(lc, ld, la, lb), 1, self.is_single)
 
+    def for_matrices(self) -> tuple[KernelClass, ...]:
+        """Both orders, by both centres of the bra."""
+        return tuple(each._replace(centres=2, use="m") for each in self.for_forces())
+
+    def for_hessian(self) -> tuple[KernelClass, ...]:
+        """Both orders, twice by the bra's centres; and this one by A and C."""
+        both = (each._replace(use="h") for each in self.for_matrices())
+        return *both, self._replace(centres=1, use="h")
+
 
 def with_forces(classes: Iterable[KernelClass]) -> set[KernelClass]:
     return {each for plain in classes for each in (plain, *plain.for_forces())}

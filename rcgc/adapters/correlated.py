@@ -23,21 +23,25 @@ def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
     if (mf := accelerated_base(method)) is None or np.iscomplexobj(orbitals):
         return None
     mf._rcgc.release_store()
-    prepared: PreparedMolecule | None = mf._rcgc.on_cpu(
-        method.mol, min(mf.direct_scf_tol, 1e-13), alone=True
-    )
+    prepared: PreparedMolecule | None = mf._rcgc.on_cpu(method.mol, min(mf.direct_scf_tol, 1e-13))
     return prepared
 
 
-def mp2_route(plain: Callable[..., Any], mp: Any, *given: Any, **named: Any) -> Any:
+def mp2_route(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """For one transformation, making `_eri` first is the slower way, except in a small basis."""
-    mf = accelerated_base(mp)
-    is_large = isinstance(mf, scf.hf.RHF) and mp.mol.nao >= _DIRECT_FROM
-    if not is_large or hasattr(mf, "with_df") or np.iscomplexobj(mp.mo_coeff):
-        return plain(mp, *given, **named)
+    call = arguments_of(plain, *given, **named)
+    mp, mf = call.mp, accelerated_base(call.mp)
+    is_usual = isinstance(mf, scf.hf.RHF) and not hasattr(mf, "with_df") and call.ao2mofn is None
+    if not is_usual or mp.mol.nao < _DIRECT_FROM or mp.mol.incore_anyway:
+        return plain(*given, **named)
     incore = incore_of(mf)
-    with lib.temporary_env(incore, is_owed=incore.is_owed and incore.array is not None):
-        return plain(mp, *given, **named)
+    if not incore.is_owed or incore.array is not None or np.iscomplexobj(mp.mo_coeff):
+        return plain(*given, **named)
+    with lib.temporary_env(incore, is_owed=False):
+        eris = plain(*given, **named)
+    # PySCF would have had them in memory.
+    eris.ovov = np.asarray(eris.ovov)
+    return eris
 
 
 def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:

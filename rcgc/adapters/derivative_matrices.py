@@ -14,10 +14,10 @@ from rcgc.engine.derivatives import HIGHEST_L, Derivatives
 def derivatives_for(method: Any, mol: Any, *for_hessian: bool) -> Derivatives | None:
     """None if PySCF must do the work."""
     mf = accelerated_base(method)
-    if mf is None or mol._bas[:, 1].max(initial=0) > HIGHEST_L:
+    if mf is None or not mf._rcgc.covers(mol) or mol._bas[:, 1].max() > HIGHEST_L:
         return None
-    prepared = mf._rcgc.on_cpu(mol, mf.direct_scf_tol)
-    if prepared is None or not prepared.groups:
+    prepared = mf._rcgc.use(mol, mf.direct_scf_tol, lambda ready: ready)
+    if not prepared.groups or not getattr(prepared.backend, "is_current", False):
         return None
     derivatives = Derivatives(prepared, mol)
     return derivatives if derivatives.has_kernels(*for_hessian) else None

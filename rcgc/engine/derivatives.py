@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rcgc.backends.cpu.derivatives import DerivativeBuilder
-from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.engine.basis import check_finite
 from rcgc.engine.force_bounds import pairs_for_forces
 from rcgc.engine.options import checked_omega
 from rcgc.engine.packing import BoundPairs
 from rcgc.engine.prepared import PreparedMolecule, for_products
-from rcgc.engine.screening import screened_pairs
+from rcgc.engine.screening import classes_of, screened_pairs
 
 HIGHEST_L = 3
 """Beyond f, these kernels take longer to compile than they would save."""
@@ -27,16 +24,20 @@ class Derivatives:
 
     def __init__(self, prepared: PreparedMolecule, mol: Any) -> None:
         backend, self._prepared, self._mol = prepared.backend, prepared, mol
-        assert isinstance(backend, CpuBackend)
         groups = screened_pairs(prepared.basis, backend, prepared.key[1], fold=False)
         groups = prepared.ranks.from_root(pairs_for_forces(groups))
         self._pairs = BoundPairs(prepared.basis, groups, backend, prepared.key[1], False)
-        self._builder = DerivativeBuilder(backend, groups, prepared.ao_atoms)
+        self._builder, self._atoms = self._pairs.builder, prepared.ao_atoms.astype(np.int32)
 
     def has_kernels(self, *for_hessian: bool) -> bool:
         """Compiles them if it can: those for matrices with False, and the Hessian's with True."""
         backend, ranks = self._prepared.backend, self._prepared.ranks
-        needs = {each for kind in for_hessian for each in self._builder.classes_for(kind)}
+        needs = {
+            each
+            for plain in classes_of(self._pairs.groups)
+            for kind in for_hessian
+            for each in (plain.for_hessian() if kind else plain.for_matrices())
+        }
         if not all(ranks.gather(backend.obtainable(needs) == needs)):
             return False
         ranks.together(lambda: backend.prepare(needs))
@@ -49,7 +50,7 @@ class Derivatives:
         for_j, for_k = prepared.ranks.from_root((for_j + for_j.swapaxes(1, 2), for_k))
         packed, exchange = prepared.divided(
             lambda: prepared.request(for_j, for_k, checked_omega(self._mol, omega), self._pairs),
-            partial(self._builder.matrices, by_atom=by_atom),
+            lambda own: self._builder.derivative_matrices(own, self._atoms, by_atom),
         )
         for each in (packed, exchange):
             prepared.ranks.sum(each)
@@ -89,8 +90,8 @@ class Derivatives:
                 prepared.request(for_j, for_k, checked_omega(self._mol, omega), *options),
                 exchange_scale,
             ),
-            partial(self._builder.hessian, exchange_scale=exchange_scale),
-        ).copy()
+            lambda own: _assembled(*self._builder.hessian_sums(own, self._atoms, exchange_scale)),
+        )
         prepared.ranks.sum(hessian)
         check_finite(hessian)
         return self._for_all_atoms(hessian, 2)
@@ -100,3 +101,24 @@ class Derivatives:
         missing = self._mol.natm - len(array)
         widths = [(0, missing)] * axes + [(0, 0)] * (array.ndim - axes)
         return np.pad(array, widths) if missing else array
+
+
+def _assembled(canonical: np.ndarray, swapped: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """As [atom, atom, axis, axis]. Translational invariance gives what no kernel does."""
+    atoms, triangle = mixed.shape[1], np.triu_indices(6)
+    # The Hessian is this plus its transpose.
+    half = (mixed[0] - mixed[1]).reshape(atoms, atoms, 3, 3)
+    for sums in (canonical, swapped):
+        square = np.empty((3, atoms, atoms, 6, 6))
+        square[..., *triangle] = square[..., *triangle[::-1]] = sums
+        first, second, within = square
+        half += within[..., :3, 3:]
+        own = within[..., :3, :3].sum(axis=1) + within[..., 3:, 3:].sum(axis=0)
+        half[np.diag_indices(atoms)] += own / 2
+        # Moving the ket is moving the bra the other way.
+        half -= first[..., :3, :3] + first[..., :3, 3:]
+        if sums is canonical:
+            half -= second[..., 3:, :3] + second[..., 3:, 3:]
+        else:
+            half += second[..., :3, :3] + second[..., :3, 3:]
+    return np.ascontiguousarray(half + half.transpose(1, 0, 3, 2))

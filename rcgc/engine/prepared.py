@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,10 +46,6 @@ class PairCache:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._latest: PreparedMolecule | None = None
-
-    @cached_property
-    def _helpers(self) -> dict[bool, PairCache]:
-        return {}
 
     def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
         ranks, latest = self.settings.ranks, self._latest
@@ -97,17 +92,13 @@ class PairCache:
     def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
         return self.use(mol, tolerance, lambda ready: ready.get_jk(mol, *request, **options))
 
-    def on_cpu(self, mol: Any, tolerance: float, alone: bool = False) -> PreparedMolecule | None:
-        """For what only the CPU backend does, unless its kernel library is too old for that.
-
-        With `alone`, no other MPI rank takes part.
-        """
+    def on_cpu(self, mol: Any, tolerance: float) -> PreparedMolecule | None:
+        """For this rank alone, on the CPU, unless its kernel library is too old for `scatter`."""
         own, cache = self.settings, self
         if not self.covers(mol):
             return None
-        if own.backend_for(mol).name != "cpu" or (alone and own.ranks.size > 1):
-            options = own.threads, own.pipeline, None if alone else own.comm, None, own.precision
-            cache = self._helpers.setdefault(alone, PairCache(Settings("cpu", *options)))
+        if own.backend_for(mol).name != "cpu" or own.ranks.size > 1:
+            cache = PairCache(Settings("cpu", own.thread_count(), own.pipeline))
         is_current = getattr(cache.settings.backend_for(mol), "is_current", False)
         return cache.prepared(mol, tolerance) if is_current else None
 
@@ -115,7 +106,7 @@ class PairCache:
         return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None, "_helpers": {}}
+        return self.__dict__ | {"_latest": None}
 
 
 def content_of(mol: Any) -> str:

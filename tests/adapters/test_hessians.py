@@ -8,7 +8,7 @@ from pyscf.grad import rhf as rhf_grad
 import rcgc
 from rcgc.adapters.derivative_matrices import derivatives_for
 from rcgc.engine.derivatives import Derivatives
-from support import four_shells, hydroxyl, molecule, random_density
+from support import four_shells, molecule, random_density
 
 # General contractions, and a ghost atom.
 MIXED = {"O": [[0, [9.0, 0.4, -0.1], [1.2, 0.7, 0.9]], [1, [3.0, 0.5], [0.6, 0.6]]], "H": "6-31g"}
@@ -67,8 +67,8 @@ def second_derivatives(mol, dm, scale):
     ).reshape(mol.natm, mol.natm, 3, 3)
 
 
-def check_second_derivatives(mol):
-    dm, mf = random_density(mol), rcgc.accelerate(scf.RHF(mol), "cpu", 2)
+def check_second_derivatives(mol, mf=None):
+    dm, mf = random_density(mol), mf or rcgc.accelerate(scf.RHF(mol), "cpu", 2)
     derivatives = derivatives_for(mf, mol, True, False)
     found = derivatives.hessian(dm[None], True, 0.3, None)
     np.testing.assert_allclose(found, second_derivatives(mol, dm, 0.3), rtol=1e-10, atol=1e-9)
@@ -86,8 +86,10 @@ def test_second_derivatives_of_a_d_shell():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("cart", [False, True])
-def test_second_derivatives_to_f(cart):
-    check_second_derivatives(four_shells((3, 2, 1, 0), cart=cart))
+@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+def test_second_derivatives_to_f(backend, cart):
+    mol = four_shells((3, 2, 1, 0), cart=cart)
+    check_second_derivatives(mol, rcgc.accelerate(scf.RHF(mol), backend))
 
 
 def test_second_derivatives_are_differences_of_our_forces():
@@ -162,9 +164,13 @@ def test_an_excited_state_gradient(calls):
     np.testing.assert_allclose(*gradients, rtol=0, atol=1e-6)
 
 
-def test_a_radical_on_the_cuda_backend_takes_its_matrices_from_the_cpu(calls):
-    mol = hydroxyl("sto-3g")
-    dm = random_density(mol)
-    found = rcgc.accelerate(scf.UHF(mol), "cuda-host").Gradients().get_jk(mol, dm)
-    assert calls == {"by_row"}
-    np.testing.assert_allclose(found, rhf_grad.get_jk(mol, dm), rtol=0, atol=1e-10)
+@pytest.mark.parametrize("pipeline", ["default", "factorize-vrr,legalize-tier{policy=tier2}"])
+def test_the_cuda_source(pipeline, calls):
+    # The second pipeline keeps every class in the global buffer.
+    mol = lopsided(MIXED if pipeline == "default" else [MIXED["O"][0]])
+    mf = rcgc.accelerate(scf.RHF(mol), "cuda-host", pipeline=pipeline)
+    check_second_derivatives(mol, mf)
+    orbitals, occupied = random_density(mol), np.arange(mol.nao) < 3
+    found, expected = (each.Hessian().make_h1(orbitals, occupied) for each in (mf, scf.RHF(mol)))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+    assert calls == {"by_row", "by_atom", "hessian"}

@@ -5,13 +5,16 @@ import shutil
 
 import numpy as np
 import pytest
+from pyscf import dft, gto
 
+import rcgc
 from rcgc.backends.boys_table import boys_table
 from rcgc.backends.cpu.toolchain import FLAGS, find_toolchain
-from rcgc.backends.kernels.store import COMMON, Recipe
+from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, Recipe
+from rcgc.engine import precision
 from rcgc.engine.basis import read_basis
 from rcgc.engine.pairs import build_pairs
-from support import FOUR_SHELLS, assert_close, four_shells, run
+from support import FOUR_SHELLS, assert_close, four_shells, random_density, reference_jk, run
 
 RECIPE = Recipe("c", "default", True)
 pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="cross-builds from x86")
@@ -20,7 +23,7 @@ pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="cross-bu
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_avx512_builds(compiler, tmp_path, monkeypatch):
     monkeypatch.setenv("CC", compiler)
-    for name in ("2110", "1100ab", COMMON):
+    for name in ("2110", "2110s", "1100ab", "1000abh", "1000abm", COMMON, COMMON_SINGLE):
         find_toolchain("avx512").build(RECIPE.source(name), tmp_path)
         assert "%zmm" in run("objdump", "-d", tmp_path / "kernel.so").stdout
 
@@ -66,3 +69,24 @@ def test_neon_under_emulation(tmp_path):
     assert_close(
         found.reshape(norms.shape) * norms, mol.intor("int2e", shls_slice=FOUR_SHELLS), 1e-12
     )
+
+
+@pytest.mark.parametrize("compiler", ["clang", "gcc -DLANES=2", "gcc -DLANES=8"])
+def test_fp32_stores_and_the_grid_at_every_width(compiler, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(precision, "_SHORTEST_BUILD", 0)
+    monkeypatch.setattr(precision, "_BUILDS_TO_PAY", 1e30)
+    atoms = [("He", at) for at in np.random.default_rng(0).uniform(0, 6, (7, 3))]
+    mol = gto.M(atom=atoms, basis=[[0, [3.0, 0.4], [0.6, 0.7]], [1, [0.9, 1]]], verbose=0)
+    dm, engine = 1e-3 * random_density(mol), rcgc.JKEngine(mol, "cpu", max_memory=50)
+    for _ in range(2):
+        assert_close(engine.get_jk(dm), reference_jk(mol, dm), 1e-10)
+    assert engine._prepared()._pairs.single.any() and engine._pairs.stored_bytes
+    assert_close(rcgc.eri(mol, aosym="s8"), mol.intor("int2e", aosym="s8"), 1e-12)
+    plain = dft.RKS(mol)
+    plain.grids.level, guess = 0, np.eye(mol.nao)
+    found, expected = (
+        mf._numint.nr_rks(mol, mf.grids, "pbe", guess)
+        for mf in (rcgc.accelerate(plain, "cpu"), plain)
+    )
+    assert_close(found[2], expected[2], 1e-9)

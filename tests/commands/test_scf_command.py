@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pyscf
 import pytest
 from pyscf import dft, gto, scf
 
@@ -53,6 +54,20 @@ def test_gradient(command):
     found = json.loads(command(WATER, "--basis", "6-31g", "--gradient", "--json").stdout)
     expected = scf.RHF(molecule(basis="6-31g")).run(conv_tol=1e-10).nuc_grad_method().kernel()
     assert_close(found["gradient"], expected, 1e-8)
+
+
+def test_frequencies(command, tmp_path):
+    from pyscf.hessian import thermo
+
+    # Linear water is a saddle point, so two of its modes are imaginary.
+    (path := tmp_path / "linear.xyz").write_text("O 0 0 0\nH 0 0 0.95\nH 0 0 -0.95\n")
+    done = command(path, "--basis", "6-31g", "--frequencies", "--json")
+    mf = scf.RHF(pyscf.M(atom=path.read_text(), basis="6-31g", verbose=0)).run(conv_tol=1e-10)
+    expected = thermo.harmonic_analysis(mf.mol, mf.Hessian().kernel())["freq_wavenumber"]
+    assert_close(json.loads(done.stdout)["frequencies"], expected.real - expected.imag, 0.05)
+    assert done.stderr.count("imaginary") == 2 and "Hessian 3/3" in done.stderr
+    path.write_text("H 0 0 0\n")
+    assert_one_line_error(command(path, "--basis", "6-31g", "--frequencies"), "both spins")
 
 
 def test_dry_run_compiles_nothing_and_is_about_right(command, empty_cache, monkeypatch):

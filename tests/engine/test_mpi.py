@@ -40,6 +40,22 @@ def test_ranks_agree_with_one_process(count):
     on_ranks(count, SAME_AS_ALONE.format(backend="cpu", large='molecule("water5", "6-31g")'))
 
 
+def test_ranks_share_the_grid_and_the_hessian():
+    script = """
+        from pyscf import dft
+        results = []
+        for comm in (None, world):
+            mf = rcgc.accelerate(dft.RKS(molecule(basis="6-31g"), xc="b3lyp"), "cpu", comm=comm)
+            mf.grids.level = 0
+            energy, gradient = mf.run(conv_tol=1e-12).e_tot, mf.Gradients().kernel()
+            results.append(np.concatenate([energy, gradient, mf.Hessian().kernel()], axis=None))
+        assert_close(*results, 1e-6)
+        own = len(mf._numint._rcgc_grids.engine(mf.mol, mf.grids).order)
+        assert own < world.allreduce(own) == mf.grids.size
+    """
+    on_ranks(2, script)
+
+
 def test_two_gpus_one_for_each_rank(stand_in):
     script = SAME_AS_ALONE.format(backend="cuda", large='molecule(basis="6-31g")')
     script += """

@@ -1,8 +1,6 @@
 #pragma once
-// A derivative class, in any memory: a thread or a team takes a quartet to forces on its centres.
+// Contracting derivatives with products of densities, to forces or to the Hessian.
 #include "digest.cuh"
-
-enum { COMPONENTS = 3 * CENTRES };
 
 // 4 D[a,b] D[c,d] - 2 k sum over densities of (D[a,c] D[b,d] + D[a,d] D[b,c])
 INLINE real pair_density(const launch &job, const site &at, int element) {
@@ -20,61 +18,48 @@ INLINE real pair_density(const launch &job, const site &at, int element) {
   return gamma;
 }
 
-INLINE void push(const launch &job, int ao, int axis, double force, bool spare) {
-  const bool shared = __all_sync(FULL_WARP, ao == __shfl_sync(FULL_WARP, ao, 0));
+// A block is [derivative of the bra][a, b][derivative of the ket][c, d].
+INLINE void contract_with_densities(const launch &job, const task &own, const tensor block, real *totals) {
+  enum { KET = NC * ND, OF_KET = KET_WEIGHTS > 1 ? 3 : 1 };
+  const site at = site_of(job, own);
+#if TIER == 1 && BLOCK <= 64
+  UNROLLED for (int i = 0; i < BLOCK; i++) {
+#else
+  EACH(i, BLOCK, 0) {
+#endif
+    const real gamma = own.scale * pair_density(job, at, i);
+    const int first = OF_KET == 1 ? i : i / KET * OF_KET * KET + i % KET;
+    UNROLLED for (int k = 0; k < DERIVATIVES; k++)
+      totals[k] += gamma * block[first + k / OF_KET * OF_KET * BLOCK + k % OF_KET * KET];
+  }
+}
+
+// A warp whose threads all add to one element sums first.
+INLINE void push(const launch &job, int element, double value, bool spare) {
+  const bool shared = __all_sync(FULL_WARP, element == __shfl_sync(FULL_WARP, element, 0));
   if (shared)
     UNROLLED for (int offset = WARP / 2; offset; offset /= 2)
-      force += __shfl_down_sync(FULL_WARP, force, offset);
-  if (shared ? threadIdx.x % WARP == 0 : !spare) atomicAdd(job.forces + 3 * ao + axis, force);
+      value += __shfl_down_sync(FULL_WARP, value, offset);
+  if (shared ? threadIdx.x % WARP == 0 : !spare) atomicAdd(job.forces + element, value);
 }
 
-INLINE void add_forces(const launch &job, task own, const tensor contracted, const tensor space, bool spare) {
-  // The kernel for one centre runs on (cd|ab), from the list that was made for (ab|cd).
-  if (CENTRES == 1) own = task{own.ket, own.bra, own.cut, own.scale};
-  real totals[6] = {};
-  if (QUARTETS || !spare) {
-    contract<1>(job, own, contracted, space);
-    transform(job, own, contracted, space);
-    const site at = site_of(job, own);
-#if TIER == 1 && BLOCK <= 64
-    UNROLLED for (int i = 0; i < BLOCK; i++) {
-#else
-    EACH(i, BLOCK, 0) {
-#endif
-      const real gamma = own.scale * pair_density(job, at, i);
-      UNROLLED for (int k = 0; k < COMPONENTS; k++) totals[k] += gamma * space[RESULT_SLOT + k * BLOCK + i];
-    }
-  }
-  const shell_pair &bra = job.bras.pairs[own.bra], &ket = job.kets.pairs[own.ket];
+INLINE void add_forces(const launch &job, const shell_pair &bra, const shell_pair &ket, const real *totals, bool spare) {
   UNROLLED for (int axis = 0; axis < 3; axis++) {
-    const double on_first = totals[axis], on_second = totals[3 + axis];
-    push(job, bra.first_ao, axis, on_first, spare);
-    if (CENTRES == 2) push(job, bra.second_ao, axis, on_second, spare);
-    push(job, (CENTRES == 2 ? ket : bra).second_ao, axis, -on_first - on_second, spare);
+    const double on_first = totals[axis], on_second = CENTRES == 2 ? totals[DERIVATIVES - 3 + axis] : 0;
+    push(job, 3 * bra.first_ao + axis, on_first, spare);
+    if (CENTRES == 2) push(job, 3 * bra.second_ao + axis, on_second, spare);
+    push(job, 3 * (CENTRES == 2 ? ket : bra).second_ao + axis, -on_first - on_second, spare);
   }
 }
 
-#if QUARTETS
-KERNEL_OF(TEAM, evaluate) {
-  TEAM_MEMORY(slots);
-  const tensor buffer{slots + threadIdx.x % QUARTETS};
-  ROLLED EACH_TURN(first, QUARTETS) {
-    const int number = first + threadIdx.x % QUARTETS;
-    add_forces(job, task_or_spare(job, number, end), buffer + SUMS_SLOT, buffer, number >= end);
-    meet();
-  }
+// Into three tables: [A's atom][the ket's], [B's][the ket's] and [A's][B's]. What is not
+// differentiated by C goes to D. What is, goes to C, and its opposite to D.
+INLINE void add_hessian(const launch &job, const shell_pair &bra, const shell_pair &ket, const real *totals, bool spare) {
+  const int n = job.atom_count, a = job.atoms[bra.first_ao], b = job.atoms[bra.second_ao];
+  const int c = job.atoms[ket.first_ao], d = job.atoms[ket.second_ao];
+  const auto add = [&](int row, int column, real sign) {
+    UNROLLED for (int k = 0; k < DERIVATIVES; k++) push(job, (row * n + column) * DERIVATIVES + k, sign * totals[k], spare);
+  };
+  if (CENTRES == 1) add(a, c, 1), add(a, d, -1), add(n + b, c, 1), add(n + b, d, -1);
+  else add(a, d, 1), add(n + b, d, 1), add(2 * n + a, b, 1);
 }
-#else
-KERNEL(evaluate) {
-  ROLLED EACH_TURN(first, THREADS) {
-    const int number = first + threadIdx.x;
-    if (number / WARP * WARP >= end) return;
-#if TIER == 1
-    real contracted[SUMS], space[COMPONENTS * BLOCK];
-#else
-    const tensor space = buffer_of(job, number), contracted = space + SUMS_SLOT;
-#endif
-    add_forces(job, task_or_spare(job, number, end), contracted, space, number >= end);
-  }
-}
-#endif

@@ -4,6 +4,7 @@
 #define INLINE static __device__ __forceinline__
 #define FULL_WARP 0xffffffffu
 enum { WARP = 32, THREADS = 64 };
+enum { BY_ROW = 1, BY_OWNER, HESSIAN };
 
 struct shell_pair {
   double separation[3];
@@ -61,6 +62,11 @@ struct launch {
   long long primitive_strides[2], contractions[4], first_combination;
   const double *largest_weights;  // the largest density that any quartet meets with each shell
   double lowest, highest;         // the contributions that this precision takes
+
+  // For derivative matrices and the Hessian.
+  const int *atoms;  // of each AO
+  long long atom_count, use;
+  long long is_swapped;  // the list was made for (ab|cd), and this is (cd|ab)
 };
 
 // Asking for just one resident block keeps ptxas from spilling to fit more of them.

@@ -30,22 +30,30 @@ INLINE real splat(real x) { return x; }
 
 #include "storage.cuh"
 
-// A derivative class also sums each vertex times twice the exponent of each differentiated shell.
-INLINE real weight_of(const primitive_pair &bra, int weight) {
-  return weight == 0 ? 1 : (real)bra.exponents[weight - 1];
+// A derivative class also sums each vertex times products of twice the exponents: of the bra's
+// 1, a, b, aa, ab and bb, and within each of those the ket's 1 and c.
+INLINE real weight_of(const primitive_pair &bra, const primitive_pair &ket, int weight) {
+  const real a = bra.exponents[0], b = bra.exponents[1], of_bra[] = {1, a, b, a * a, a * b, b * b};
+  return of_bra[weight / KET_WEIGHTS] * (weight % KET_WEIGHTS ? (real)ket.exponents[0] : 1);
+}
+
+INLINE int sum_at(int weight, int position) {
+  if (KET_WEIGHTS == 1) return weight * ACCUMULATORS + position;
+  const int row = weight / KET_WEIGHTS * (ACCUMULATORS / KET_ROW) + position / KET_ROW;
+  return (row * KET_WEIGHTS + weight % KET_WEIGHTS) * KET_ROW + position % KET_ROW;
 }
 
 // Sums in memory. The first primitive stores without loading.
 struct sums {
   tensor to;
-  const primitive_pair &bra;
+  const primitive_pair &bra, &ket;
   bool fresh;
 };
 INLINE void add(sums s, int position, real value) {
-  UNROLLED for (int w = 0; w <= CENTRES; w++) {
-    real total = weight_of(s.bra, w) * value;
-    if (!s.fresh) total += s.to[w * ACCUMULATORS + position];
-    s.to[w * ACCUMULATORS + position] = total;
+  UNROLLED for (int w = 0; w < WEIGHTS; w++) {
+    real total = weight_of(s.bra, s.ket, w) * value;
+    if (!s.fresh) total += s.to[sum_at(w, position)];
+    s.to[sum_at(w, position)] = total;
   }
 }
 

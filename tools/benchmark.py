@@ -47,7 +47,12 @@ def main() -> int:
         help=f"an XYZ file or an example's name; may repeat (jk: {', '.join(STANDARD_CASES)})",
     )
     add("--threads", type=int, default=lib.num_threads())
-    add("--repeats", type=int, default=3, help="the best counts; no side repeats past 30 s")
+    add(
+        "--repeats",
+        type=int,
+        default=3,
+        help="the best counts, and no side repeats past 30 s; 1 expects a warm cache",
+    )
     add("--job", action="append", help="only the jobs whose name has this; may repeat")
     add("--pipeline", default="default")
     add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")

@@ -57,7 +57,7 @@ def check_class(quartet, pipeline="default"):
     for first, second in ((2, 3), (0, 1)):
         wanted = np.zeros((4, 4), bool)
         wanted[first, second] = wanted[second, first] = True
-        groups += build_pairs(basis, wanted=wanted)
+        groups += build_pairs(basis, wanted=wanted, any_order=False)
         groups[-1].pairs["bound"] = 1
     a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in range(4))
     # Only exchange weights that join the two pairs, so each pair's class with itself is empty.
@@ -65,9 +65,8 @@ def check_class(quartet, pipeline="default"):
     dm, norms = random_density(mol), np.outer(basis.norms, basis.norms)
     elements = [np.concatenate([ao_indices(g)[i].ravel() for g in groups]) for i in (0, 1)]
     packed = (dm * norms)[*elements][None]
-    request = JKRequest(
-        (dm * norms)[None], packed, weights, np.zeros(2), 1e-300, 0, 1, Share(), False
-    )
+    for_j = np.zeros(sum(map(len, groups)))
+    request = JKRequest((dm * norms)[None], packed, weights, for_j, 1e-300, 0, 1, Share(), False)
     for group in groups:
         group.primitives[:, BOUND] = 1
     own = backend.loaded(KernelClass(quartet), "digest")

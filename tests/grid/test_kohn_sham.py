@@ -48,8 +48,9 @@ def coarse(mf):
 @pytest.mark.parametrize("name", MOLECULES)
 def test_energy_matrix_and_gradient(name, xc, calls):
     mol = MOLECULES[name]()
-    ours = rcgc.accelerate(coarse(dft.KS(mol, xc=xc)), "cpu", 2).run(max_cycle=2)
-    plain, dm = ours.undo_rcgc(), ours.make_rdm1()
+    plain = coarse(dft.KS(mol, xc=xc)).run(max_cycle=2)
+    # Only the grid is ours, so no difference can come from J.
+    ours, dm = plain.copy().set(_numint=rcgc.accelerate(plain, "cpu", 2)._numint), plain.make_rdm1()
     found, expected = (
         mf._numint.nr_vxc(mol, mf.grids, xc, dm, int(mol.spin > 0), hermi=1) for mf in (ours, plain)
     )

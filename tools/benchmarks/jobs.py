@@ -46,7 +46,8 @@ def _compare(arguments: argparse.Namespace, peer: Wrap, jobs: list[Job]) -> None
                 gc.collect()
                 return job.run(wrap, start)
 
-            alone(_ours)
+            if arguments.repeats > 1:
+                alone(_ours)
             theirs, ours = common.race(
                 arguments.repeats, partial(alone, peer), partial(alone, _ours)
             )

@@ -167,7 +167,8 @@ def test_tight_convergence_takes_pyscfs_cycles(name):
 
 
 def test_a_long_run_is_rebuilt_now_and_then():
-    mol = molecule("water5", "6-31g")
+    # Stored blocks would hold more primitives than this loose threshold asks for.
+    mol = molecule("water5", "6-31g", max_memory=1)
     mf, whole = (rcgc.accelerate(scf.RHF(mol), tol=1e-7).set(conv_tol=1.0) for _ in range(2))
     dm = mf.get_init_guess()
     steps, vhf, errors = dm * np.linspace(1, 1.001, 32)[:, None, None], mf.get_veff(mol, dm), []

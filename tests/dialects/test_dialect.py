@@ -27,6 +27,8 @@ FORMS = [
     "drop-traces",
     f"differentiate,{BUFFERED}",
     "differentiate{centres=a}",
+    "differentiate{into=matrices}",
+    "differentiate{order=2 centres=ac},lower-hrr",
     "lower-precision,factorize-vrr,legalize-tier{policy=shared},allocate-slots",
     f"drop-traces,{BUFFERED}",
     f"drop-traces,factorize-vrr,{BUFFERED}",

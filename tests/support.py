@@ -62,6 +62,18 @@ def assert_close(found, expected, tolerance):
     assert np.abs(np.asarray(found) - np.asarray(expected)).max() <= tolerance
 
 
+def spy_on(monkeypatch, cls, *names):
+    """A set that gains each of these methods' names when it is called."""
+    called = set()
+
+    def spy(name, plain):
+        return lambda *given: called.add(name) or plain(*given)
+
+    for name in names:
+        monkeypatch.setattr(cls, name, spy(name, getattr(cls, name)))
+    return called
+
+
 def run(*command, **options):
     return subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
 

@@ -70,7 +70,7 @@ def sampled_work(mol: Any, dm: np.ndarray, shares_primitives: bool) -> Iterator[
         request.pair_weights[at:][: len(g)]
         for g, (at, _) in zip(groups, group_offsets(groups), strict=True)
     ]
-    for i, k in zip(*np.tril_indices(len(groups)), strict=True):
+    for i, k in np.transpose(np.tril_indices(len(groups))).tolist():
         rows, totals = (
             np.arange(0, len(groups[i]), 1 + len(groups[i]) // _SAMPLED_BRAS),
             np.zeros(3),
@@ -109,13 +109,13 @@ def _build_row(case: str, costs: dict[Quartet, ClassCost]) -> list[str]:
         seconds = np.divide([fp64, *moved], _RATES).max()
         totals += candidates, quartets, primitives, fp64, *moved, seconds
     apart = sum(work.primitives for work in sampled_work(mol, dm, False))
-    candidates, quartets, primitives, fp64, in_buffer, shared, seconds = totals
+    candidates, quartets, primitives, fp64, buffered, shared, seconds = totals
     cells = (
         f"{primitives:.2g} ({primitives / apart:.0%})",
         f"{candidates / quartets:.2f}",
         f"{fp64:.2g}",
     )
-    return [case, *cells, f"{shared / 1e9:.0f}", f"{in_buffer / 1e9:.0f}", f"{seconds * 1e3:.1f}"]
+    return [case, *cells, f"{shared / 1e9:.0f}", f"{buffered / 1e9:.0f}", f"{seconds * 1e3:.1f}"]
 
 
 def host_milliseconds(case: str) -> tuple[float, float]:

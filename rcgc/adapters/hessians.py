@@ -58,10 +58,11 @@ def partial_hess_elec(plain: Callable[..., Any], hessian: Any, *given: Any, **na
 
 
 def make_h1(plain: Callable[..., Any], hessian: Any, *given: Any, **named: Any) -> Any:
-    if not (derivatives := derivatives_for(hessian, hessian.mol, False)):
+    call = arguments_of(plain, hessian, *given, **named)
+    # Given a checkpoint, older releases of PySCF write the matrices there.
+    if call.chkfile or not (derivatives := derivatives_for(hessian, hessian.mol, False)):
         return plain(hessian, *given, **named)
     result = _without_integrals(plain, hessian, *given, **named)
-    call = arguments_of(plain, hessian, *given, **named)
     spins = _densities(hessian.base, call)
     for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, len(spins)):
         total = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]

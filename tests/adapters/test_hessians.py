@@ -8,7 +8,7 @@ from pyscf.grad import rhf as rhf_grad
 import rcgc
 from rcgc.adapters.derivative_matrices import derivatives_for
 from rcgc.engine.derivatives import Derivatives
-from support import four_shells, molecule, random_density
+from support import four_shells, molecule, random_density, spy_on
 
 # General contractions, and a ghost atom.
 MIXED = {"O": [[0, [9.0, 0.4, -0.1], [1.2, 0.7, 0.9]], [1, [3.0, 0.5], [0.6, 0.6]]], "H": "6-31g"}
@@ -21,17 +21,7 @@ def lopsided(basis=MIXED, **options):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The names of our routines that have run."""
-    made = set()
-    for name in ("by_row", "by_atom", "hessian"):
-        plain = getattr(Derivatives, name)
-
-        def spy(*given, name=name, plain=plain):
-            made.add(name)
-            return plain(*given)
-
-        monkeypatch.setattr(Derivatives, name, spy)
-    return made
+    return spy_on(monkeypatch, Derivatives, "by_row", "by_atom", "hessian")
 
 
 @pytest.mark.parametrize("omega", [None, 0.4, -0.4])

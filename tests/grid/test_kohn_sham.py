@@ -9,7 +9,7 @@ from pyscf import dft, gto, tdscf
 
 import rcgc
 from rcgc.grid.engine import GridEngine
-from support import assert_close, hydroxyl, molecule, random_density
+from support import assert_close, hydroxyl, molecule, random_density, spy_on
 
 RUNGS = ["lda,vwn", "pbe", "tpss"]
 MOLECULES = {
@@ -26,17 +26,7 @@ MOLECULES = {
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The names of the engine's routines that have run."""
-    made = set()
-    for name in ("densities", "matrices", "forces"):
-        plain = getattr(GridEngine, name)
-
-        def spy(*given, name=name, plain=plain):
-            made.add(name)
-            return plain(*given)
-
-        monkeypatch.setattr(GridEngine, name, spy)
-    return made
+    return spy_on(monkeypatch, GridEngine, "densities", "matrices", "forces")
 
 
 def coarse(mf):

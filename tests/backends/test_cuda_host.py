@@ -14,7 +14,7 @@ from rcgc.backends.cuda import host_device, screener
 from rcgc.backends.cuda.runtime import open_host
 from rcgc.backends.interface import BOUND, JKRequest, Share
 from rcgc.backends.kernels import store
-from rcgc.dialects.eri.shells import KernelClass, canonical_quartets
+from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
 from rcgc.dialects.recurrence import make_context
 from rcgc.engine.basis import read_basis
 from rcgc.engine.integrals import integral_block
@@ -47,28 +47,47 @@ def test_factorised_classes_in_any_memory(policy):
     check_jk(molecule(basis="6-31g", cart=True), backend="cuda-host", pipeline=pipeline)
 
 
-def check_class(quartet, pipeline="default"):
-    """Its integrals, and its digestion of one task, which leaves a warp nearly empty."""
-    mol, backend = four_shells(quartet), open_host(pipeline, True)
-    expected = mol.intor("int2e", shls_slice=FOUR_SHELLS)
-    assert_close(integral_block(mol, FOUR_SHELLS, backend), expected, 1e-10)
-
+def one_task(mol, dm):
+    """Two pairs, and a request that leaves only the quartet of both, so a warp is nearly empty."""
     basis, groups = read_basis(mol, False), []
     for first, second in ((2, 3), (0, 1)):
         wanted = np.zeros((4, 4), bool)
         wanted[first, second] = wanted[second, first] = True
         groups += build_pairs(basis, wanted=wanted, any_order=False)
-        groups[-1].pairs["bound"] = 1
-    a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in range(4))
+        groups[-1].pairs["bound"] = groups[-1].primitives[:, BOUND] = 1
     # Only exchange weights that join the two pairs, so each pair's class with itself is empty.
-    weights = np.kron([[0, 1.0], [1, 0]], np.ones((2, 2)))
-    dm, norms = random_density(mol), np.outer(basis.norms, basis.norms)
+    weights, norms = (
+        np.kron([[0, 1.0], [1, 0]], np.ones((2, 2))),
+        np.outer(basis.norms, basis.norms),
+    )
     elements = [np.concatenate([ao_indices(g)[i].ravel() for g in groups]) for i in (0, 1)]
-    packed = (dm * norms)[*elements][None]
-    for_j = np.zeros(sum(map(len, groups)))
-    request = JKRequest((dm * norms)[None], packed, weights, for_j, 1e-300, 0, 1, Share(), False)
-    for group in groups:
-        group.primitives[:, BOUND] = 1
+    matrices = (dm * norms)[None], (dm * norms)[*elements][None], weights, np.zeros(2)
+    return groups, JKRequest(*matrices, 1e-300, 0, 1, Share(), False), norms, elements
+
+
+def check_class_forces(quartet):
+    mol, backend = four_shells(quartet), open_host("default", True)
+    dm, kernels = random_density(mol), KernelClass(quartet).for_forces()
+    groups, request, _, _ = one_task(mol, dm)
+    own = [backend.loaded(each, "forces") for each in kernels]
+    backend.loaded = lambda wanted, _: own[wanted.centres == 1]
+    found = np.add.reduceat(backend.bind(groups).forces(request, 0.5), mol.ao_loc[:4])
+    for shells in ((0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1)):
+        a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in shells)
+        weights = np.einsum("ac,bd->abcd", dm[a, c], dm[b, d])
+        weights += np.einsum("ad,bc->abcd", dm[a, d], dm[b, c])
+        weights -= 4 * np.multiply.outer(dm[a, b], dm[c, d])
+        by_electron = mol.intor("int2e_ip1", shls_slice=[n for i in shells for n in (i, i + 1)])
+        assert_close(found[shells[0]], np.einsum("xabcd,abcd", by_electron, weights), 1e-8)
+
+
+def check_class(quartet, pipeline="default"):
+    """Its integrals, and its digestion of one task."""
+    mol, backend = four_shells(quartet), open_host(pipeline, True)
+    expected, dm = mol.intor("int2e", shls_slice=FOUR_SHELLS), random_density(mol)
+    assert_close(integral_block(mol, FOUR_SHELLS, backend), expected, 1e-10)
+    groups, request, norms, elements = one_task(mol, dm)
+    a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in range(4))
     own = backend.loaded(KernelClass(quartet), "digest")
     backend.loaded = lambda *_: own
     sums = backend.bind(groups).build(request)
@@ -95,10 +114,20 @@ def test_class(quartet):
     check_class(quartet)
 
 
+def test_forces_of_a_class():
+    check_class_forces(Quartet(2, 1, 1, 0))
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize("quartet", canonical_quartets(4), ids=str)
 def test_every_class(quartet):
     check_class(quartet)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("quartet", canonical_quartets(4), ids=str)
+def test_forces_of_every_class(quartet):
+    check_class_forces(quartet)
 
 
 def test_little_memory_means_many_small_batches(monkeypatch):

@@ -61,7 +61,9 @@ def one_task(mol, dm):
         np.outer(basis.norms, basis.norms),
     )
     elements = [np.concatenate([ao_indices(g)[i].ravel() for g in groups]) for i in (0, 1)]
-    matrices = (dm * norms)[None], (dm * norms)[*elements][None], weights, np.zeros(2)
+    # A pair of shells may come in both orders.
+    pair_weights = np.zeros(sum(map(len, groups)))
+    matrices = (dm * norms)[None], (dm * norms)[*elements][None], weights, pair_weights
     return groups, JKRequest(*matrices, 1e-300, 0, 1, Share(), False), norms, elements
 
 

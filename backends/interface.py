@@ -170,6 +170,8 @@ def derivative_matrices_for(
 
 
 class JKBuilder(Protocol):
+    """A backend's copy of one molecule's pairs."""
+
     def derivative_matrices(
         self, request: JKRequest, atoms: np.ndarray, by_atom: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -189,8 +191,6 @@ class JKBuilder(Protocol):
         the derivatives by A and C it is C, less the same for D.
         """
         ...
-
-    """A backend's copy of one molecule's pairs."""
 
     def build(self, request: JKRequest) -> JKSums: ...
 

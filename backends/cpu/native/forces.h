@@ -17,10 +17,6 @@ static void force_range(jk_job *job, const bra_batch *bra, const bra_matrices *m
   }
 }
 
-static void scale_batch(bra_batch *bra, scalar factor) {
-  for (int i = 0; i < bra->primitive_count; i++) bra->primitives[i].scale *= factor;
-}
-
 // A shell paired with itself would only push against itself.
 static int has_two_shells(const bra_batch *bra) {
   for (const shell_pair *pair = bra->pairs; pair < bra->pairs + bra->count; pair++)

@@ -60,7 +60,7 @@ static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t 
       const sieve earlier = {begin > others ? begin : others, smaller(end, first)};
       digest_range(job, &bra, &m, &chunk, &own, earlier, work + class);
       // Pairs of one batch meet each other twice, as bra and as ket, and themselves once.
-      for (int i = 0; i < bra.primitive_count; i++) bra.primitives[i].scale /= 2;
+      scale_batch(&bra, 0.5);
       const sieve itself = {begin > first ? begin : first, smaller(end, first + bra.count)};
       digest_range(job, &bra, &m, &chunk, &own, itself, work + class);
     }

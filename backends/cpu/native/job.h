@@ -3,7 +3,7 @@
 #include <sched.h>
 #include <time.h>
 
-#include "batch.h"
+#include "contraction.h"
 
 // Integrals that are kept from build to build, in the order of the lanes.
 typedef struct {

@@ -1,6 +1,6 @@
 #pragma once
 // Integrals added into a caller's array, wherever it wants each.
-#include "batch.h"
+#include "contraction.h"
 
 // For each AO product of a group's pairs: a factor, and an offset that is negative to skip it.
 typedef struct {

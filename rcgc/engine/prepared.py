@@ -23,6 +23,7 @@ from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.basis import Basis, check_finite, check_molecule, check_shells, read_basis
 from rcgc.engine.densities import DensityParts
+from rcgc.engine.one_centre import compressed
 from rcgc.engine.options import Settings, checked_omega, checked_tolerance
 from rcgc.engine.packing import BoundPairs
 from rcgc.engine.precision import LARGEST_DENSITY, ROUNDING
@@ -137,7 +138,8 @@ class PreparedMolecule:
         self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
         ranks.require_same("backends", backend.name)
         self._require_same_molecule()
-        groups = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
+        self._whole = ranks.together(lambda: screened_pairs(self.basis, backend, key[1]))
+        groups = ranks.together(lambda: [compressed(group, key[1]) for group in self._whole])
         # Shares refer to places in these lists, whose order rounding could change between CPUs.
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
         self._pairs = ranks.together(lambda: self._bind(self.groups))
@@ -282,7 +284,7 @@ class PreparedMolecule:
         from rcgc.engine.force_bounds import pairs_for_forces
 
         if self._force_pairs is None:
-            groups = self.ranks.from_root(pairs_for_forces(self.groups))
+            groups = self.ranks.from_root(pairs_for_forces(self._whole))
             self._force_pairs = self.ranks.together(lambda: self._bind(groups, True))
         assert self._force_pairs is not None
         return self._force_pairs

@@ -113,6 +113,14 @@ class Store(Protocol):
     def used(self) -> int: ...
 
 
+class Nearness(NamedTuple):
+    """A short-range (ab|cd) is at most its bound, times both pairs' stretches, times the largest
+    entry between a shell of the bra and one of the ket. A backend need not use this."""
+
+    near_shells: np.ndarray
+    stretches: np.ndarray
+
+
 @dataclass(frozen=True)
 class JKRequest:
     """Real densities in the kernels' normalisation, each symmetric or antisymmetric."""
@@ -134,6 +142,7 @@ class JKRequest:
     """For each bra group and ket group: FP32 takes sizes times densities below this."""
 
     store: Store | None = None
+    nearness: Nearness | None = None
 
     def limit_for(self, bra: int, ket: int) -> float:
         return float(self.single_below[bra, ket]) if self.single_below.size else 0.0

@@ -140,6 +140,8 @@ class CpuBuilder:
         }
         if request.single_below.any():
             arrays |= {"single_below": request.single_below, "sizes": self._sizes}
+        if request.nearness is not None:
+            arrays |= request.nearness._asdict()
         job = Job(
             groups=addressof(own.views),
             classes=addressof(classes),

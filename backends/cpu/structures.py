@@ -79,6 +79,7 @@ class Job(Structure):
         *((name, c_int64) for name in ("task_count", "next_task", "cancelled")),
         *((name, c_void_p) for name in ("single_below", "sizes", "ket_densities")),
         *((name, c_void_p) for name in ("store", "digests", "tables", "batch_numbers")),
+        *((name, c_void_p) for name in ("near_shells", "stretches")),
     )
 
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rcgc.adapters.mixins import holding
+
 # Screening moves an incremental energy by up to a thousand times the threshold, and by more as
 # conv_tol nears the last digit. Once the density changes this little, the threshold gives way.
 _CLOSING_IN = 1e-2
@@ -36,11 +38,8 @@ def get_veff(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> A
         mf._rcgc_increments = 0
         for name in ("dm_last", "vhf_last"):
             call.arguments.pop(name, None)
-    token = tightened.set(_threshold_for(mf.conv_tol) if is_close else np.inf)
-    try:
+    with holding(tightened, _threshold_for(mf.conv_tol) if is_close else np.inf):
         return plain(*call.args, **call.kwargs)
-    finally:
-        tightened.reset(token)
 
 
 def energy_elec(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import lib, scf
 
 from rcgc.adapters.incore import incore_of
-from rcgc.adapters.mixins import accelerated_base, arguments_of
+from rcgc.adapters.mixins import accelerated_base, arguments_of, holding
 from rcgc.engine.prepared import PreparedMolecule
 from rcgc.engine.transformation import transformed
 
@@ -23,7 +23,7 @@ def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
     if (mf := accelerated_base(method)) is None or np.iscomplexobj(orbitals):
         return None
     mf._rcgc.release_store()
-    prepared: PreparedMolecule | None = mf._rcgc.on_cpu(method.mol, min(mf.direct_scf_tol, 1e-13))
+    prepared: PreparedMolecule | None = mf._rcgc.on_cpu(method.mol, mf.direct_scf_tol)
     return prepared
 
 
@@ -68,11 +68,8 @@ def casscf_integrals(
     plain: Callable[..., Any], eris: Any, casscf: Any, *given: Any, **named: Any
 ) -> Any:
     """`casscf_blocks` is given only the molecule."""
-    token = _casscf.set(casscf)
-    try:
+    with holding(_casscf, casscf):
         return plain(eris, casscf, *given, **named)
-    finally:
-        _casscf.reset(token)
 
 
 def casscf_blocks(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:

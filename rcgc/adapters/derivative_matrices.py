@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rcgc.adapters.mixins import accelerated_base, arguments_of
-from rcgc.engine.derivatives import HIGHEST_L, Derivatives
+from rcgc.engine.derivatives import FOR_MATRICES, HIGHEST_L, Derivatives, Use
 
 
-def derivatives_for(method: Any, mol: Any, *for_hessian: bool) -> Derivatives | None:
+def derivatives_for(method: Any, mol: Any, *uses: Use) -> Derivatives | None:
     """None if PySCF must do the work."""
     mf = accelerated_base(method)
     if mf is None or not mf._rcgc.covers(mol) or mol._bas[:, 1].max() > HIGHEST_L:
@@ -20,7 +20,7 @@ def derivatives_for(method: Any, mol: Any, *for_hessian: bool) -> Derivatives | 
     if not prepared.groups or not getattr(prepared.backend, "is_current", False):
         return None
     derivatives = Derivatives(prepared, mol)
-    return derivatives if derivatives.has_kernels(*for_hessian) else None
+    return derivatives if derivatives.has_kernels(*uses) else None
 
 
 def get_jk(plain: Callable[..., Any], gradients: Any, *given: Any, **named: Any) -> Any:
@@ -30,7 +30,7 @@ def get_jk(plain: Callable[..., Any], gradients: Any, *given: Any, **named: Any)
     mol = gradients.mol if call.mol is None else call.mol
     dm = np.asarray(gradients.base.make_rdm1() if call.dm is None else call.dm)
     is_plain = dm.dtype == float and dm.ndim in (2, 3) and dm.shape[-2:] == (mol.nao,) * 2
-    if not is_plain or not (derivatives := derivatives_for(gradients, mol, False)):
+    if not is_plain or not (derivatives := derivatives_for(gradients, mol, FOR_MATRICES)):
         return plain(gradients, *given, **named)
     wanted = [letter in plain.__name__.removeprefix("get_") for letter in "jk"]
     for_j, for_k = (dm.reshape(-1, mol.nao, mol.nao)[: None if each else 0] for each in wanted)

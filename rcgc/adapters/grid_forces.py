@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.adapters.mixins import arguments_of
+from rcgc.adapters.mixins import arguments_of, holding
+from rcgc.engine.basis import ao_atoms
 
 _forces: ContextVar[list[np.ndarray] | None] = ContextVar("forces", default=None)
 
@@ -20,11 +21,8 @@ def grad_elec(plain: Callable[..., Any], gradients: Any, *given: Any, **named: A
         str(getattr(f, "__module__", "")).startswith(("pyscf.", "rcgc.")) for f in potentials
     )
     forces: list[np.ndarray] = []
-    token = _forces.set(forces if is_stock else None)
-    try:
+    with holding(_forces, forces if is_stock else None):
         gradient = plain(gradients, *given, **named)
-    finally:
-        _forces.reset(token)
     atoms = arguments_of(plain, gradients, *given, **named).atmlst if forces else None
     return gradient + sum(each if atoms is None else each[list(atoms)] for each in forces)
 
@@ -38,5 +36,5 @@ def get_vxc(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
         return plain(*given, **named)
     forces.append(np.zeros((mol.natm, 3)))
     by_ao = ours.forces(dms.reshape(-1, mol.nao, mol.nao))
-    np.add.at(forces[-1], np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr())), by_ao)
+    np.add.at(forces[-1], ao_atoms(mol), by_ao)
     return None, np.zeros((*dms.shape[:-2], 3, mol.nao, mol.nao))

@@ -10,7 +10,9 @@ import numpy as np
 
 from rcgc.adapters.derivative_matrices import derivatives_for
 from rcgc.adapters.gradients import two_electron_terms
-from rcgc.adapters.mixins import arguments_of
+from rcgc.adapters.mixins import arguments_of, holding
+from rcgc.engine.derivatives import FOR_HESSIAN, FOR_MATRICES
+from rcgc.engine.prepared import energy_densities
 
 _is_ours = ContextVar("is_ours", default=False)
 
@@ -28,14 +30,6 @@ def screening(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     return None if _is_ours.get() else plain(*given, **named)
 
 
-def _without_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    token = _is_ours.set(True)
-    try:
-        return plain(*given, **named)
-    finally:
-        _is_ours.reset(token)
-
-
 def _densities(mf: Any, call: Any) -> np.ndarray:
     """As PySCF's Hessians make them: the total density, or one for each spin."""
     orbitals = np.asarray(mf.mo_coeff if call.mo_coeff is None else call.mo_coeff)
@@ -46,9 +40,10 @@ def _densities(mf: Any, call: Any) -> np.ndarray:
 
 def partial_hess_elec(plain: Callable[..., Any], hessian: Any, *given: Any, **named: Any) -> Any:
     # `make_h1` follows, so its kernels are compiled along with these.
-    if not (derivatives := derivatives_for(hessian, hessian.mol, True, False)):
+    if not (derivatives := derivatives_for(hessian, hessian.mol, FOR_HESSIAN, FOR_MATRICES)):
         return plain(hessian, *given, **named)
-    result = _without_integrals(plain, hessian, *given, **named)
+    with holding(_is_ours, True):
+        result = plain(hessian, *given, **named)
     call = arguments_of(plain, hessian, *given, **named)
     spins = _densities(hessian.base, call)
     atoms = list(range(hessian.mol.natm) if call.atmlst is None else call.atmlst)
@@ -60,13 +55,13 @@ def partial_hess_elec(plain: Callable[..., Any], hessian: Any, *given: Any, **na
 def make_h1(plain: Callable[..., Any], hessian: Any, *given: Any, **named: Any) -> Any:
     call = arguments_of(plain, hessian, *given, **named)
     # Given a checkpoint, older releases of PySCF write the matrices there.
-    if call.chkfile or not (derivatives := derivatives_for(hessian, hessian.mol, False)):
+    if call.chkfile or not (derivatives := derivatives_for(hessian, hessian.mol, FOR_MATRICES)):
         return plain(hessian, *given, **named)
-    result = _without_integrals(plain, hessian, *given, **named)
+    with holding(_is_ours, True):
+        result = plain(hessian, *given, **named)
     spins = _densities(hessian.base, call)
     for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, len(spins)):
-        total = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
-        coulomb, exchange = derivatives.by_atom(total, spins[: None if scale else 0], omega)
+        coulomb, exchange = derivatives.by_atom(*energy_densities(spins, with_j, scale), omega)
         for spin, matrices in enumerate(result if len(spins) == 2 else [result]):
             for atom in set(range(hessian.mol.natm) if call.atmlst is None else call.atmlst):
                 matrices[atom] += coulomb[atom].sum(axis=1)

@@ -52,7 +52,7 @@ class Incore:
 
 
 def _computed(mf: Any) -> np.ndarray:
-    if prepared := mf._rcgc.on_cpu(mf.mol, min(mf.direct_scf_tol, 1e-13)):
+    if prepared := mf._rcgc.on_cpu(mf.mol, mf.direct_scf_tol):
         return packed_integrals(prepared, mf.mol)
     return mf.mol.intor("int2e", aosym="s8")
 

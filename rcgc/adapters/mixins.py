@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, wraps
 from types import CellType, FunctionType, MethodType, SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 from pyscf import lib
+
+T = TypeVar("T")
 
 
 class override:
@@ -122,3 +126,13 @@ def arguments_of(plain: Callable[..., Any], *given: Any, **named: Any) -> Simple
     call = inspect.signature(plain).bind(*given, **named)
     call.apply_defaults()
     return SimpleNamespace(**call.arguments)
+
+
+@contextmanager
+def holding(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Passes a value to the wrappers that PySCF's own code calls meanwhile."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Basis:
     def ao_count(self) -> int:
         return len(self.norms)
 
-    @property
+    @cached_property
     def first_aos(self) -> np.ndarray:
         return np.array([shell.first_ao for shell in self.shells], dtype=np.int64)
 
@@ -95,6 +96,10 @@ def read_basis(mol: Any, share_primitives: bool) -> Basis:
             first_ao += shells[-1].ao_count
     norms = [component_norms(each.shell) * each.coefficients.shape[1] for each in shells]
     return Basis(shells, np.concatenate(norms))
+
+
+def ao_atoms(mol: Any) -> np.ndarray:
+    return np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
 
 
 def _unpacked(mol: Any, row: list[int]) -> tuple[int, int, np.ndarray, np.ndarray]:

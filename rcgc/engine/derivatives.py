@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.engine.basis import check_finite
-from rcgc.engine.force_bounds import pairs_for_forces
 from rcgc.engine.options import checked_omega
-from rcgc.engine.packing import BoundPairs
-from rcgc.engine.prepared import PreparedMolecule, for_products
-from rcgc.engine.screening import classes_of, screened_pairs
+from rcgc.engine.prepared import PreparedMolecule, energy_densities, for_products
+from rcgc.engine.screening import classes_of
 
+Use = Callable[[KernelClass], tuple[KernelClass, ...]]
+FOR_MATRICES, FOR_HESSIAN = KernelClass.for_matrices, KernelClass.for_hessian
 HIGHEST_L = 3
 """Beyond f, these kernels take longer to compile than they would save."""
 # The bounds are those of first derivatives, and a second one brings another 2 sqrt(exponent).
@@ -23,21 +25,14 @@ class Derivatives:
     """Densities are real, as [density, AO, AO]. With MPI, every method is collective."""
 
     def __init__(self, prepared: PreparedMolecule, mol: Any) -> None:
-        backend, self._prepared, self._mol = prepared.backend, prepared, mol
-        groups = screened_pairs(prepared.basis, backend, prepared.key[1], fold=False)
-        groups = prepared.ranks.from_root(pairs_for_forces(groups))
-        self._pairs = BoundPairs(prepared.basis, groups, backend, prepared.key[1], False)
+        self._prepared, self._mol, self._pairs = prepared, mol, prepared.unfolded_pairs
         self._builder, self._atoms = self._pairs.builder, prepared.ao_atoms.astype(np.int32)
 
-    def has_kernels(self, *for_hessian: bool) -> bool:
-        """Compiles them if it can: those for matrices with False, and the Hessian's with True."""
+    def has_kernels(self, *uses: Use) -> bool:
+        """Compiles them if it can."""
         backend, ranks = self._prepared.backend, self._prepared.ranks
-        needs = {
-            each
-            for plain in classes_of(self._pairs.groups)
-            for kind in for_hessian
-            for each in (plain.for_hessian() if kind else plain.for_matrices())
-        }
+        classes = classes_of(self._pairs.groups)
+        needs = {each for plain in classes for use in uses for each in use(plain)}
         if not all(ranks.gather(backend.obtainable(needs) == needs)):
             return False
         ranks.together(lambda: backend.prepare(needs))
@@ -81,9 +76,7 @@ class Derivatives:
     ) -> np.ndarray:
         """Of the energy that `PreparedMolecule.gradient` differentiates once."""
         prepared = self._prepared
-        spins = prepared.ranks.from_root(spins)
-        for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
-        for_k = spins[: None if exchange_scale else 0]
+        for_j, for_k = energy_densities(prepared.ranks.from_root(spins), with_j, exchange_scale)
         options = self._pairs, _SECOND_DERIVATIVE_MARGIN * prepared.key[1]
         hessian = prepared.divided(
             lambda: for_products(

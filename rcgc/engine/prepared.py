@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,13 +22,21 @@ from rcgc.backends.interface import (
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import BackendError, InputError
-from rcgc.engine.basis import Basis, check_finite, check_molecule, check_shells, read_basis
+from rcgc.engine.basis import (
+    Basis,
+    ao_atoms,
+    check_finite,
+    check_molecule,
+    check_shells,
+    read_basis,
+)
 from rcgc.engine.densities import DensityParts
 from rcgc.engine.one_centre import compressed
 from rcgc.engine.options import Settings, checked_omega, checked_tolerance
 from rcgc.engine.packing import BoundPairs
 from rcgc.engine.precision import LARGEST_DENSITY, ROUNDING
 from rcgc.engine.screening import classes_of, screened_pairs
+from rcgc.engine.short_range import nearness
 from rcgc.engine.storage import plan_store
 from rcgc.engine.workload import Workload
 
@@ -39,6 +48,7 @@ _COULOMB_WEIGHT = 4.0
 # Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
 # two parts, so each counts twice.
 _FORCE_WEIGHT = 8.0
+_LOOSEST_WITHOUT_DENSITY = 1e-13
 
 
 class PairCache:
@@ -94,14 +104,17 @@ class PairCache:
         return self.use(mol, tolerance, lambda ready: ready.get_jk(mol, *request, **options))
 
     def on_cpu(self, mol: Any, tolerance: float) -> PreparedMolecule | None:
-        """For this rank alone, on the CPU, unless its kernel library is too old for `scatter`."""
+        """For integrals that meet no density, so a loose threshold gives way.
+
+        They are this rank's alone, on the CPU, unless its kernel library is too old for `scatter`.
+        """
         own, cache = self.settings, self
         if not self.covers(mol):
             return None
         if own.backend_for(mol).name != "cpu" or own.ranks.size > 1:
             cache = PairCache(Settings("cpu", own.thread_count(), own.pipeline))
         is_current = getattr(cache.settings.backend_for(mol), "is_current", False)
-        return cache.prepared(mol, tolerance) if is_current else None
+        return cache.prepared(mol, min(tolerance, _LOOSEST_WITHOUT_DENSITY)) if is_current else None
 
     def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
         return self.use(mol, tolerance, lambda prepared: prepared.gradient(mol, *request))
@@ -121,8 +134,8 @@ def block_maxima(basis: Basis, densities: np.ndarray) -> np.ndarray:
     starts = basis.first_aos
     largest = np.zeros((len(starts),) * 2)
     for density in densities:
-        rows = [np.abs(block).max(axis=0) for block in np.split(density, starts[1:])]
-        np.maximum(largest, np.maximum.reduceat(rows, starts, axis=1), out=largest)
+        rows = np.maximum.reduceat(np.abs(density), starts, axis=1).T.copy()
+        np.maximum(largest, np.maximum.reduceat(rows, starts, axis=1).T, out=largest)
     return largest
 
 
@@ -144,8 +157,7 @@ class PreparedMolecule:
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
         self._pairs = ranks.together(lambda: self._bind(self.groups))
         self.store: Store | None = None
-        self._force_pairs: BoundPairs | None = None
-        self.ao_atoms = np.repeat(mol._bas[:, 0], np.diff(mol.ao_loc_nr()))
+        self.ao_atoms = ao_atoms(mol)
 
     def _bind(self, groups: Sequence[PairGroup], for_forces: bool = False) -> BoundPairs | None:
         options = self.key[1], self.settings.precision == "mixed", for_forces
@@ -206,6 +218,7 @@ class PreparedMolecule:
             share=Share(),
             show_progress=self.ranks.rank == 0,
             single_below=pairs.single * (is_moderate * tolerance / ROUNDING),
+            nearness=nearness(self.basis, pairs.groups, omega),
         )
 
     def divided(self, make: Callable[[], JKRequest], run: Callable[[JKRequest], T]) -> T:
@@ -262,13 +275,12 @@ class PreparedMolecule:
         attenuation = self.ranks.together(lambda: checked_omega(mol, omega))
         densities = self.parts(dm)
         spins = densities.parts[: densities.symmetric_count]
-        for_j = spins.sum(axis=0, keepdims=True)[: None if with_j else 0]
-        for_k = spins[: None if exchange_scale else 0]
+        for_j, for_k = energy_densities(spins, with_j, exchange_scale)
         gradient = np.zeros((mol.natm, 3))
         if self._pairs is None or not len(spins) or not (len(for_j) or len(for_k)):
             return gradient
 
-        pairs = self._pairs_for_forces()
+        pairs = self._force_pairs
 
         def request() -> JKRequest:
             self.backend.prepare(with_forces(classes_of(self.groups)))
@@ -280,14 +292,31 @@ class PreparedMolecule:
         np.add.at(gradient, self.ao_atoms, by_ao)
         return gradient
 
-    def _pairs_for_forces(self) -> BoundPairs:
+    @cached_property
+    def _force_pairs(self) -> BoundPairs:
         from rcgc.engine.force_bounds import pairs_for_forces
 
-        if self._force_pairs is None:
-            groups = self.ranks.from_root(pairs_for_forces(self._whole))
-            self._force_pairs = self.ranks.together(lambda: self._bind(groups, True))
-        assert self._force_pairs is not None
-        return self._force_pairs
+        groups = self.ranks.from_root(pairs_for_forces(self._whole))
+        pairs = self.ranks.together(lambda: self._bind(groups, True))
+        assert pairs is not None
+        return pairs
+
+    @cached_property
+    def unfolded_pairs(self) -> BoundPairs:
+        """For derivatives by one AO of a pair, in FP64."""
+        from rcgc.engine.force_bounds import pairs_for_forces
+
+        groups = screened_pairs(self.basis, self.backend, self.key[1], fold=False)
+        groups = self.ranks.from_root(pairs_for_forces(groups))
+        return BoundPairs(self.basis, groups, self.backend, self.key[1], False)
+
+
+def energy_densities(
+    spins: np.ndarray, with_j: bool, exchange_scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The total density for J, and each spin's for K. A term that is not wanted gets none."""
+    total = spins.sum(axis=0, keepdims=True)
+    return total[: None if with_j else 0], spins[: None if exchange_scale else 0]
 
 
 def for_products(request: JKRequest, exchange_scale: float) -> JKRequest:

@@ -7,7 +7,7 @@ from pyscf.grad import rhf as rhf_grad
 
 import rcgc
 from rcgc.adapters.derivative_matrices import derivatives_for
-from rcgc.engine.derivatives import Derivatives
+from rcgc.engine.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives
 from support import four_shells, molecule, random_density, spy_on
 
 # General contractions, and a ghost atom.
@@ -59,7 +59,7 @@ def second_derivatives(mol, dm, scale):
 
 def check_second_derivatives(mol, mf=None):
     dm, mf = random_density(mol), mf or rcgc.accelerate(scf.RHF(mol), "cpu", 2)
-    derivatives = derivatives_for(mf, mol, True, False)
+    derivatives = derivatives_for(mf, mol, FOR_HESSIAN, FOR_MATRICES)
     found = derivatives.hessian(dm[None], True, 0.3, None)
     np.testing.assert_allclose(found, second_derivatives(mol, dm, 0.3), rtol=1e-10, atol=1e-9)
     rows = derivatives.by_row(dm[None], dm[None], None)
@@ -85,7 +85,7 @@ def test_second_derivatives_to_f(backend, cart):
 def test_second_derivatives_are_differences_of_our_forces():
     mol, step = lopsided(), 1e-4
     dm, mf = random_density(mol), rcgc.accelerate(scf.RHF(mol), "cpu")
-    found = derivatives_for(mf, mol, True).hessian(dm[None], True, 0.5, 0.7)
+    found = derivatives_for(mf, mol, FOR_HESSIAN).hessian(dm[None], True, 0.5, 0.7)
     move = np.random.default_rng(1).normal(size=(mol.natm, 3))
     ahead, behind = (
         mf._rcgc.gradient(
@@ -138,7 +138,7 @@ def test_a_hessian_of_some_atoms_made_from_its_class(calls):
 
 def test_shells_beyond_f_are_left_to_pyscf():
     mol = gto.M(atom="He", basis=[[0, [1.0, 1]], [4, [1.0, 1]]])
-    assert derivatives_for(rcgc.accelerate(scf.RHF(mol), "cpu"), mol, True) is None
+    assert derivatives_for(rcgc.accelerate(scf.RHF(mol), "cpu"), mol, FOR_HESSIAN) is None
 
 
 def test_an_excited_state_gradient(calls):

@@ -37,6 +37,7 @@ INLINE int contractions_of(const pair_group *g) {
 INLINE int components_of(const pair_group *g) { return g->first_size * g->second_size; }
 INLINE int64_t packed_size(const pair_group *g) { return contractions_of(g) * components_of(g); }
 INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+INLINE double lesser(double a, double b) { return a < b ? a : b; }
 INLINE double greater(double a, double b) { return a > b ? a : b; }
 
 INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *pair, int i) {
@@ -45,7 +46,7 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
 
 enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
        ITEM_SUMS, MIXING_WEIGHTS, WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, ROUNDING_WEIGHTS,
-       STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB, BY_ATOM, BUFFER_COUNT };
+       NEARNESS, STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB, BY_ATOM, BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {

@@ -35,6 +35,9 @@ typedef struct {
   stored_digest **digests;      // [bra group][ket group]
   void **tables;                // [batch][ket group]: where each ket's blocks are, once one is
   const int64_t *batch_numbers;
+
+  // For the short-range operator, or null: `Nearness` in the interface.
+  const double *near_shells, *stretches;
 } jk_job;
 
 INLINE int is_cancelled(const jk_job *job) { return __atomic_load_n(&job->cancelled, __ATOMIC_RELAXED); }
@@ -66,5 +69,6 @@ typedef struct {
   digest_target *targets;  // [bra contraction][density]
   weights own;             // of the batch, by its bounds
   weights rounding;        // of its cohort, by their sizes
+  double *nearness;        // of each shell, to the nearest pair of the batch
   int densities;
 } bra_matrices;

@@ -67,6 +67,7 @@ static int load_matrices(workspace *w, const jk_job *job, const bra_batch *bra,
   m->targets = reserve(w, TARGETS, contractions_of(g) * m->densities * sizeof(digest_target));
   m->own.shells = reserve(w, SHELL_WEIGHTS, job->shells * sizeof(double));
   m->rounding.shells = reserve(w, ROUNDING_WEIGHTS, job->shells * sizeof(double));
+  m->nearness = job->stretches ? reserve(w, NEARNESS, job->shells * sizeof(double)) : 0;
   if (w->exhausted) return 0;
   memset(m->first_panels, 0, bytes);
   m->second_panels = m->first_panels + firsts;

@@ -29,11 +29,22 @@ static void weigh(const jk_job *job, const pair_group *g, int64_t first, int64_t
   }
 }
 
+static void measure_nearness(const jk_job *job, const bra_batch *bra, double *restrict nearness) {
+  const double *stretches = job->stretches + bra->group->first_pair + bra->first;
+  memset(nearness, 0, job->shells * sizeof(double));
+  for (int i = 0; i < bra->count; i++) {
+    const double *a = job->near_shells + bra->pairs[i].first_shell * job->shells;
+    const double *b = job->near_shells + bra->pairs[i].second_shell * job->shells;
+    for (int64_t s = 0; s < job->shells; s++) nearness[s] = greater(nearness[s], stretches[i] * greater(a[s], b[s]));
+  }
+}
+
 INLINE int64_t cohort_start(const bra_batch *bra) { return bra->first / COHORT * COHORT; }
 INLINE int64_t cohort_end(const bra_batch *bra) { return smaller(cohort_start(bra) + COHORT, bra->group->count); }
 
 static void weigh_batch(const jk_job *job, const bra_batch *bra, int products, bra_matrices *m) {
   weigh(job, bra->group, bra->first, bra->first + bra->count, 0, products, &m->own);
+  if (m->nearness) measure_nearness(job, bra, m->nearness);
   if (job->single_below) weigh(job, bra->group, cohort_start(bra), cohort_end(bra), 1, products, &m->rounding);
 }
 
@@ -53,10 +64,11 @@ INLINE double weight_of(const weights *w, const shell_pair *pair, double own, in
 }
 
 INLINE void sift(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, sieve *kets, int capacity,
-                 int products, int is_mixed) {
+                 int products, int is_mixed, const double *near) {
   const shell_pair *pairs = chunk->group->pairs;
   const double *densities = job->pair_weights + chunk->group->first_pair;
   const float *sizes = is_mixed ? job->sizes + 2 * chunk->group->first_pair : 0;
+  const double *stretches = near ? job->stretches + chunk->group->first_pair : 0;
   const double tolerance = job->tolerance, limit = kets->single_below;
   const weights own = m->own, rounding = m->rounding;
   const int64_t end = kets->end;
@@ -69,7 +81,8 @@ INLINE void sift(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, sie
       k = pair->run_end;
       continue;
     }
-    const double weight = weight_of(&own, pair, densities[k], products);
+    double weight = weight_of(&own, pair, densities[k], products);
+    if (near) weight *= lesser(1, stretches[k] * greater(near[pair->first_shell], near[pair->second_shell]));
     int is_ours = weight * pair->bound >= tolerance;
     if (is_mixed) is_ours &= (sizes[2 * k] * weight_of(&rounding, pair, densities[k], products) < limit) == SINGLE;
     chunk->index[count] = k++;
@@ -82,6 +95,8 @@ INLINE void sift(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, sie
 // Fills the chunk with the next kets that matter in this precision.
 INLINE void screen(const jk_job *job, const bra_matrices *m, ket_chunk *chunk, sieve *kets, int capacity,
                    int products) {
-  if (SINGLE || kets->single_below) sift(job, m, chunk, kets, capacity, products, 1);
-  else sift(job, m, chunk, kets, capacity, products, 0);
+  const int is_mixed = SINGLE || kets->single_below;
+  if (m->nearness) sift(job, m, chunk, kets, capacity, products, is_mixed, m->nearness);
+  else if (is_mixed) sift(job, m, chunk, kets, capacity, products, 1, 0);
+  else sift(job, m, chunk, kets, capacity, products, 0, 0);
 }

@@ -88,8 +88,8 @@ class KernelCache:
         self.folder = cache_root() / f"{label}-{key}"
         self._suffix = suffix
 
-    def _find(self, name: str) -> Path | None:
-        for path in self.folder.glob(f"{name}.*{self._suffix}"):
+    def _intact(self, name: str, candidates: list[Path]) -> Path | None:
+        for path in candidates:
             try:
                 if path.name == self._file_name(name, path.read_bytes()):
                     return path
@@ -123,15 +123,21 @@ class KernelCache:
             ) from None
 
     def find_all(self, names: Iterable[str]) -> dict[str, Path]:
-        if os.path.isdir(self.folder):
-            status = self.folder.stat()
-            # Its files are loaded as code.
-            if status.st_uid != os.geteuid() or status.st_mode & 0o022:
-                raise BackendError(
-                    f"other users can write to the kernel cache {self.folder}. "
-                    "Set RCGC_CACHE_DIR to a folder of your own"
-                )
-        return {name: path for name in names if (path := self._find(name))}
+        try:
+            status, listing = self.folder.stat(), os.listdir(self.folder)
+        except OSError:
+            return {}
+        # Its files are loaded as code.
+        if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+            raise BackendError(
+                f"other users can write to the kernel cache {self.folder}. "
+                "Set RCGC_CACHE_DIR to a folder of your own"
+            )
+        candidates: dict[str, list[Path]] = {name: [] for name in names}
+        for file_name in listing:
+            if (name := file_name.partition(".")[0]) in candidates:
+                candidates[name].append(self.folder / file_name)
+        return {name: path for name, own in candidates.items() if (path := self._intact(name, own))}
 
     def _file_name(self, name: str, content: bytes) -> str:
         return f"{name}.{checksum(content)}{self._suffix}"

@@ -200,6 +200,11 @@ class Product(NamedTuple):
 
 
 @cache
+def _harmonics(l: int) -> tuple[Harmonic, ...]:
+    return tuple(Harmonic(l, m) for m in range(-l, l + 1))
+
+
+@cache
 def cartesian_components(l: int) -> tuple[Powers, ...]:
     """In PySCF's order: xx, xy, xz, yy, yz, zz."""
     return tuple((x, y, l - x - y) for x in range(l, -1, -1) for y in range(l - x, -1, -1))
@@ -252,9 +257,9 @@ class Shell(NamedTuple):
 
     @property
     def components(self) -> tuple[Component, ...]:
-        if self.spherical and self.l >= 2:
-            return tuple(Harmonic(self.l, m) for m in range(-self.l, self.l + 1))
-        return cartesian_components(self.l)
+        return (
+            _harmonics(self.l) if self.spherical and self.l >= 2 else cartesian_components(self.l)
+        )
 
     def __str__(self) -> str:
         return f"{'sph' if self.spherical else 'cart'} {self.l}"

@@ -24,7 +24,8 @@ from rcgc.backends.interface import (
     PairGroup,
 )
 from rcgc.dialects.eri.shells import angular_peak
-from rcgc.engine.pairs import PREFACTOR, link
+from rcgc.engine.pairs import link
+from rcgc.engine.primitives import PREFACTOR
 from rcgc.engine.screening import ordered, owners_of
 
 

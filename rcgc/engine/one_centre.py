@@ -14,7 +14,8 @@ from scipy.linalg import qr, solve_triangular
 
 from rcgc.backends.interface import BOUND, INVERSE, SCALE, WEIGHTS, PairGroup
 from rcgc.dialects.eri.shells import angular_peak
-from rcgc.engine.pairs import PREFACTOR, link
+from rcgc.engine.pairs import link
+from rcgc.engine.primitives import PREFACTOR
 from rcgc.engine.screening import ordered
 
 _FEWEST_PRIMITIVES = 25

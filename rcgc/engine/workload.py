@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rcgc.backends.interface import PairGroup
+from rcgc.backends.interface import PairGroup, PairKind
 from rcgc.dialects.eri.shells import Layout
 
 # Screening meets about this density, and leaves about this share of a quartet's primitives.
@@ -29,26 +30,33 @@ class Workload(NamedTuple):
         return (self.flops + 12 * self.integrals) / _FLOPS_IN_A_SECOND
 
 
+@cache
+def _flops(bra: PairKind, ket: PairKind) -> tuple[int, int]:
+    """For each primitive quartet, and for each contracted one."""
+    kernel = bra.against(ket)
+    sums = Layout.before_hrr(kernel.quartet).size
+    moved = sums * (kernel.quartet.lb + kernel.quartet.ld + 1)
+    per_primitive = 60 + sums * (4 + kernel.order + 2 * ket.contractions)
+    return per_primitive, 3 * moved * bra.contractions * ket.contractions
+
+
 def estimate_workload(groups: Sequence[PairGroup], threshold: float) -> Workload:
     """Of the quartets whose contribution will be above `threshold`."""
-    quartets, integrals, flops = np.zeros((3, len(groups), len(groups)))
+    bras = np.concatenate([group.pairs[["bound", "primitive_count"]] for group in groups])
+    least = threshold / (_USUAL_DENSITY * bras["bound"].clip(1e-300))
+    owners = np.repeat(np.arange(len(groups)), [*map(len, groups)])
+    quartets, primitives = np.zeros((2, len(groups), len(groups)))
+    costs = np.zeros((len(groups), len(groups), 2))
     for k, kets in enumerate(groups):
         order = np.argsort(-kets.pairs["bound"])
-        falling = kets.pairs["bound"][order]
         lengths = np.append(0, np.cumsum(kets.pairs["primitive_count"][order], dtype=float))
-        for i, bras in enumerate(groups[k:], start=k):
-            least = threshold / (_USUAL_DENSITY * bras.pairs["bound"].clip(1e-300))
-            partners, share = np.searchsorted(-falling, -least, side="right"), 0.5 if i == k else 1
-            quartets[i, k] = count = share * partners.sum(dtype=float)
-            primitives = share * (lengths[partners] @ bras.pairs["primitive_count"])
-            primitives = max(count, _SURVIVING_PRIMITIVES * primitives)
-            kernel = bras.kind.against(kets.kind)
-            sums = Layout.before_hrr(kernel.quartet).size
-            integrals[i, k] = count * bras.kind.packed_size * kets.kind.packed_size
-            per_primitive = 60 + sums * (4 + kernel.order + 2 * kets.kind.contractions)
-            moved = sums * (kernel.quartet.lb + kernel.quartet.ld + 1)
-            flops[i, k] = (
-                primitives * per_primitive
-                + count * moved * 3 * bras.kind.contractions * kets.kind.contractions
-            )
-    return Workload(quartets, integrals, flops)
+        partners = np.searchsorted(-kets.pairs["bound"][order], -least, side="right")
+        quartets[:, k] = np.bincount(owners, partners)
+        primitives[:, k] = np.bincount(owners, lengths[partners] * bras["primitive_count"])
+        costs[k:, k] = [_flops(group.kind, kets.kind) for group in groups[k:]]
+    shares = np.tri(len(groups)) - np.eye(len(groups)) / 2
+    quartets *= shares
+    primitives = np.maximum(quartets, _SURVIVING_PRIMITIVES * shares * primitives)
+    sizes = [group.kind.packed_size for group in groups]
+    flops = primitives * costs[..., 0] + quartets * costs[..., 1]
+    return Workload(quartets, quartets * np.outer(sizes, sizes), flops)

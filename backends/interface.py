@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -111,6 +111,8 @@ class Store(Protocol):
 
     @property
     def used(self) -> int: ...
+
+    def lend(self, borrower: Hashable, wanted: int) -> np.ndarray: ...
 
 
 class Nearness(NamedTuple):

@@ -21,10 +21,15 @@ from rcgc.dialects.eri.shells import MAX_L, Shell
 
 POINTS = 128
 """In a batch."""
+ROW = POINTS + 16
+"""What one value of an AO takes in a batch, with its padding."""
+VALUES = (1, 4, 10)
+"""Of an AO, by the order of its derivatives."""
 SURVEY, DENSITIES, MATRICES, FORCES = range(4)
 SHELL = np.dtype(
     [("centre", "f8", 3), ("reach", "f8"), ("terms", "i8")]
     + [(name, "i4") for name in ("term_count", "l", "size", "first_ao")]
+    + [("is_kept", "i8")]
 )
 PIPELINE = "schedule-depth-first"
 _DRIVER = "grid"
@@ -35,6 +40,7 @@ class _Job(Structure):
         *((name, c_void_p) for name in ("shells", "terms", "functions", "dgemm", "sgemm")),
         *((name, c_void_p) for name in ("points", "starts", "lists")),
         *((name, c_void_p) for name in ("densities", "fields", "norms")),
+        *(("kept", c_void_p), ("kept_starts", c_void_p), ("kept_batches", c_int64)),
         *((name, c_int64) for name in ("shell_count", "aos", "batch_count", "point_count", "sets")),
         *((name, c_int64) for name in ("components", "values", "most_aos", "task")),
         *((name, c_int64) for name in ("next_batch", "cancelled")),
@@ -92,7 +98,7 @@ class GridDriver:
 
     def run(self, order: int, threads: int, shape: tuple[int, ...], **fields: Any) -> np.ndarray:
         """Returns the sum of the threads' own arrays, which have this shape."""
-        fields |= {"functions": self._functions(order), "values": (1, 4, 10)[order]}
+        fields |= {"functions": self._functions(order), "values": VALUES[order]}
         job = _Job(
             dgemm=_blas("dgemm"),
             sgemm=_blas("sgemm"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import mmap
 import threading
+from collections.abc import Hashable
 from contextlib import suppress
 
 import numpy as np
@@ -14,6 +15,8 @@ from rcgc.backends.cpu.structures import StoreHead, address_of
 _LARGEST = 16 << 32
 # Place 0 means no block.
 _RESERVED = 64
+# Integrals save more for each byte than anything else, and later builds add to them.
+_GROWTH = 1.5
 
 
 class BlockStore:
@@ -30,6 +33,7 @@ class BlockStore:
         )
         self.lock = threading.Lock()
         self._tables: dict[tuple[float, bool], np.ndarray] = {}
+        self._loans: dict[Hashable, np.ndarray] = {}
 
     @property
     def used(self) -> int:
@@ -38,3 +42,12 @@ class BlockStore:
     def tables(self, omega: float, is_single: bool, count: int) -> np.ndarray:
         """Each operator and precision has blocks of its own."""
         return self._tables.setdefault((omega, is_single), np.zeros(count, np.uint64))
+
+    def lend(self, borrower: Hashable, wanted: int) -> np.ndarray:
+        """Up to this many bytes that the integrals do not need: zeros at first, then as left."""
+        with self.lock:
+            if borrower not in self._loans:
+                end = self.head.capacity
+                self.head.capacity = min(end, max(end - wanted, int(_GROWTH * self.used)))
+                self._loans[borrower] = self._memory[self.head.capacity : end]
+            return self._loans[borrower]

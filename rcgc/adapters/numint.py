@@ -48,7 +48,10 @@ class GridCache:
             key = key[0], np.array(key[1]), np.array(key[2])
             # A kernel library may stand in for the compiler, and it has no AO kernels.
             can_compile = all(settings.ranks.gather(_has_compiler()))
-            self._latest = key, GridEngine(mol, key[1], key[2], settings) if can_compile else None
+            self._latest = (
+                key,
+                GridEngine(mol, key[1], key[2], self._pairs) if can_compile else None,
+            )
         assert self._latest is not None
         return self._latest[1]
 

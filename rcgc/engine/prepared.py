@@ -83,8 +83,12 @@ class PairCache:
         return action(self.prepared(mol, tolerance))
 
     @property
+    def store(self) -> Store | None:
+        return self._latest.store if self._latest else None
+
+    @property
     def stored_bytes(self) -> int:
-        return self._latest.store.used if self._latest and self._latest.store else 0
+        return self.store.used if self.store else 0
 
     def release_store(self) -> None:
         if self._latest is not None:

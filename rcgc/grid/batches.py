@@ -10,6 +10,8 @@ from rcgc.engine.basis import Basis, BasisShell
 _RADII = np.geomspace(1e-3, 1e7, 1000)
 # Times the root of a batch's weight, and another AO, this is still below any threshold.
 _NEGLIGIBLE_VALUE = 1e-13
+# Reading an AO's values back from memory takes as long as this many exponentials.
+_TERMS_FOR_A_READ = 4
 
 
 def compact_order(coordinates: np.ndarray) -> np.ndarray:
@@ -53,5 +55,6 @@ def shell_table(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
             each.shell.l,
             each.ao_count,
             each.first_ao,
+            len(own) > _TERMS_FOR_A_READ * each.ao_count,
         )
     return table, np.array(terms)

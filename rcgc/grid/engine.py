@@ -6,10 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.backends.cpu.grid import DENSITIES, FORCES, MATRICES, POINTS, SURVEY, GridDriver
+from rcgc.backends.cpu.grid import (
+    DENSITIES,
+    FORCES,
+    MATRICES,
+    POINTS,
+    ROW,
+    SURVEY,
+    VALUES,
+    GridDriver,
+)
 from rcgc.engine.basis import check_finite, read_basis
-from rcgc.engine.options import Settings
 from rcgc.engine.precision import ROUNDING
+from rcgc.engine.prepared import PairCache
 from rcgc.grid.batches import compact_order, shell_table
 
 THRESHOLD = 1e-11
@@ -30,10 +39,9 @@ class GridEngine:
     points are collective.
     """
 
-    def __init__(
-        self, mol: Any, points: np.ndarray, weights: np.ndarray, settings: Settings
-    ) -> None:
-        self._settings, self._ranks = settings, settings.ranks
+    def __init__(self, mol: Any, points: np.ndarray, weights: np.ndarray, pairs: PairCache) -> None:
+        self._settings = settings = pairs.settings
+        self._pairs, self._ranks, self._borrower = pairs, settings.ranks, object()
         self._basis = basis = read_basis(mol, False)
         self._scales = np.outer(basis.norms, basis.norms)
         shells, terms = shell_table(basis)
@@ -57,13 +65,15 @@ class GridEngine:
             "aos": basis.ao_count,
             "point_count": len(padded),
         }
-        self._ranks.together(lambda: self._survey(shells["size"], with_single))
+        self._ranks.together(lambda: self._survey(shells, with_single))
 
-    def _survey(self, sizes: np.ndarray, with_single: bool) -> None:
+    def _survey(self, shells: np.ndarray, with_single: bool) -> None:
         """Lists each batch's large shells, and then its small ones."""
-        weights, batches = self._padded(np.abs(self.weights)), self._points.shape[1] // POINTS
+        weights = np.pad(np.abs(self.weights), (0, -len(self.order) % POINTS))
+        batches = len(weights) // POINTS
         scales = np.maximum.reduceat(self._basis.norms, self._basis.first_aos).astype(np.float32)
         lists, counts, aos = [np.zeros(0, np.int32)], [np.zeros(1, np.int64)], [np.zeros(0, int)]
+        sizes, kept = shells["size"], [np.zeros(1, np.int64)]
         step = max(1, _SURVEYED_AT_ONCE // len(sizes))
         for first in range(0, batches, step):
             norms = np.zeros((min(step, batches - first), len(sizes)), np.float32)
@@ -86,7 +96,8 @@ class GridEngine:
             lists.append(np.nonzero(tiers)[2].astype(np.int32))
             counts.append(tiers.sum(axis=2).ravel())
             aos.append(matters @ sizes)
-        self.aos_by_batch = np.concatenate(aos)
+            kept.append(tiers @ (sizes * shells["is_kept"]) @ [8 * ROW, 4 * ROW])
+        self.aos_by_batch, self._kept_bytes = np.concatenate(aos), np.cumsum(np.concatenate(kept))
         self._common |= {
             "points": self._points,
             "lists": np.concatenate(lists),
@@ -95,10 +106,14 @@ class GridEngine:
             "most_aos": int(self.aos_by_batch.max(initial=1)),
         }
 
-    def _padded(self, field: np.ndarray) -> np.ndarray:
-        padded = np.zeros((*field.shape[:-1], self._points.shape[1]))
-        padded[..., : field.shape[-1]] = field
-        return padded
+    def _kept(self, order: int) -> dict[str, Any]:
+        """Room for the values of long contractions, from what the stored integrals leave."""
+        if (store := self._pairs.store) is None:
+            return {}
+        starts = len(self.aos_by_batch) + VALUES[order] * self._kept_bytes
+        memory = store.lend((self._borrower, order), int(starts[-1]))
+        fitting = int(np.count_nonzero(starts[1:] <= len(memory)))
+        return {"kept": memory, "kept_starts": starts, "kept_batches": fitting}
 
     def _run(
         self, task: int, fields: np.ndarray, shape: tuple[int, ...], **more: Any
@@ -106,6 +121,7 @@ class GridEngine:
         sets, components, _ = fields.shape
         order, threads = (components > 1) + (task == FORCES), self._settings.thread_count()
         more |= {"task": task, "fields": fields, "sets": sets, "components": components}
+        more |= {} if task == FORCES else self._kept(order)
         return self._ranks.together(
             lambda: self._driver.run(order, threads, shape, **self._common, **more)
         )
@@ -123,8 +139,8 @@ class GridEngine:
         return fields[..., : len(self.order)]
 
     def _weighted(self, potentials: np.ndarray, for_tau: float) -> np.ndarray:
-        fields = self._padded(potentials)
-        fields *= self._padded(self.weights)
+        fields = np.zeros((*potentials.shape[:-1], self._points.shape[1]))
+        np.multiply(potentials, self.weights, out=fields[..., : len(self.order)])
         fields[:, 0] /= 2
         fields[:, 4:] *= for_tau
         return fields

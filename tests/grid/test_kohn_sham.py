@@ -165,3 +165,22 @@ def test_small_aos_are_left_out_or_computed_in_single_precision():
         results.append(ni.nr_rks(mol, mf.grids, "pbe", dm)[2])
         assert ni._rcgc_grids.engine(mol, mf.grids).aos_by_batch.mean() < 0.8 * mol.nao
     assert 1e-15 < np.abs(results[0] - results[1]).max() < 1e-10
+
+
+@pytest.mark.parametrize("share", [1, 0.4])
+def test_values_of_long_contractions_are_kept_beside_the_integrals(share):
+    plain = coarse(dft.RKS(mol := molecule(), "pbe"))
+    ours, dm = rcgc.accelerate(plain, "cpu"), plain.get_init_guess()
+    expected = plain.get_veff(mol, dm)
+    ours.get_veff(mol, dm)
+    store = ours._rcgc.store
+    wanted = 4 * ours._numint._rcgc_grids.engine(mol, ours.grids)._kept_bytes[-1]
+    store.head.capacity = capacity = int(1.5 * store.used + share * wanted) + 1000
+    for _ in range(2):
+        assert_close(ours.get_veff(mol, dm), expected, 1e-9)
+    (loan,) = store._loans.values()
+    assert loan.any() and len(loan) >= share * wanted > 0
+    assert store.used <= store.head.capacity == capacity - len(loan)
+    # Spoilt values show that they are read.
+    loan[1000:] = 0
+    assert np.abs(ours.get_veff(mol, dm) - expected).max() > 1e-6

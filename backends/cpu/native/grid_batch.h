@@ -20,6 +20,7 @@ typedef struct {
   double centre[3], reach;
   int64_t terms;  // where its exponents and coefficients begin
   int32_t term_count, l, size, first_ao;
+  int64_t is_kept;  // whether its values cost more to compute than to read
 } grid_shell;
 
 typedef struct {
@@ -33,6 +34,9 @@ typedef struct {
   const double *densities;  // [set][AO][AO], symmetric
   double *fields;           // [set][component][point]: densities to fill, or weighted potentials
   float *norms;             // [batch][shell], to fill
+  char *kept;               // values from an earlier run, after a flag for each batch that has them
+  const int64_t *kept_starts;
+  int64_t kept_batches;     // this many leading batches have a place there
   int64_t shell_count, aos, batch_count, point_count, sets;
   int64_t components;  // of a field: 1, 4 with the gradient, or 5 with tau
   int64_t values;      // of an AO: 1, 4 with first derivatives, or 10 with second ones
@@ -71,21 +75,31 @@ static void evaluate(const grid_job *job, int64_t index, grid_batch *b) {
   for (int axis = 0; axis < 3; axis++)
     for (int p = 0; p < POINTS; p++) near[axis][p] = points[axis * job->point_count + p] - points[axis * job->point_count];
   b->count = b->large = 0;
+  char *kept = index < job->kept_batches ? job->kept + job->kept_starts[index] : 0;
+  const int is_filled = kept && job->kept[index];
   for (int64_t at = starts[0]; at < starts[2]; at++) {
     const grid_shell *s = job->shells + job->lists[at];
+    const int is_large = at < starts[1];
     const int64_t row = (int64_t)b->count * b->values.stride;
-    if (at < starts[1]) {
-      job->functions[2 * s->l](POINTS, points, job->point_count, s->centre, job->terms + s->terms, s->term_count,
-                               b->values.large + row, ROW);
-      b->large += s->size;
+    void *out = is_large ? (void *)(b->values.large + row) : b->values.all + row;
+    const size_t bytes = s->size * b->values.stride * (is_large ? sizeof(double) : sizeof(float));
+    if (is_filled && s->is_kept) {
+      memcpy(out, kept, bytes);
+    } else if (is_large) {
+      job->functions[2 * s->l](POINTS, points, job->point_count, s->centre, job->terms + s->terms, s->term_count, out, ROW);
     } else {
       double centre[3];
       for (int axis = 0; axis < 3; axis++) centre[axis] = s->centre[axis] - points[axis * job->point_count];
-      job->functions[2 * s->l + 1](POINTS, near, POINTS, centre, job->terms + s->terms, s->term_count,
-                                   b->values.all + row, ROW);
+      job->functions[2 * s->l + 1](POINTS, near, POINTS, centre, job->terms + s->terms, s->term_count, out, ROW);
     }
+    if (kept && s->is_kept) {
+      if (!is_filled) memcpy(kept, out, bytes);
+      kept += bytes;
+    }
+    b->large += is_large * s->size;
     for (int i = 0; i < s->size; i++) b->aos[b->count++] = s->first_ao + i;
   }
+  if (kept) job->kept[index] = 1;
 }
 
 typedef double doubles __attribute__((vector_size(8 * WIDTH), may_alias, aligned(8)));

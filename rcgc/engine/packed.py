@@ -45,9 +45,15 @@ def by_rows(prepared: PreparedMolecule, aos: int) -> list[list[PairGroup]]:
     """The pairs again, sorted into runs of about this many AOs by their later shell."""
     tiles: dict[int, list[PairGroup]] = defaultdict(list)
     for group in prepared.groups:
-        owners = np.maximum(group.pairs["first_ao"], group.pairs["second_ao"]) // aos
+        first, second, lengths = (
+            group.pairs[n] for n in ("first_ao", "second_ao", "primitive_count")
+        )
+        # Neighbours run about equally long, and write to the same cache lines.
+        later, earlier = np.maximum(first, second), np.minimum(first, second)
+        order = np.lexsort((earlier, later, -np.ceil(np.log2(lengths))))
+        pairs, owners = group.pairs[order], later[order] // aos
         for tile in np.unique(owners).tolist():
-            tiles[tile].append(PairGroup(group.kind, group.pairs[owners == tile], group.primitives))
+            tiles[tile].append(PairGroup(group.kind, pairs[owners == tile], group.primitives))
     return [tiles[tile] for tile in sorted(tiles)]
 
 

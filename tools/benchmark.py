@@ -29,6 +29,7 @@ PARTS = {
     "isa": "each instruction set that this CPU has",
     "scaling": "time and memory from 10 to 100 water molecules",
     "startup": "time to the first build, from an empty and from a full cache",
+    "refusals": "time and memory to refuse bad input",
 }
 _HOMES = {"release": "jk.beside_release"} | {
     part: f"jobs.{part}" for part in ("dft", "correlated", "hessian")

@@ -33,8 +33,8 @@ def _refitted(l: int, widths: bytes, weights: bytes, error: float) -> tuple[np.n
     """
     inverses = np.frombuffer(widths)
     old = np.frombuffer(weights).reshape(len(inverses), -1)
-    ends = np.log([1e-3 * inverses.min() ** 0.5, (8 + l) * inverses.max() ** 0.5])
-    radii = np.exp(np.arange(*ends, _STEP))[:, None]
+    start, stop = np.log([1e-3 * inverses.min() ** 0.5, (8 + l) * inverses.max() ** 0.5])
+    radii = np.exp(np.arange(start, stop, _STEP))[:, None]
     sizes = np.abs(old).max(axis=1)
     samples = 8 * pi * _STEP**0.5 * radii ** (l + 2.5) * np.exp(-(radii**2) / inverses) * sizes
     triangle, order = qr(samples, mode="r", pivoting=True, check_finite=False)

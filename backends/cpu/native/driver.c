@@ -49,14 +49,13 @@ EXPORT int rcgc_diagonal(const loaded_class *class, const pair_group *g, double 
   workspace w = {0};
   bra_batch bra;
   ket_chunk chunk;
-  for (int64_t first = 0; first < g->count; first += LANES) {
-    if (!load_batch(&w, g, first, 1, &bra) || !open_chunk(&w, &bra, g, class, 0, 0, &chunk)) break;
-    const real *blocks;
-    for (int lane = 0; lane < bra.count && (blocks = integrals_of(&w, &bra, &chunk, first + lane));
-         lane++)
-      for (int64_t c = 0; c < contractions; c++)
-        for (int64_t i = 0; i < components; i++)
-          *out++ = blocks[(c * (contractions + 1) * components + i) * components + i][lane];
+  for (int64_t pair = 0; pair < g->count; pair++) {
+    // Each pair has a ket of its own, so its primitives share the lanes.
+    if (!load_batch(&w, g, pair, LANES, &bra) || !open_chunk(&w, &bra, g, class, 0, 0, &chunk)) break;
+    const real *blocks = integrals_of(&w, &bra, &chunk, pair);
+    for (int64_t c = 0; blocks && c < contractions; c++)
+      for (int64_t i = 0; i < components; i++)
+        *out++ = lane_sum(blocks[(c * (contractions + 1) * components + i) * components + i]);
   }
   restore_subnormals(mode);
   return release(&w);

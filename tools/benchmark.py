@@ -22,7 +22,7 @@ PARTS = {
     "grid": "the grid's part of a cycle and of a gradient, and its growth",
     "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
     "hessian": "a Hessian and an excited-state gradient",
-    "memory": "the peak of a whole run beside `max_memory`",
+    "memory": "the peak of a whole run beside `max_memory`, and along a scan",
     "threads": "the gain from a second thread",
     "densities": "several densities, J alone and K alone",
     "gradient": "the two-electron gradient beside PySCF's",

@@ -1,15 +1,20 @@
-"""The peak memory of a B3LYP run, each in a new process."""
+"""The peak memory of a B3LYP run and of a geometry scan, each in a new process."""
 
 from __future__ import annotations
 
 import argparse
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
 
-from pyscf import dft
+from pyscf import dft, scf
 
 import rcgc
 from benchmarks import common
+
+T = TypeVar("T")
+_SCAN_CASE, _SCAN_LENGTH = "water5/cc-pVDZ", 20
 
 
 def _measure(case: str, limit: int) -> tuple[float, float]:
@@ -17,10 +22,34 @@ def _measure(case: str, limit: int) -> tuple[float, float]:
     return common.race(1, mf.kernel)[0].seconds, common.peak_megabytes()
 
 
+def _scan() -> tuple[list[float], float]:
+    """The peak after each geometry, and the largest difference from PySCF's energies."""
+    mol = common.load_case(_SCAN_CASE)
+    stretched = [
+        mol.set_geom_(mol.atom_coords() * (1 + step / 200), "bohr", inplace=False)
+        for step in range(_SCAN_LENGTH)
+    ]
+    ours = rcgc.accelerate(scf.RHF(mol), "cpu").set(conv_tol=1e-11).as_scanner()
+    energies, peaks = [], []
+    for each in stretched:
+        energies.append(ours(each))
+        peaks.append(common.peak_megabytes())
+    theirs = scf.RHF(mol).set(conv_tol=1e-11).as_scanner()
+    return peaks, common.largest_difference(energies, [theirs(each) for each in stretched])
+
+
+def _in_new_process(function: Callable[..., T], *values: Any) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *values).result()
+
+
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading("Case", "max_memory / MB", "Peak / MB", "Seconds")
     for case in arguments.case or ["water20/cc-pVDZ"]:
         for limit in (1000, 4000):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                seconds, peak = process.submit(_measure, case, limit).result()
+            seconds, peak = _in_new_process(_measure, case, limit)
             common.print_row(case, limit, f"{peak:.0f}", f"{seconds:.1f}")
+    if not arguments.case:
+        peaks, error = _in_new_process(_scan)
+        print(f"\nA scan of {_SCAN_CASE} is within {error:.0e} of PySCF's. Peaks along it, in MB:")
+        print(*(f"{peak:.0f}" for peak in peaks))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import platform
 import re
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyscf
@@ -21,6 +23,7 @@ from rcgc.backends.kernels.cache import checksum
 from rcgc.backends.kernels.tools import run_tool
 from rcgc.engine.basis import read_basis
 
+T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]
 SCRATCH = ROOT / "build" / "benchmark"
 THRESHOLD = 1e-13
@@ -81,6 +84,11 @@ def race(repeats: int, *actions: Callable[[], Any]) -> list[Timed]:
                 result = action()
                 own.append(Timed(time.perf_counter() - start, result))
     return [min(own, key=lambda run: run.seconds) for own in runs]
+
+
+def in_new_process(function: Callable[..., T], *values: Any) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *values).result()
 
 
 def peak_megabytes() -> float:

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any, TypeVar
 
 from pyscf import dft, scf
 
 import rcgc
 from benchmarks import common
 
-T = TypeVar("T")
 _SCAN_CASE, _SCAN_LENGTH = "water5/cc-pVDZ", 20
 
 
@@ -38,18 +33,13 @@ def _scan() -> tuple[list[float], float]:
     return peaks, common.largest_difference(energies, [theirs(each) for each in stretched])
 
 
-def _in_new_process(function: Callable[..., T], *values: Any) -> T:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *values).result()
-
-
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading("Case", "max_memory / MB", "Peak / MB", "Seconds")
     for case in arguments.case or ["water20/cc-pVDZ"]:
         for limit in (1000, 4000):
-            seconds, peak = _in_new_process(_measure, case, limit)
+            seconds, peak = common.in_new_process(_measure, case, limit)
             common.print_row(case, limit, f"{peak:.0f}", f"{seconds:.1f}")
     if not arguments.case:
-        peaks, error = _in_new_process(_scan)
+        peaks, error = common.in_new_process(_scan)
         print(f"\nA scan of {_SCAN_CASE} is within {error:.0e} of PySCF's. Peaks along it, in MB:")
         print(*(f"{peak:.0f}" for peak in peaks))

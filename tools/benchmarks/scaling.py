@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import rcgc
 from benchmarks import common
@@ -29,8 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     for case in arguments.case or _CASES:
         common.converged_density(common.load_case(case))
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            aos, setup, build, quartets, peak = process.submit(_measure, case, arguments).result()
+        aos, setup, build, quartets, peak = common.in_new_process(_measure, case, arguments)
         each = build / quartets * 1e9
         common.print_row(
             case,

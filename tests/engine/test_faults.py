@@ -130,7 +130,9 @@ def test_the_cache_is_private_and_can_be_cleared(empty_cache, capsys):
 
 def test_ctrl_c_stops_a_build_that_would_take_minutes():
     script = f"""
-import numpy as np, pyscf, rcgc
+import signal, numpy as np, pyscf, rcgc
+# A shell starts its background jobs with SIGINT ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 mol = pyscf.M(atom={str(MOLECULES / "water100.xyz")!r}, basis="6-31g")
 engine = rcgc.JKEngine(mol, "cpu", threads=1, tol=0)
 print("ready", flush=True)

@@ -1,4 +1,4 @@
-"""What was written against the first release, or by it, still works."""
+"""What was written against a release, or by it, still works."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import rcgc
-from benchmarks.release import install_release
+from benchmarks.release import RELEASES, install_release
 from rcgc.commands import main, opt
 from rcgc.passes.manager import plugins
 from support import ROOT, WATER, call, check_jk, molecule, run, run_script
@@ -55,12 +55,12 @@ def test_a_baseline_with_a_factored_class(tmp_path, capsys):
     assert json.loads(Path(path).read_text())["version"] == 2
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
     """Runs the release's own `rcgc`, from git: binaries cannot be kept in the repository."""
     folder = tmp_path_factory.mktemp("release")
     try:
-        install_release(folder)
+        install_release(folder, request.param)
     except rcgc.Error as error:
         pytest.skip(str(error))
 

@@ -16,8 +16,8 @@ from rcgc.commands.guard import run_guarded
 
 PARTS = {
     "jk": "one J/K build beside PySCF's direct one",
-    "release": "one J/K build beside the first release's",
-    "scf": "a whole RHF run beside the release's, and PySCF's exact and density-fitted ones",
+    "release": "one J/K build beside the latest release's",
+    "scf": "whole SCF runs beside the latest release's, and PySCF's",
     "dft": "whole Kohn-Sham jobs beside PySCF's density-fitted ones",
     "grid": "the grid's part of a cycle and of a gradient, and its growth",
     "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
@@ -32,7 +32,7 @@ PARTS = {
     "refusals": "time and memory to refuse bad input",
 }
 _HOMES = {"release": "jk.beside_release"} | {
-    part: f"jobs.{part}" for part in ("dft", "correlated", "hessian")
+    part: f"jobs.{part}" for part in ("scf", "dft", "correlated", "hessian")
 }
 
 
@@ -48,12 +48,9 @@ def main() -> int:
         help=f"an XYZ file or an example's name; may repeat (jk: {', '.join(STANDARD_CASES)})",
     )
     add("--threads", type=int, default=lib.num_threads())
-    add(
-        "--repeats",
-        type=int,
-        default=3,
-        help="the best counts, and no side repeats past 30 s; 1 expects a warm cache",
-    )
+    add("--repeats", type=int, default=3, help="rounds, in each of which every side runs once")
+    add("--peer", action="append", help="only the peers whose name has this; may repeat")
+    add("--warm", action="store_true", help="whole jobs: the cache is full, so skip the warm-up")
     add("--job", action="append", help="only the jobs whose name has this; may repeat")
     add("--pipeline", default="default")
     add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")

@@ -8,12 +8,14 @@ import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyscf
-from pyscf import scf
+from pyscf import df, scf
 
 import rcgc
 from rcgc.adapters.blas import pyscf_blas
@@ -35,15 +37,24 @@ MEAN_CASES = (
     "water5/cc-pVQZ",
 )
 STANDARD_CASES = (*MEAN_CASES, "bromine/aug-cc-pVTZ", "iodine/ano@7s6p4d")
-_REPEAT_SECONDS = 30
 # Past this many AOs the density is converged loosely, which screens the same and saves minutes.
 _LARGE = 1000
 
 
 def load_case(case: str) -> Any:
+    """As a user builds it. PySCF needs the basis's name to look up its fitting basis."""
     name, _, basis = case.rpartition("/")
     path = Path(name) if name.endswith(".xyz") else ROOT / "examples" / "molecules" / f"{name}.xyz"
-    return load_molecule(str(path), basis, 0, None, "angstrom", False)
+    checked = load_molecule(str(path), basis, 0, None, "angstrom", False)
+    return pyscf.M(atom=checked.atom, basis=basis, ecp=checked.ecp, spin=checked.spin, verbose=0)
+
+
+def fitting_basis(mf: Any) -> str:
+    """The name and size of what `mf.density_fit()` chooses."""
+    auxmol = df.make_auxmol(mf.mol, mf.density_fit().with_df.auxbasis)
+    chosen = auxmol.basis.values() if isinstance(auxmol.basis, dict) else [auxmol.basis]
+    names = {each if isinstance(each, str) else "generated" for each in chosen}
+    return f"{' and '.join(sorted(names))}, {auxmol.nao:,} functions"
 
 
 def converged_density(mol: Any) -> np.ndarray:
@@ -70,20 +81,36 @@ def pyscf_direct(mol: Any) -> Callable[[np.ndarray], Any]:
 
 
 class Timed(NamedTuple):
-    seconds: float
+    runs: list[float]
+    """Seconds, for each round."""
     result: Any
 
+    @property
+    def seconds(self) -> float:
+        return median(self.runs)
 
-def race(repeats: int, *actions: Callable[[], Any]) -> list[Timed]:
-    """Each action's best time. They take turns, so a noisy spell falls on all of them."""
-    runs: list[list[Timed]] = [[] for _ in actions]
-    for _ in range(max(1, repeats)):
-        for action, own in zip(actions, runs, strict=True):
-            if sum(run.seconds for run in own) < _REPEAT_SECONDS:
-                start = time.perf_counter()
-                result = action()
-                own.append(Timed(time.perf_counter() - start, result))
-    return [min(own, key=lambda run: run.seconds) for own in runs]
+
+def take_turns(rounds: int, *actions: Callable[[], tuple[float, Any]]) -> list[Timed]:
+    """Each action gives its own seconds and result. A noisy spell falls on all of them."""
+    table = [[action() for action in actions] for _ in range(max(1, rounds))]
+    return [Timed([seconds for seconds, _ in own], own[-1][1]) for own in zip(*table, strict=True)]
+
+
+def race(rounds: int, *actions: Callable[[], Any]) -> list[Timed]:
+    def timed(action: Callable[[], Any]) -> tuple[float, Any]:
+        start = time.perf_counter()
+        result = action()
+        return time.perf_counter() - start, result
+
+    return take_turns(rounds, *(partial(timed, action) for action in actions))
+
+
+def gain(peer: Timed, ours: Timed, scale: float = 1) -> str:
+    """The median of the rounds' ratios, with their range."""
+    ratios = [scale * theirs / own for theirs, own in zip(peer.runs, ours.runs, strict=True)]
+    if len(ratios) == 1:
+        return f"{ratios[0]:.2f}x (one round)"
+    return f"{median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def in_new_process(function: Callable[..., T], *values: Any) -> T:

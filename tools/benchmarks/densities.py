@@ -24,5 +24,5 @@ def run(arguments: argparse.Namespace) -> None:
             partial(build, dm, with_k=False),
             partial(build, dm, with_j=False),
         )
-        ratios = (f"{other.seconds / one.seconds:.2f}x" for other in others)
+        ratios = (common.gain(other, one) for other in others)
         common.print_row(case, f"{one.seconds:.3f}", *ratios)

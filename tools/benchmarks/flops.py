@@ -27,8 +27,8 @@ def fma_peak() -> float:
         find_toolchain().build(inline_headers(source, NATIVE_SOURCES), Path(folder))
         loop = ctypes.CDLL(f"{folder}/kernel.so").fma_loop
     loop.restype = ctypes.c_double
-    (best,) = race(5, lambda: loop(ctypes.c_long(20_000_000), ctypes.c_double(0.5)))
-    return float(best.result / best.seconds)
+    (timed,) = race(5, lambda: loop(ctypes.c_long(20_000_000), ctypes.c_double(0.5)))
+    return float(timed.result / timed.seconds)
 
 
 @cache

@@ -32,6 +32,6 @@ def run(arguments: argparse.Namespace) -> None:
             case,
             f"{theirs.seconds:.1f}",
             f"{ours.seconds:.2f}",
-            f"{theirs.seconds / ours.seconds:.1f}x",
+            common.gain(theirs, ours),
             f"{common.largest_difference(ours.result, theirs.result):.0e}",
         )

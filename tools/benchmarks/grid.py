@@ -56,9 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
         )
         common.print_row(
             *(case, f"{theirs.seconds:.2f}", f"{ours.seconds / _CYCLES:.2f}"),
-            f"{_CYCLES * theirs.seconds / ours.seconds:.1f}x",
+            common.gain(theirs, ours, _CYCLES),
             *(f"{common.largest_difference(ours.result[i], theirs.result[i]):.0e}" for i in (1, 2)),
-            f"{their_forces.seconds / our_forces.seconds:.1f}x",
+            common.gain(their_forces, our_forces),
             f"{common.largest_difference(our_forces.result, their_forces.result):.0e}",
         )
     if not arguments.case:

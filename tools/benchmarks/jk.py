@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             mol.nao,
             f"{theirs.seconds:.2f}",
             f"{ours.seconds:.3f}",
-            f"{speedups['rcgc'][case]:.1f}x",
+            common.gain(theirs, ours),
             f"{common.largest_difference(ours.result, theirs.result):.0e}",
             f"{flops / ours.seconds / arguments.threads / peak:.0%}",
             *peers,
@@ -90,7 +90,7 @@ def beside_release(arguments: argparse.Namespace) -> None:
         old, _, new, short = (each.seconds for each in times)
         ratios[case] = old / new
         seconds = (f"{each.seconds:.3f}" for each in times[:3])
-        common.print_row(case, *seconds, f"{old / new:.2f}x", f"{short / new:.2f}")
+        common.print_row(case, *seconds, common.gain(times[0], times[2]), f"{short / new:.2f}")
     averaged = arguments.case or common.MEAN_CASES
     mean = geometric_mean(ratios[case] for case in averaged)
     print(f"\nGeometric mean of the first {len(averaged)}: {mean:.2f}x")

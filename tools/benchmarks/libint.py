@@ -39,4 +39,4 @@ def libint_jk(mol: Any, dm: np.ndarray, threads: int) -> Timed:
     build.restype = ctypes.c_double
     pointers = (array.ctypes.data_as(ctypes.c_void_p) for array in (table, dm, matrices))
     seconds = build(len(shells) // 3, threads, ctypes.c_double(THRESHOLD), *pointers)
-    return Timed(seconds, matrices + matrices.transpose(0, 2, 1))
+    return Timed([seconds], matrices + matrices.transpose(0, 2, 1))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median_low
 
 from benchmarks import common
 
@@ -48,7 +49,7 @@ def _report(name: str, repeats: int, program: str, *arguments: str) -> None:
         subprocess.run([*command, *arguments], capture_output=True, text=True)
         for _ in range(repeats)
     ]
-    status, seconds, kilobytes = min(tuple(map(float, done.stdout.split())) for done in runs)
+    status, seconds, kilobytes = median_low(tuple(map(float, done.stdout.split())) for done in runs)
     lines = runs[0].stderr.strip().splitlines()
     message = lines[0][:70] if status and len(lines) == 1 else "NOT REFUSED IN ONE LINE"
     common.print_row(name, f"{seconds:.2f}", f"{kilobytes / 1024:.0f}", message)

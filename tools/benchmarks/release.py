@@ -1,4 +1,4 @@
-"""The first release, taken from git, as a peer in a process of its own."""
+"""A release, taken from git, as a peer in a process of its own."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from typing import Any
 
 import rcgc
 
-RELEASE = "9c5a018"
+RELEASES = ("9c5a018", "141dd4e")
+LATEST = RELEASES[-1]
 _ROOT = Path(__file__).resolve().parents[2]
 _LAYERS = ("dialects", "passes", "backends")
 _SERVER = """
@@ -30,25 +31,30 @@ while sys.stdin.buffer.peek(1):
 """
 
 
-def install_release(folder: Path) -> None:
+def install_release(folder: Path, commit: str) -> None:
     """With `folder` on PYTHONPATH, `import rcgc` then gives the release."""
     done = subprocess.run(
-        ["git", "archive", RELEASE, "rcgc", *_LAYERS], cwd=_ROOT, capture_output=True
+        ["git", "archive", commit, "rcgc", *_LAYERS], cwd=_ROOT, capture_output=True
     )
     if done.returncode:
-        raise rcgc.Error(f"this checkout does not have commit {RELEASE}")
+        raise rcgc.Error(f"this checkout does not have commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder, [each for each in archive if each.isfile()], filter="data")
     for layer in _LAYERS:
         shutil.move(folder / layer, folder / "rcgc" / layer)
 
 
+def latest_release(scratch: Path) -> Path:
+    if not (folder := scratch / f"release-{LATEST}").exists():
+        install_release(folder, LATEST)
+    return folder
+
+
 class Release:
     """Call it with Python text and the values that it uses. It returns what is put in `result`."""
 
     def __init__(self, scratch: Path, threads: int) -> None:
-        if not (folder := scratch / f"release-{RELEASE}").exists():
-            install_release(folder)
+        folder = latest_release(scratch)
         self._process = subprocess.Popen(
             [sys.executable, "-c", _SERVER],
             stdin=subprocess.PIPE,

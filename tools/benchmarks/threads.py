@@ -28,5 +28,6 @@ def run(arguments: argparse.Namespace) -> None:
         builds: dict[str, Any] = {"rcgc": engine.get_jk, "PySCF": common.pyscf_direct(mol)}
         for name, build in builds.items():
             actions = [partial(_with_threads, count, build, dm) for count in counts]
-            one, many = (timed.seconds for timed in common.race(arguments.repeats, *actions))
-            common.print_row(case, name, f"{one:.3f}", f"{many:.3f}", f"{one / many:.2f}x")
+            one, many = common.race(arguments.repeats, *actions)
+            seconds = (f"{each.seconds:.3f}" for each in (one, many))
+            common.print_row(case, name, *seconds, common.gain(one, many))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -10,28 +11,49 @@ from typing import Any
 
 # Each former module, and those that now hold its names. All are below `rcgc`.
 _HOMES = {
+    "adapters.basis_sets": "formats.basis_sets",
+    "adapters.frequencies": "commands.frequencies",
+    "adapters.methods": "commands.methods",
+    "adapters.molecule": "formats.molecule",
     "backends.cache": "backends.kernels.cache",
     "backends.codegen.factored": "backends.codegen.stages",
+    "backends.codegen.statements": "backends.codegen.printer backends.codegen.stages",
     "backends.dot": "backends.codegen.dot",
+    "backends.interface": "backends.protocols backends.layouts backends.shares",
     "backends.library": "backends.kernels.library",
     "backends.library_builder": "backends.kernels.library_builder",
     "backends.store": "backends.kernels.store",
     "backends.tools": "backends.kernels.tools",
-    "basis": "engine.basis",
+    "basis": "engine.pairs.basis",
     "commands.basis_file": "formats.basis_file",
     "commands.charts": "workbench.charts",
     "commands.checkpoint": "formats.checkpoint",
     "commands.dry_run": "engine.dry_run",
-    "commands.molecule": "adapters.molecule",
-    "commands.pass_runner": "workbench.pass_runner",
+    "commands.molecule": "formats.molecule",
     "commands.xyz": "formats.xyz",
-    "densities": "engine.densities",
+    "densities": "engine.builds.densities",
     "dialects.attributes": "dialects.eri.attributes",
     "dialects.kernel": "dialects.eri.kernel",
     "dialects.node_ops": "dialects.eri.node_ops dialects.nodes dialects.eri.terms",
     "dialects.shells": "dialects.eri.shells",
     "dialects.stage_ops": "dialects.eri.stage_ops dialects.eri.consumers dialects.nodes",
     "dialects.terms": "dialects.eri.terms dialects.labels",
+    "engine.basis": "engine.pairs.basis",
+    "engine.densities": "engine.builds.densities",
+    "engine.derivatives": "engine.builds.derivatives",
+    "engine.force_bounds": "engine.pairs.force_bounds",
+    "engine.one_centre": "engine.pairs.one_centre",
+    "engine.packed": "engine.builds.packed",
+    "engine.packing": "engine.builds.packing",
+    "engine.precision": "engine.builds.precision",
+    "engine.prepared": (
+        "engine.builds.prepared engine.cache engine.builds.coulomb_exchange engine.builds.forces"
+    ),
+    "engine.primitives": "engine.pairs.primitives",
+    "engine.screening": "engine.pairs.screening",
+    "engine.short_range": "engine.pairs.short_range",
+    "engine.storage": "engine.builds.storage",
+    "engine.workload": "engine.pairs.workload",
     "estimate": "engine.estimate",
     "files": "formats.files",
     "gradients": "adapters.gradients",
@@ -39,7 +61,7 @@ _HOMES = {
     "mean_field": "adapters.mean_field",
     "measure": "workbench.measure",
     "options": "engine.options",
-    "pairs": "engine.pairs",
+    "pairs": "engine.pairs.shell_pairs",
     "passes.analysis": "passes.analyses.counts passes.analyses.liveness dialects.eri.tiles",
     "passes.axis_rules": "passes.analyses.axis_rules",
     "passes.bounds": "passes.analyses.bounds",
@@ -51,9 +73,12 @@ _HOMES = {
     "passes.stage_order": "passes.analyses.stage_order",
     "passes.subgraphs": "passes.analyses.subgraphs",
     "passes.sweep_plan": "passes.analyses.sweep_plan",
-    "prepared": "engine.prepared",
+    "prepared": (
+        "engine.builds.prepared engine.cache engine.builds.coulomb_exchange engine.builds.forces"
+    ),
     "ranks": "engine.ranks",
-    "screening": "engine.screening",
+    "screening": "engine.pairs.screening",
+    "workbench.pass_runner": "commands.pass_runner",
 }
 
 
@@ -80,3 +105,14 @@ class _FormerModules:
 
 def install() -> None:
     sys.meta_path.append(_FormerModules())
+
+
+def names_from(home: str, *names: str) -> Callable[[str], Any]:
+    """A `__getattr__` for a module that once defined these names itself."""
+
+    def look_up(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(import_module(f"rcgc.{home}"), name)
+
+    return look_up

@@ -1,6 +1,7 @@
 """Imports run one way, and the package works when installed away from the checkout."""
 
 import ast
+import graphlib
 import json
 import os
 import shutil
@@ -30,6 +31,37 @@ def test_imports_run_one_way(layer):
     for path, name in found:
         parts = name.split(".")
         assert parts[0] != "pyscf" and (parts[0] != "rcgc" or parts[:2] in allowed), (path, name)
+
+
+# Inside `rcgc`, lowest first. Modules at its top, such as `plugin.py`, stand outside this order.
+FOLDERS = ["engine", "grid", "adapters", "formats", "workbench", "commands"]
+
+
+@pytest.mark.parametrize("folder", FOLDERS[:-1])
+def test_no_folder_imports_from_a_higher_one(folder):
+    higher = [["rcgc", name] for name in FOLDERS[FOLDERS.index(folder) + 1 :]]
+    for path in (ROOT / "rcgc" / folder).rglob("*.py"):
+        assert [name for name in imports_of(path) if name.split(".")[:2] in higher] == [], path
+
+
+def modules_named_in(path):
+    """Also by `from package import module`, under TYPE_CHECKING, or in `import_module`."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "import_module":
+            yield ast.unparse(node.args[0]).strip("'")
+
+
+@pytest.mark.parametrize("folder", ["backends/codegen", "backends/cpu", "rcgc/engine"])
+def test_modules_import_in_no_circle(folder):
+    paths = {
+        "rcgc." + str(path.relative_to(ROOT)).removeprefix("rcgc/")[:-3].replace("/", "."): path
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    graph = {name: paths.keys() & modules_named_in(path) for name, path in paths.items()}
+    assert any(graph.values())
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def loads(module, script):

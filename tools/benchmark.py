@@ -31,16 +31,34 @@ PARTS = {
     "startup": "time to the first build, from an empty and from a full cache",
     "refusals": "time and memory to refuse bad input",
 }
+# These have flags of their own, and are left out of `all`.
+STUDIES = {
+    "ablations": "the paper's four ablations",
+    "arithmetic-share": "how much of the printed arithmetic is in the IR",
+    "cuda-model": "a model of the CUDA backend's cost",
+    "cuda-resources": "registers, spills and traffic of the CUDA kernels",
+    "gpu": "one J/K build on a GPU",
+    "mpi": "under mpiexec: ranks and threads beside one core",
+    "scaling-model": "a simulation of up to 64 ranks",
+}
 _HOMES = {"release": "jk.beside_release"} | {
     part: f"jobs.{part}" for part in ("scf", "dft", "correlated", "hessian")
 }
 
 
+def _study(name: str, flags: list[str]) -> int:
+    module = import_module(f"benchmarks.{name.replace('-', '_')}")
+    parser = argparse.ArgumentParser(f"benchmark.py {name}", description=module.__doc__)
+    return module.main(parser, flags) or 0
+
+
 def main() -> int:
+    if len(sys.argv) > 1 and sys.argv[1] in STUDIES:
+        return _study(sys.argv[1], sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = "; ".join(f"{name}: {summary}" for name, summary in PARTS.items())
+    parts = "; ".join(f"{name}: {summary}" for name, summary in (PARTS | STUDIES).items())
     add = parser.add_argument
-    add("part", nargs="?", default="jk", choices=[*PARTS, "all"], help=parts)
+    add("part", nargs="?", default="jk", choices=[*PARTS, *STUDIES, "all"], help=parts)
     add(
         "--case",
         action="append",

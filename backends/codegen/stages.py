@@ -8,7 +8,7 @@ from typing import Any
 
 from xdsl.ir import Block
 
-from rcgc.backends.codegen.statements import Printer, braced, rows_table, structure
+from rcgc.backends.codegen.printer import Printer, braced, rows_table, structure
 from rcgc.dialects.eri.factors import VRR_FACTORS, along
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.shells import Layout, Product, Side, positions

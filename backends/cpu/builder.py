@@ -4,63 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from ctypes import addressof, c_int64
-from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING, Any
+from ctypes import addressof
+from typing import Any
 
 import numpy as np
 
 from rcgc.backends.cpu import derivatives
+from rcgc.backends.cpu.jobs import Jobs, Precision
+from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.cpu.stored import BlockStore
 from rcgc.backends.cpu.structures import (
-    BATCH,
-    Group,
-    Job,
     LoadedClass,
     address_of,
-    in_single_precision,
 )
 from rcgc.backends.cpu.threads import run_jobs
-from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, group_offsets
-
-if TYPE_CHECKING:
-    from rcgc.backends.cpu.runtime import CpuBackend
+from rcgc.backends.layouts import PairGroup
+from rcgc.backends.protocols import ClassWork, JKRequest, JKSums
 
 
-class _Precision:
-    """The pairs as one of the two drivers sees them."""
-
-    def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup], is_single: bool) -> None:
-        self.driver, self.is_single = backend.driver_for(is_single), is_single
-        self.groups = [*map(in_single_precision, groups)] if is_single else groups
-        places = zip(self.groups, group_offsets(groups), strict=True)
-        self.views = (Group * len(groups))(*(Group.of(group, *at) for group, at in places))
-        plans = np.empty(sum(map(len, groups)), BATCH)
-        self.driver.rcgc_plan_batches.restype = c_int64
-        planned = self.driver.rcgc_plan_batches(self.views, c_int64(len(groups)), address_of(plans))
-        self.batches = plans[:planned].copy()
-
-
-class CpuBuilder:
+class CpuBuilder(Jobs):
     derivative_matrices, hessian_sums = derivatives.derivative_matrices, derivatives.hessian_sums
 
-    def __init__(self, backend: CpuBackend, groups: Sequence[PairGroup]) -> None:
-        self.backend, self.groups = backend, groups
+    def __init__(self, backend: Loader, groups: Sequence[PairGroup]) -> None:
+        super().__init__(backend, groups)
         self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
-        self.precision = cache(partial(_Precision, backend, groups))
         self._tables: dict[tuple[bool, bool, bytes], tuple[Any, np.ndarray]] = {}
         self._classes(False, False, np.zeros(0))
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        """Each pair's, and the largest from there to the end of its run."""
-        columns = []
-        for group in self.groups:
-            assert group.sizes is not None
-            runs = np.split(group.sizes, np.unique(group.pairs["run_end"])[:-1])
-            largest = np.concatenate([np.maximum.accumulate(run[::-1])[::-1] for run in runs])
-            columns.append(np.column_stack([group.sizes, largest]))
-        return np.concatenate(columns).astype(np.float32)
 
     def _classes(
         self, for_forces: bool, is_single: bool, limits: np.ndarray
@@ -85,7 +54,7 @@ class CpuBuilder:
             self._tables[key] = classes, digests
         return self._tables[key]
 
-    def _precisions(self, request: JKRequest) -> list[_Precision]:
+    def _precisions(self, request: JKRequest) -> list[Precision]:
         return [self.precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
 
     def build(self, request: JKRequest) -> JKSums:
@@ -123,39 +92,3 @@ class CpuBuilder:
             calls.append((own.driver.rcgc_forces, job))
         run_jobs(calls, forces, request.show_progress)
         return forces.sum(axis=0)
-
-    def job(self, own: _Precision, request: JKRequest, classes: Any, **arrays: np.ndarray) -> Job:
-        numbers = np.flatnonzero(request.share.owns(own.batches["group"], own.batches["first"]))
-        arrays |= {
-            "batches": own.batches[numbers],
-            "batch_numbers": numbers,
-            "densities": request.densities,
-            "packed_densities": request.packed_densities,
-            "ket_densities": request.packed_densities.astype(
-                np.float32 if own.is_single else float, copy=False
-            ),
-            "shell_weights": request.shell_weights,
-            "pair_weights": request.pair_weights,
-            "locks": np.zeros(len(request.shell_weights) + 1, np.uint8),
-        }
-        if request.single_below.any():
-            arrays |= {"single_below": request.single_below, "sizes": self._sizes}
-        if request.nearness is not None:
-            arrays |= request.nearness._asdict()
-        job = Job(
-            groups=addressof(own.views),
-            classes=addressof(classes),
-            group_count=len(self.groups),
-            batch_count=len(numbers),
-            aos=request.densities.shape[1],
-            shells=len(request.shell_weights),
-            packed=request.packed_densities.shape[1],
-            coulombs=len(request.packed_densities),
-            exchanges=len(request.densities),
-            largest_pair_weight=request.pair_weights.max(),
-            tolerance=request.tolerance,
-            omega=request.omega,
-            **{name: address_of(array) for name, array in arrays.items()},
-        )
-        job.arrays = arrays
-        return job

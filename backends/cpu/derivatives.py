@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rcgc.backends.cpu.jobs import Jobs
 from rcgc.backends.cpu.structures import DerivativeJob, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
-from rcgc.backends.interface import JKRequest, derivative_matrices_for
+from rcgc.backends.protocols import JKRequest, derivative_matrices_for
 from rcgc.dialects.eri.shells import Span, positions
-
-if TYPE_CHECKING:
-    from rcgc.backends.cpu.builder import CpuBuilder
 
 _BY_ROW, _BY_OWNER, _BEFORE, _AFTER = range(4)
 
 
 def _run(
-    builder: CpuBuilder,
+    builder: Jobs,
     request: JKRequest,
     atoms: np.ndarray,
     kernels: tuple[int, str, Callable[[int, int], bool]],
@@ -46,7 +44,7 @@ def _run(
 
 
 def derivative_matrices(
-    builder: CpuBuilder, request: JKRequest, atoms: np.ndarray, by_atom: bool
+    builder: Jobs, request: JKRequest, atoms: np.ndarray, by_atom: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     coulomb, exchange = derivative_matrices_for(request, atoms, by_atom)
     of_kets = _run(
@@ -61,7 +59,7 @@ def derivative_matrices(
 
 
 def hessian_sums(
-    builder: CpuBuilder, request: JKRequest, atoms: np.ndarray, exchange_scale: float
+    builder: Jobs, request: JKRequest, atoms: np.ndarray, exchange_scale: float
 ) -> list[np.ndarray]:
     def sums(centres: int, mode: int, width: int, **fields: Any) -> np.ndarray:
         kernels = centres, "h", int.__ge__ if mode == _BEFORE else int.__le__

@@ -5,7 +5,7 @@ from __future__ import annotations
 from xdsl.dialects.builtin import f32
 
 from rcgc.backends.codegen.document import inline_headers
-from rcgc.backends.codegen.statements import Printer, braced, declaration, totals_of
+from rcgc.backends.codegen.printer import Printer, braced, declaration, totals_of
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.nodes import factors_in

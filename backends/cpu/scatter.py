@@ -11,7 +11,7 @@ import numpy as np
 
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cpu.structures import Group, PlacedPairs, ScatterJob, address_of, check_memory
-from rcgc.backends.interface import PairGroup
+from rcgc.backends.layouts import PairGroup
 
 
 class Placed:

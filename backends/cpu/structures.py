@@ -6,7 +6,7 @@ from ctypes import Structure, c_double, c_int, c_int32, c_int64, c_void_p
 
 import numpy as np
 
-from rcgc.backends.interface import CENTRE, WEIGHTS, PairGroup
+from rcgc.backends.layouts import CENTRE, WEIGHTS, PairGroup
 from rcgc.dialects.errors import BackendError
 
 BATCH = np.dtype([(name, "i8") for name in ("group", "first", "pairs", "share")])

@@ -22,15 +22,9 @@ from rcgc.backends.cuda.launcher import (
     new_job,
 )
 from rcgc.backends.cuda.screener import DeviceGroup, Piece, list_capacity, pieces
-from rcgc.backends.interface import (
-    ClassWork,
-    JKRequest,
-    JKSums,
-    PairGroup,
-    Share,
-    derivative_matrices_for,
-    group_offsets,
-)
+from rcgc.backends.layouts import PairGroup, group_offsets
+from rcgc.backends.protocols import ClassWork, JKRequest, JKSums, derivative_matrices_for
+from rcgc.backends.shares import Share
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
 

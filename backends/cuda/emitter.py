@@ -17,13 +17,13 @@ from rcgc.backends.codegen.document import (
     lowered_kernel,
     marked,
 )
+from rcgc.backends.codegen.printer import Printer, braced, indented
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
     sweep_statements,
     vertex_statements,
 )
-from rcgc.backends.codegen.statements import Printer, braced, indented
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp

@@ -19,9 +19,9 @@ from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, frozen, new_job
 from rcgc.backends.cuda.screener import single_contractions
 from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
-from rcgc.backends.interface import PairGroup
 from rcgc.backends.kernels.library import Library, configured_libraries
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
+from rcgc.backends.layouts import PairGroup
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
 from rcgc.passes.analyses.shared_memory import shared_budget

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgc.backends.cuda.device import STREAMS, TASK, WARP, Arena, Device
-from rcgc.backends.interface import SCALE, WEIGHTS, PairGroup
+from rcgc.backends.layouts import SCALE, WEIGHTS, PairGroup
 
 _MOST_TASKS = 1 << 23
 # Flops in one launch, at worst: under a second on the slowest GPU, whose display has a watchdog.

@@ -12,7 +12,9 @@ import numpy as np
 
 from rcgc.backends.cuda.builder import CudaBuilder
 from rcgc.backends.cuda.runtime import CudaBackend
-from rcgc.backends.interface import ClassWork, JKRequest, JKSums, PairGroup, Share
+from rcgc.backends.layouts import PairGroup
+from rcgc.backends.protocols import ClassWork, JKRequest, JKSums
+from rcgc.backends.shares import Share
 from rcgc.dialects.eri.shells import KernelClass
 
 T = TypeVar("T")

@@ -11,7 +11,8 @@ from pyscf import lib, scf
 
 from rcgc.adapters.incore import incore_of
 from rcgc.adapters.mixins import accelerated_base, arguments_of, holding
-from rcgc.engine.prepared import PreparedMolecule
+from rcgc.engine.builds.coulomb_exchange import build_jk
+from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.transformation import transformed
 
 _casscf: ContextVar[Any] = ContextVar("casscf", default=None)
@@ -84,6 +85,6 @@ def casscf_blocks(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     diagonals = np.zeros((2, mo.shape[1], call.ncore))
     for start, stop in lib.prange(0, call.ncore * (call.level == 1), _DENSITIES_AT_ONCE):
         densities = np.einsum("pc,qc->cpq", mo[:, start:stop], mo[:, start:stop])
-        matrices = np.array(prepared.get_jk(call.mol, densities, 1, True, True, None))
+        matrices = np.array(build_jk(prepared, call.mol, densities, 1, True, True, None))
         diagonals[..., start:stop] = np.einsum("xcpi,pi->xic", matrices @ mo, mo)
     return tuple(diagonals)

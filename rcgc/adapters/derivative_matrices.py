@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rcgc.adapters.mixins import accelerated_base, arguments_of
-from rcgc.engine.derivatives import FOR_MATRICES, HIGHEST_L, Derivatives, Use
+from rcgc.engine.builds.derivatives import FOR_MATRICES, HIGHEST_L, Derivatives, Use
 
 
 def derivatives_for(method: Any, mol: Any, *uses: Use) -> Derivatives | None:

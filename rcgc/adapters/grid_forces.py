@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rcgc.adapters.mixins import arguments_of, holding
-from rcgc.engine.basis import ao_atoms
+from rcgc.engine.pairs.basis import ao_atoms
 
 _forces: ContextVar[list[np.ndarray] | None] = ContextVar("forces", default=None)
 

@@ -11,8 +11,8 @@ import numpy as np
 from rcgc.adapters.derivative_matrices import derivatives_for
 from rcgc.adapters.gradients import two_electron_terms
 from rcgc.adapters.mixins import arguments_of, holding
-from rcgc.engine.derivatives import FOR_HESSIAN, FOR_MATRICES
-from rcgc.engine.prepared import energy_densities
+from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES
+from rcgc.engine.builds.forces import energy_densities
 
 _is_ours = ContextVar("is_ours", default=False)
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from rcgc.engine.packed import packed_integrals
-from rcgc.engine.prepared import content_of
+from rcgc.engine.builds.packed import packed_integrals
+from rcgc.engine.cache import content_of
 
 # These read `_eri` only to choose between in-core and direct J and K, or to pass it on.
 _SCF_MODULES = tuple(f"pyscf.{name}" for name in ("scf.", "dft.", "soscf.", "x2c.x2c", "lib."))

@@ -14,8 +14,9 @@ from rcgc.adapters import convergence, hooks, incore
 from rcgc.adapters.memory import room_in
 from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
 from rcgc.dialects.errors import InputError
+from rcgc.engine.builds.coulomb_exchange import Matrices
+from rcgc.engine.cache import PairCache
 from rcgc.engine.options import Settings, checked_tolerance
-from rcgc.engine.prepared import Matrices, PairCache
 
 _REPLACEABLE = (scf.hf.SCF, scf.hf.RHF, scf.uhf.UHF, scf.ghf.GHF)
 # Pickles of the first release name it so.

@@ -12,7 +12,7 @@ from pyscf.dft import numint
 from rcgc.adapters.mixins import arguments_of, override
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.dialects.errors import BackendError
-from rcgc.engine.prepared import PairCache, content_of
+from rcgc.engine.cache import PairCache, content_of
 from rcgc.grid.engine import GridEngine
 
 _COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}

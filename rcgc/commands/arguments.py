@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from rcgc.backends.interface import BACKENDS, PRECISIONS
+from rcgc.backends.protocols import BACKENDS, PRECISIONS
 from rcgc.formats.files import LONGEST_NUMBER
 
 

@@ -11,8 +11,8 @@ from pyscf import gto, scf
 from rcgc.adapters.blas import better_core_type, pyscf_blas
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.backends.interface import BACKENDS
 from rcgc.backends.kernels.cache import cache_root
+from rcgc.backends.protocols import BACKENDS
 from rcgc.commands.guard import one_line
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.jk import JKEngine

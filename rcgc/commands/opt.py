@@ -16,6 +16,7 @@ from xdsl.xdsl_opt_main import xDSLOptMain
 
 from rcgc.commands.arguments import add_plugin_argument, load_plugins
 from rcgc.commands.guard import OneLineParser, run_guarded
+from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import Quartet, Shell
@@ -28,7 +29,6 @@ from rcgc.passes.manager.pipelines import finish_lowering, parse_passes
 from rcgc.passes.manager.plugins import load_plugin_ops
 from rcgc.passes.manager.registry import PASSES
 from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
-from rcgc.workbench.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 
 _SEPARATOR = "// -----"
 _STATS_FORMATS = ("text", "json")

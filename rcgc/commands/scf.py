@@ -10,15 +10,15 @@ from typing import Any
 
 from pyscf import dft, lib
 
-from rcgc.adapters.frequencies import check_hessian, harmonic_frequencies
 from rcgc.adapters.mean_field import accelerate
-from rcgc.adapters.methods import mean_field_for
-from rcgc.adapters.molecule import molecule_and_notes
+from rcgc.commands.frequencies import check_hessian, harmonic_frequencies
 from rcgc.commands.guard import one_line
+from rcgc.commands.methods import mean_field_for
 from rcgc.engine.dry_run import check_memory, describe_job
 from rcgc.engine.estimate import bytes_per_rank
 from rcgc.engine.ranks import launched_world
 from rcgc.formats.checkpoint import load_density, save_density
+from rcgc.formats.molecule import molecule_and_notes
 from rcgc.formats.xyz import GeometryFlags
 
 NOT_CONVERGED = 3

@@ -6,10 +6,10 @@ from typing import Any
 
 from rcgc.dialects.eri.shells import with_forces
 from rcgc.dialects.errors import InputError
-from rcgc.engine.basis import read_basis
 from rcgc.engine.estimate import bytes_per_rank, estimated_pairs, node_memory, surviving_quartets
 from rcgc.engine.options import Settings
-from rcgc.engine.screening import classes_of
+from rcgc.engine.pairs.basis import read_basis
+from rcgc.engine.pairs.screening import classes_of
 
 
 def check_memory(needed_per_rank: float, ranks_on_node: int) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.backends.interface import PairGroup
-from rcgc.engine.basis import Basis
-from rcgc.engine.pairs import build_pairs
-from rcgc.engine.screening import PRUNING_MARGIN, by_length_and_bound
+from rcgc.backends.layouts import PairGroup
+from rcgc.engine.pairs.basis import Basis
+from rcgc.engine.pairs.screening import PRUNING_MARGIN, by_length_and_bound
+from rcgc.engine.pairs.shell_pairs import build_pairs
 
 # Matrices of AOs by AOs: PySCF's for an SCF with its DIIS history, and ours for one build.
 _SHARED_MATRICES, _MATRICES_PER_SPIN = 5, 30

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.backends.interface import Backend, PairGroup
+from rcgc.backends.layouts import PairGroup
+from rcgc.backends.protocols import Backend
 from rcgc.dialects.errors import InputError
-from rcgc.engine.basis import Basis, check_finite, check_molecule, read_basis
+from rcgc.engine.builds.packed import SYMMETRIES, TOLERANCE, packed_integrals
+from rcgc.engine.cache import PairCache
 from rcgc.engine.options import Settings, checked_omega
-from rcgc.engine.packed import SYMMETRIES, TOLERANCE, packed_integrals
-from rcgc.engine.pairs import ao_indices, build_pairs
-from rcgc.engine.prepared import PairCache
+from rcgc.engine.pairs.basis import Basis, check_finite, check_molecule, read_basis
+from rcgc.engine.pairs.shell_pairs import ao_indices, build_pairs
 
 _CHUNK_ELEMENTS = 1 << 22
 

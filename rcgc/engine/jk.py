@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from rcgc.dialects.errors import InputError
+from rcgc.engine.builds.coulomb_exchange import Matrices
+from rcgc.engine.builds.prepared import PreparedMolecule
+from rcgc.engine.cache import PairCache
 from rcgc.engine.estimate import free_memory
 from rcgc.engine.options import Settings, checked_number
-from rcgc.engine.prepared import Matrices, PairCache, PreparedMolecule
 
 
 class JKEngine:

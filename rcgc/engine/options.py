@@ -13,8 +13,8 @@ from typing import Any, cast
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda.runtime import open_gpu, open_host
 from rcgc.backends.cuda.several import SeveralGpus
-from rcgc.backends.interface import BACKENDS, PRECISIONS, Backend
 from rcgc.backends.kernels.cache import usable_cores
+from rcgc.backends.protocols import BACKENDS, PRECISIONS, Backend
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.ranks import Ranks
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rcgc.backends.interface import Share
+from rcgc.backends.shares import Share
 from rcgc.dialects.errors import BackendError, Error, InputError
 
 T = TypeVar("T")

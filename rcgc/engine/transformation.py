@@ -18,12 +18,13 @@ from pyscf.ao2mo.incore import iden_coeffs
 from threadpoolctl import threadpool_limits
 
 from rcgc.backends.cpu.scatter import Placed
-from rcgc.backends.interface import PairGroup
+from rcgc.backends.layouts import PairGroup
 from rcgc.dialects.errors import InputError
-from rcgc.engine.basis import check_molecule
+from rcgc.engine.builds.packed import TOLERANCE, add_integrals, by_rows, placed
+from rcgc.engine.builds.prepared import PreparedMolecule
+from rcgc.engine.cache import PairCache
 from rcgc.engine.options import Settings, checked_number
-from rcgc.engine.packed import TOLERANCE, add_integrals, by_rows, placed
-from rcgc.engine.prepared import PairCache, PreparedMolecule
+from rcgc.engine.pairs.basis import check_molecule
 
 # Larger slabs are no faster, and fresh memory is slow.
 _LARGEST_SLAB, _SMALLEST_SLAB = 150e6, 10e6

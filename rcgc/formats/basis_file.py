@@ -13,7 +13,7 @@ from pyscf.data.elements import ELEMENTS
 
 from rcgc.dialects.eri.shells import SHELL_LETTERS
 from rcgc.dialects.errors import InputError
-from rcgc.engine.basis import EXPONENT_RANGE
+from rcgc.engine.pairs.basis import EXPONENT_RANGE
 from rcgc.formats.basis_exchange import as_nwchem, foreign_format
 from rcgc.formats.files import parse_number, read_text, split_lines
 from rcgc.formats.xyz_atoms import element_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rcgc.backends.cpu.grid import POINTS, SHELL
-from rcgc.engine.basis import Basis, BasisShell
+from rcgc.engine.pairs.basis import Basis, BasisShell
 
 _RADII = np.geomspace(1e-3, 1e7, 1000)
 # Times the root of a batch's weight, and another AO, this is still below any threshold.

@@ -16,9 +16,9 @@ from rcgc.backends.cpu.grid import (
     VALUES,
     GridDriver,
 )
-from rcgc.engine.basis import check_finite, read_basis
-from rcgc.engine.precision import ROUNDING
-from rcgc.engine.prepared import PairCache
+from rcgc.engine.builds.precision import ROUNDING
+from rcgc.engine.cache import PairCache
+from rcgc.engine.pairs.basis import check_finite, read_basis
 from rcgc.grid.batches import compact_order, shell_table
 
 THRESHOLD = 1e-11

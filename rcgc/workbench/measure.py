@@ -21,8 +21,8 @@ from rcgc.backends.kernels.cache import usable_cores
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
-from rcgc.engine.basis import Basis, BasisShell
-from rcgc.engine.pairs import build_pairs
+from rcgc.engine.pairs.basis import Basis, BasisShell
+from rcgc.engine.pairs.shell_pairs import build_pairs
 from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.pipelines import compile_class
 

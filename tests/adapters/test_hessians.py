@@ -7,7 +7,7 @@ from pyscf.grad import rhf as rhf_grad
 
 import rcgc
 from rcgc.adapters.derivative_matrices import derivatives_for
-from rcgc.engine.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives
+from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives
 from support import four_shells, molecule, random_density, spy_on
 
 # General contractions, and a ghost atom.

@@ -12,14 +12,16 @@ from xdsl.utils.exceptions import VerifyException
 import rcgc
 from rcgc.backends.cuda import host_device, screener
 from rcgc.backends.cuda.runtime import open_host
-from rcgc.backends.interface import BOUND, JKRequest, Share
 from rcgc.backends.kernels import store
+from rcgc.backends.layouts import BOUND
+from rcgc.backends.protocols import JKRequest
+from rcgc.backends.shares import Share
 from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
 from rcgc.dialects.recurrence import make_context
-from rcgc.engine.basis import read_basis
 from rcgc.engine.integrals import integral_block
 from rcgc.engine.options import Settings
-from rcgc.engine.pairs import ao_indices, build_pairs
+from rcgc.engine.pairs.basis import read_basis
+from rcgc.engine.pairs.shell_pairs import ao_indices, build_pairs
 from support import (
     FOUR_SHELLS,
     ROOT,
@@ -204,7 +206,7 @@ def test_screening_leaves_hopeless_runs_early():
         sum(map(len, prepared.groups)),
         sum(w.quartets for w in prepared.last_work.values()),
     )
-    assert survivors <= prepared._builder.candidates < pairs**2 / 4
+    assert survivors <= prepared.pairs.builder.candidates < pairs**2 / 4
 
 
 def test_the_gpu_benchmark_runs():

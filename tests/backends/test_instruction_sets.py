@@ -11,9 +11,9 @@ import rcgc
 from rcgc.backends.boys_table import boys_table
 from rcgc.backends.cpu.toolchain import FLAGS, find_toolchain
 from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, Recipe
-from rcgc.engine import precision
-from rcgc.engine.basis import read_basis
-from rcgc.engine.pairs import build_pairs
+from rcgc.engine.builds import precision
+from rcgc.engine.pairs.basis import read_basis
+from rcgc.engine.pairs.shell_pairs import build_pairs
 from support import FOUR_SHELLS, assert_close, four_shells, random_density, reference_jk, run
 
 RECIPE = Recipe("c", "default", True)
@@ -81,7 +81,7 @@ def test_fp32_stores_and_the_grid_at_every_width(compiler, monkeypatch):
     dm, engine = 1e-3 * random_density(mol), rcgc.JKEngine(mol, "cpu", max_memory=50)
     for _ in range(2):
         assert_close(engine.get_jk(dm), reference_jk(mol, dm), 1e-10)
-    assert engine._prepared()._pairs.single.any() and engine._pairs.stored_bytes
+    assert engine._prepared().pairs.single.any() and engine._pairs.stored_bytes
     assert_close(rcgc.eri(mol, aosym="s8"), mol.intor("int2e", aosym="s8"), 1e-12)
     plain = dft.RKS(mol)
     plain.grids.level, guess = 0, np.eye(mol.nao)

@@ -12,12 +12,12 @@ from pyscf.grad import rhf as rhf_grad
 import rcgc
 from multiprecision import exact_cartesian_integral
 from rcgc.adapters.gradients import two_electron_gradient
-from rcgc.engine.basis import read_basis
-from rcgc.engine.force_bounds import derivative_bounds
 from rcgc.engine.integrals import integral_block
 from rcgc.engine.options import Settings
-from rcgc.engine.pairs import build_pairs
-from rcgc.engine.screening import owners_of
+from rcgc.engine.pairs.basis import read_basis
+from rcgc.engine.pairs.force_bounds import derivative_bounds
+from rcgc.engine.pairs.screening import owners_of
+from rcgc.engine.pairs.shell_pairs import build_pairs
 from support import assert_close, molecule, random_density
 
 SPREADS = [(100, 0.1, 3), (1000, 0.05, 5), (1e4, 0.1, 1), (1000, 0.01, 8), (1e5, 1, 1)]

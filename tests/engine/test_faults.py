@@ -202,7 +202,7 @@ def test_offsets_past_two_to_the_31():
     mol, aos = helium(), 46_400
     prepared, dm = rcgc.JKEngine(mol, "cpu")._prepared(), random_density(mol)
     small = prepared.request(dm[None][:0], dm[None], 0)
-    expected = prepared._builder.build(small).exchange
+    expected = prepared.pairs.builder.build(small).exchange
     for group in prepared.groups:
         group.pairs["first_ao"] += aos - 4
         group.pairs["second_ao"] += aos - 4
@@ -212,4 +212,4 @@ def test_offsets_past_two_to_the_31():
         pytest.skip("this machine will not reserve 17 GB of address space")
     large[:, -4:, -4:] = small.densities
     request = replace(small, densities=large)
-    assert_close(prepared._builder.build(request).exchange[:, -4:, -4:], expected, 1e-14)
+    assert_close(prepared.pairs.builder.build(request).exchange[:, -4:, -4:], expected, 1e-14)

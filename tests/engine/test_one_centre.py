@@ -39,5 +39,5 @@ def test_forces_keep_each_shell_s_own_exponents():
     coulomb, exchange = grad.rhf.get_jk(mol, dm)
     by_ao = 2 * np.einsum("xij,ij->ix", coulomb - exchange / 2, dm)
     expected = [by_ao[start:end].sum(axis=0) for _, _, start, end in mol.aoslice_by_atom()]
-    found = rcgc.JKEngine(mol, "cpu")._prepared().gradient(mol, dm, True, 0.5, None)
+    found = rcgc.JKEngine(mol, "cpu")._pairs.gradient(1e-13, mol, dm, True, 0.5, None)
     assert_close(found, expected, 1e-9)

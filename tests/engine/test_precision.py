@@ -9,10 +9,10 @@ from pyscf import gto, scf
 
 import rcgc
 from rcgc.backends.cpu.structures import Group, address_of, in_single_precision
-from rcgc.backends.interface import PairGroup
-from rcgc.engine import precision
+from rcgc.backends.layouts import PairGroup
+from rcgc.engine.builds import precision
 from rcgc.engine.options import Settings
-from rcgc.engine.pairs import ao_indices
+from rcgc.engine.pairs.shell_pairs import ao_indices
 from support import assert_close, molecule, random_density, reference_jk
 
 
@@ -25,8 +25,8 @@ def fp32_for_any_size(monkeypatch):
 def worst_rounding(mol):
     """The largest error of an FP32 block, as a share of its bound."""
     prepared, rng, worst = rcgc.JKEngine(mol, "cpu")._prepared(), np.random.default_rng(0), 0
-    backend, groups, norms = prepared.backend, prepared._pairs.groups, prepared.basis.norms
-    for places in np.argwhere(prepared._pairs.single):
+    backend, groups, norms = prepared.backend, prepared.pairs.groups, prepared.basis.norms
+    for places in np.argwhere(prepared.pairs.single):
         samples, bounds = [], []
         for group in (groups[place] for place in places):
             chosen = np.unique(rng.integers(len(group), size=24))
@@ -91,7 +91,9 @@ def test_forces():
     by_ao = 2 * np.einsum("xij,ij->ix", vj - vk / 2, dm)
     expected = np.add.reduceat(by_ao, mol.aoslice_by_atom()[:, 2])
     mixed, double = (
-        rcgc.JKEngine(mol, "cpu", 1, precision=each)._prepared().gradient(mol, dm, True, 0.5, None)
+        rcgc.JKEngine(mol, "cpu", 1, precision=each)._pairs.gradient(
+            1e-13, mol, dm, True, 0.5, None
+        )
         for each in ("mixed", "double")
     )
     assert_close(mixed, expected, 1e-10)

@@ -7,7 +7,7 @@ import pytest
 from pyscf import scf
 
 import rcgc
-from rcgc.engine import precision
+from rcgc.engine.builds import precision
 from support import assert_close, molecule, random_density, reference_jk, run_script
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from pyscf import gto, scf
 
-from rcgc.adapters.molecule import molecule_and_notes
 from rcgc.commands.main import main
 from rcgc.formats import basis_exchange
+from rcgc.formats.molecule import molecule_and_notes
 from rcgc.formats.xyz import GeometryFlags
 from support import assert_one_line_error, call
 

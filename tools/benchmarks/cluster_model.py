@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.common import THRESHOLD
-from rcgc.backends.interface import PairGroup, PairKind, Share
-from rcgc.engine.prepared import PreparedMolecule
+from rcgc.backends.layouts import PairGroup, PairKind
+from rcgc.backends.shares import Share
+from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.ranks import rebalanced, share_of
 
 _BUILDS = 12

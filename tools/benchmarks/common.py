@@ -19,11 +19,11 @@ from pyscf import df, scf
 
 import rcgc
 from rcgc.adapters.blas import pyscf_blas
-from rcgc.adapters.molecule import load_molecule
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.backends.kernels.cache import checksum
 from rcgc.backends.kernels.tools import run_tool
-from rcgc.engine.basis import read_basis
+from rcgc.engine.pairs.basis import read_basis
+from rcgc.formats.molecule import load_molecule
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]

@@ -10,7 +10,8 @@ from pathlib import Path
 from benchmarks.common import race
 from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
-from rcgc.backends.interface import ClassWork, PairKind
+from rcgc.backends.layouts import PairKind
+from rcgc.backends.protocols import ClassWork
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.passes.analyses.counts import contracted_flops, primitive_flops

@@ -65,7 +65,7 @@ def _compare_one(arguments: argparse.Namespace, job: Job) -> None:
 
 
 def scf(arguments: argparse.Namespace) -> None:
-    """PySCF's exact run is a peer where it is in-core. Beyond that it takes a quarter of an hour."""
+    """PySCF's exact run is a peer if it is in-core. A direct one takes a quarter of an hour."""
     rhf, peers = "result = wrap(scf.RHF(mol)).kernel()", (_RELEASE, FITTED)
     in_core = ("water/cc-pVTZ", "water5/6-31G", "aspirin/def2-SVP")
     larger = ("aspirin/def2-TZVP", "caffeine/cc-pVTZ", "water5/cc-pVQZ", "sucrose/def2-SVP")

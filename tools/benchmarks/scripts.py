@@ -14,8 +14,8 @@ import rcgc
 _RUNNER = """
 import pickle, sys, time
 answer, sys.stdout = sys.stdout.buffer, sys.stderr
-import pyscf.__all__
-from pyscf import *
+import pyscf
+from pyscf import cc, ci, dft, mcscf, mp, mrpt, scf, tdscf
 molecule, untimed, prelude, script = pickle.load(sys.stdin.buffer)
 mol = pyscf.M(**molecule)
 exec(untimed)

@@ -12,11 +12,11 @@ from math import pi
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from rcgc.backends.interface import BOUND, INVERSE, SCALE, WEIGHTS, PairGroup
+from rcgc.backends.layouts import BOUND, INVERSE, SCALE, WEIGHTS, PairGroup
 from rcgc.dialects.eri.shells import angular_peak
-from rcgc.engine.pairs import link
-from rcgc.engine.primitives import PREFACTOR
-from rcgc.engine.screening import ordered
+from rcgc.engine.pairs.primitives import PREFACTOR
+from rcgc.engine.pairs.screening import ordered
+from rcgc.engine.pairs.shell_pairs import link
 
 _FEWEST_PRIMITIVES = 25
 _SHARE_OF_TOLERANCE = 0.1

@@ -8,9 +8,9 @@ import numpy as np
 from pyscf import gto, lib
 from scipy.spatial import KDTree
 
-from rcgc.adapters.basis_sets import load_basis
 from rcgc.dialects.errors import InputError
-from rcgc.engine.basis import check_shells
+from rcgc.engine.pairs.basis import check_shells
+from rcgc.formats.basis_sets import load_basis
 from rcgc.formats.xyz import Atom, GeometryFlags, read_geometry
 
 _CLOSEST_BOHR = 1e-2

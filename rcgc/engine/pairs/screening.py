@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcgc.backends.interface import BOUND, SCALE, WEIGHTS, Backend, PairGroup
+from rcgc.backends.layouts import BOUND, SCALE, WEIGHTS, PairGroup
+from rcgc.backends.protocols import Backend
 from rcgc.dialects.eri.shells import KernelClass, component_norms
-from rcgc.engine.basis import Basis, check_finite
-from rcgc.engine.pairs import build_pairs, link
+from rcgc.engine.pairs.basis import Basis, check_finite
+from rcgc.engine.pairs.shell_pairs import build_pairs, link
 
 # Pairs are pruned before any density is known. This leaves room for large bounds and densities.
 PRUNING_MARGIN = 1e-4

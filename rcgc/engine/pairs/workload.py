@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcgc.backends.interface import PairGroup, PairKind
+from rcgc.backends.layouts import PairGroup, PairKind
 from rcgc.dialects.eri.shells import Layout
 
 # Screening meets about this density, and leaves about this share of a quartet's primitives.

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rcgc.backends.interface import (
+from rcgc.backends.layouts import (
     BOUND,
     CENTRE,
     EXPONENTS,
@@ -23,8 +23,8 @@ from rcgc.backends.interface import (
     PairGroup,
     PairKind,
 )
-from rcgc.engine.basis import Basis
-from rcgc.engine.primitives import Family, Products
+from rcgc.engine.pairs.basis import Basis
+from rcgc.engine.pairs.primitives import Family, Products
 
 _BLOCK_PRIMITIVES = 1 << 18
 # Rounding errors are about 1e-17 times the product of two pairs' `cancelling` sizes. Turning a

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rcgc.backends.interface import INVERSE, Nearness, PairGroup
-from rcgc.engine.basis import Basis
+from rcgc.backends.layouts import INVERSE, PairGroup
+from rcgc.backends.protocols import Nearness
+from rcgc.engine.pairs.basis import Basis
 
 # Unless two shells are further apart than this says, the test costs more than it saves.
 _USEFUL = 1e-2

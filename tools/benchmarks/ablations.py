@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import sys
 
 from benchmarks.common import print_heading, print_row
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.commands.guard import run_guarded
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError
 from rcgc.passes.manager.pipelines import PAPER
@@ -33,11 +31,10 @@ COLUMNS = {
 }
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--quartet", action="append", metavar="A,B,C,D", help="may repeat")
     parser.add_argument("--time", action="store_true", help="also time each kernel on the CPU")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(flags)
     try:
         nvcc = find_nvcc("sm_80")
     except BackendError as error:
@@ -52,7 +49,3 @@ def main() -> int:
                 cells.append(f"{cpu_nanoseconds(quartet, each.pipeline):.0f}")
             print_row(quartet.name, variant, *cells)
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(run_guarded("ablations", main))

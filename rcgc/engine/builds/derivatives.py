@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from rcgc.dialects.eri.shells import KernelClass
-from rcgc.engine.basis import check_finite
+from rcgc.engine.builds.forces import energy_densities, for_products
+from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import checked_omega
-from rcgc.engine.prepared import PreparedMolecule, energy_densities, for_products
-from rcgc.engine.screening import classes_of
+from rcgc.engine.pairs.basis import check_finite
+from rcgc.engine.pairs.screening import classes_of
 
 Use = Callable[[KernelClass], tuple[KernelClass, ...]]
 FOR_MATRICES, FOR_HESSIAN = KernelClass.for_matrices, KernelClass.for_hessian

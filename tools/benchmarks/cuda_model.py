@@ -6,7 +6,6 @@ Instructions come from the SASS, bytes from the IR, and quartets from a sample o
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -23,9 +22,8 @@ from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda.device import WARP
 from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.backends.interface import BOUND, PairGroup, group_offsets
 from rcgc.backends.kernels.cache import usable_cores
-from rcgc.commands.guard import run_guarded
+from rcgc.backends.layouts import BOUND, PairGroup, group_offsets
 from rcgc.dialects.eri.shells import Quartet, canonical_quartets
 
 # An A100's FP64 instructions, and bytes of device and of shared memory, in a second.
@@ -125,7 +123,9 @@ def host_milliseconds(case: str) -> tuple[float, float]:
     prepared = engine._prepared()
     request = prepared.request(dm[None], dm[None], 0)
     with mock.patch.object(HostDevice, "launch", lambda *_: None):
-        times = common.race(20, lambda: prepared._builder.build(request), lambda: engine.get_jk(dm))
+        times = common.race(
+            20, lambda: prepared.pairs.builder.build(request), lambda: engine.get_jk(dm)
+        )
     return times[0].seconds * 1e3, times[1].seconds * 1e3
 
 
@@ -134,13 +134,12 @@ def _installed_gpu4pyscf() -> str | None:
     return str(Path(spec.origin).parent / "lib/libgvhf_rys.so") if spec and spec.origin else None
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--case", action="append", metavar="MOLECULE/BASIS", help="may repeat")
     parser.add_argument("--arch", default="sm_80")
     parser.add_argument("--host", metavar="MOLECULE/BASIS", help="also time the host's own work")
     parser.add_argument("--gpu4pyscf", metavar="libgvhf_rys.so", default=_installed_gpu4pyscf())
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(flags)
     cases, nvcc = arguments.case or common.MEAN_CASES[:2], find_nvcc(arguments.arch)
     theirs = gpu4pyscf_resources(arguments.gpu4pyscf, nvcc.arch) if arguments.gpu4pyscf else {}
     quartets = canonical_quartets(max(int(common.load_case(c)._bas[:, 1].max()) for c in cases))
@@ -193,7 +192,3 @@ def main() -> int:
             )
         )
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(run_guarded("cuda_model", main))

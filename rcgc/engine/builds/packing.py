@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rcgc.backends.interface import Backend, PairGroup
-from rcgc.engine.basis import Basis
-from rcgc.engine.pairs import ao_indices
-from rcgc.engine.precision import single_classes, with_sizes
-from rcgc.engine.workload import Workload, estimate_workload
+from rcgc.backends.layouts import PairGroup
+from rcgc.backends.protocols import Backend
+from rcgc.engine.builds.precision import single_classes, with_sizes
+from rcgc.engine.pairs.basis import Basis
+from rcgc.engine.pairs.shell_pairs import ao_indices
+from rcgc.engine.pairs.workload import Workload, estimate_workload
 
 
 class BoundPairs:

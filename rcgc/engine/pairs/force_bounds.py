@@ -14,19 +14,11 @@ from math import gamma, pi, sqrt
 import numpy as np
 from scipy.special import betainc
 
-from rcgc.backends.interface import (
-    BOUND,
-    EXPONENTS,
-    INVERSE,
-    OFFSET,
-    SCALE,
-    WEIGHTS,
-    PairGroup,
-)
+from rcgc.backends.layouts import BOUND, EXPONENTS, INVERSE, OFFSET, SCALE, WEIGHTS, PairGroup
 from rcgc.dialects.eri.shells import angular_peak
-from rcgc.engine.pairs import link
-from rcgc.engine.primitives import PREFACTOR
-from rcgc.engine.screening import ordered, owners_of
+from rcgc.engine.pairs.primitives import PREFACTOR
+from rcgc.engine.pairs.screening import ordered, owners_of
+from rcgc.engine.pairs.shell_pairs import link
 
 
 @cache

@@ -10,8 +10,8 @@ import numpy as np
 import rcgc
 from benchmarks import common
 from benchmarks.cluster_model import Calibration, Network, build_seconds, row_costs
-from rcgc.engine.basis import read_basis
 from rcgc.engine.estimate import estimated_pairs
+from rcgc.engine.pairs.basis import read_basis
 
 
 def write_large_system() -> Path:
@@ -41,14 +41,13 @@ def _seconds_per_element() -> float:
     return float(min(seconds) / mol.nao**2)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> None:
     add = parser.add_argument
     add("--basis", default="cc-pVTZ")
     add("--threads-per-rank", type=int, nargs="+", default=[1, 4, 8])
     add("--gigabits", type=float, default=100, help="the network's bandwidth for each rank")
     add("--spread", type=float, default=0.1, help="ranks' speeds differ by up to this fraction")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(flags)
 
     small = common.load_case(f"water5/{arguments.basis}")
     engine, dm = rcgc.JKEngine(small, "cpu", threads=1), common.converged_density(small)
@@ -78,7 +77,3 @@ def main() -> None:
             f"{t:,.0f} ({r / (ranks * t):.0%})" for t, r in zip(times, references, strict=True)
         )
         common.print_row(ranks, *cells)
-
-
-if __name__ == "__main__":
-    main()

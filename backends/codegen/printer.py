@@ -9,7 +9,6 @@ from __future__ import annotations
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib import import_module
 from typing import Any, NamedTuple
 
 from xdsl.ir import Block, SSAValue
@@ -148,10 +147,3 @@ def rows_table(loop: LoopOp, name: str) -> list[str]:
 
 def _source(op: NodeOp) -> str:
     return str(op.place.data) if isinstance(op, LoadOp) else _total(op)
-
-
-def __getattr__(name: str) -> Any:
-    """The first release had these here."""
-    if name not in ("graph_statements", "sweep_statements"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("rcgc.backends.codegen.stages"), name)

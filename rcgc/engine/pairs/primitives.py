@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcgc.engine.basis import Basis
+from rcgc.engine.pairs.basis import Basis
 
 # Each pair carries the root of the 2 pi^(5/2) in a primitive integral.
 PREFACTOR = np.sqrt(2.0) * np.pi**1.25

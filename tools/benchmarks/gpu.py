@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -13,7 +12,6 @@ import numpy as np
 
 import rcgc
 from benchmarks import common
-from rcgc.commands.guard import run_guarded
 
 
 def _gpu4pyscf(mol: Any) -> Callable[[np.ndarray], Any]:
@@ -26,12 +24,11 @@ def _gpu4pyscf(mol: Any) -> Callable[[np.ndarray], Any]:
     return lambda dm: [cupy.asnumpy(get(mol, cupy.asarray(dm), 1)) for get in (mf.get_j, mf.get_k)]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--case", action="append", metavar="MOLECULE/BASIS", help="may repeat")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--backend", choices=("cuda", "cuda-host"), default="cuda")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(flags)
     if not find_spec("gpu4pyscf"):
         print("GPU4PySCF is not installed, so it is left out.\n")
     common.print_heading("Case", "Program", "Seconds", "Difference from our CPU backend")
@@ -56,7 +53,3 @@ def main() -> int:
             difference = common.largest_difference(timed.result, times[-1].result)
             common.print_row(case, name, f"{timed.seconds:.3f}", f"{difference:.0e}")
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(run_guarded("gpu_benchmark", main))

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import sys
 
 from benchmarks.common import print_heading, print_row
 from benchmarks.sass import gpu4pyscf_resources
 from rcgc.backends.cuda.toolchain import find_nvcc
-from rcgc.commands.guard import run_guarded
 from rcgc.dialects.eri.shells import canonical_quartets
 from rcgc.workbench.measure import measure
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--gpu4pyscf", metavar="libgvhf_rys.so", help="add its kernels' resources")
-    library = parser.parse_args().gpu4pyscf
+    library = parser.parse_args(flags).gpu4pyscf
     theirs = gpu4pyscf_resources(library, "sm_80") if library else {}
     quartets, nvcc = canonical_quartets(2), find_nvcc("sm_80")
     paper, default = (
@@ -47,7 +44,3 @@ def main() -> int:
         print_row(quartet.name, *cells, theirs.get(quartet.name, ""))
     print("\nBuffer bytes are for each primitive + for each contracted quartet.")
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(run_guarded("cuda_resources", main))

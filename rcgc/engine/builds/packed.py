@@ -12,11 +12,11 @@ from pyscf import ao2mo, lib
 
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cpu.scatter import Placed, scatter
-from rcgc.backends.interface import PairGroup
+from rcgc.backends.layouts import PairGroup
 from rcgc.dialects.errors import InputError
+from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import checked_omega
-from rcgc.engine.pairs import ao_indices
-from rcgc.engine.prepared import PreparedMolecule
+from rcgc.engine.pairs.shell_pairs import ao_indices
 
 TOLERANCE = 1e-15
 """Integrals with a Schwarz bound below this are left at zero."""

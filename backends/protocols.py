@@ -2,108 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
+from rcgc.backends.layouts import PairGroup, PairKind
+from rcgc.backends.shares import Share
+from rcgc.dialects.eri.shells import KernelClass
 
 BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 PRECISIONS = ("mixed", "double")
-
-PAIR = np.dtype(
-    [
-        ("separation", "f8", 3),
-        ("bound", "f8"),
-        ("primitives", "i8"),
-        ("primitive_count", "i4"),
-        ("run_end", "i4"),
-        ("first_shell", "i4"),
-        ("second_shell", "i4"),
-        ("first_ao", "i4"),
-        ("second_ao", "i4"),
-    ]
-)
-"""`shell_pair` in the native code."""
-
-# The columns of a primitive pair: `ket_primitive` in the native code.
-INVERSE, CENTRE, OFFSET, SCALE, BOUND = 0, slice(1, 4), slice(4, 7), 7, 8
-EXPONENTS, WEIGHTS = slice(9, 11), slice(11, None)
-
-
-class PairKind(NamedTuple):
-    """Shell pairs of one kind can share a vector or a warp. The bra's kind is never the lower."""
-
-    first: Shell
-    second: Shell
-    first_contractions: int
-    second_contractions: int
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return len(self.first.components), len(self.second.components)
-
-    @property
-    def contractions(self) -> int:
-        return self.first_contractions * self.second_contractions
-
-    @property
-    def block_shape(self) -> tuple[int, int, int, int]:
-        """How a pair's AO products are laid out in a packed matrix."""
-        return (self.first_contractions, self.second_contractions, *self.sizes)
-
-    @property
-    def packed_size(self) -> int:
-        return self.contractions * self.sizes[0] * self.sizes[1]
-
-    def against(self, ket: PairKind, centres: int = 0) -> KernelClass:
-        return KernelClass(Quartet(self.first.l, self.second.l, ket.first.l, ket.second.l), centres)
-
-
-@dataclass(frozen=True)
-class PairGroup:
-    kind: PairKind
-    pairs: np.ndarray
-    primitives: np.ndarray
-    """One row for each primitive pair. Those of a shell pair are consecutive, strongest first."""
-    sizes: np.ndarray | None = None
-    """For each pair, like its bound, but of the terms that a kernel adds up, as rounding is."""
-
-    def __len__(self) -> int:
-        return len(self.pairs)
-
-    def part(self, start: int, stop: int) -> PairGroup:
-        return replace(self, pairs=self.pairs[start:stop], sizes=None)
-
-
-def group_offsets(groups: Iterable[PairGroup]) -> Iterator[tuple[int, int]]:
-    """Where each group begins among all pairs, and in a packed matrix."""
-    first_pair = packed = 0
-    for group in groups:
-        yield first_pair, packed
-        first_pair += len(group)
-        packed += len(group) * group.kind.packed_size
-
-
-class Share(NamedTuple):
-    """One process's part of the bra pairs: those whose key falls in [low, high).
-
-    Keys step by the golden ratio along each sorted group, so any interval gets an even sample of
-    cheap and costly pairs. Sixteen neighbours, the widest vector, have one key.
-    """
-
-    low: float = 0.0
-    high: float = 1.0
-
-    @staticmethod
-    def keys(group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
-        return (pair // 16 * ((5**0.5 - 1) / 2) + group * 2**0.5) % 1
-
-    def owns(self, group: np.ndarray | int, pair: np.ndarray) -> np.ndarray:
-        keys = self.keys(group, pair)
-        return (self.low <= keys) & (keys < self.high)
 
 
 class Store(Protocol):

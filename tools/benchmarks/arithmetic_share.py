@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
 from collections.abc import Iterator
 
 from xdsl.ir import Block
 
 from benchmarks.common import print_heading, print_row
 from rcgc.backends.kernels.store import emitter_for
-from rcgc.commands.guard import run_guarded
 from rcgc.dialects.eri.factors import VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
@@ -68,10 +66,9 @@ def counts(quartet: Quartet, target: str) -> tuple[int, int]:
     return sum(_ir_operations(kernels_in(module)[0], graphs)), printed
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--lmax", type=int, choices=range(7), default=4)
-    quartets, lowest = canonical_quartets(parser.parse_args().lmax), 1.0
+    quartets, lowest = canonical_quartets(parser.parse_args(flags).lmax), 1.0
     print_heading(
         "Target", "Classes", "Operations printed", "In the IR", "Lowest share", "In class"
     )
@@ -82,7 +79,3 @@ def main() -> int:
         print_row(target, len(found), f"{printed:,}", f"{own:,}", f"{share:.1%}", worst.name)
         lowest = min(lowest, share)
     return int(lowest < TARGET_SHARE)
-
-
-if __name__ == "__main__":
-    sys.exit(run_guarded("arithmetic_share", main))

@@ -29,11 +29,10 @@ def _timed(action: Callable[[], Any], everyone: bool) -> float:
     return seconds
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, flags: list[str]) -> None:
     parser.add_argument("--case", default="water20/cc-pVDZ")
     parser.add_argument("--repeats", type=int, default=5)
-    arguments, count = parser.parse_args(), WORLD.size
+    arguments, count = parser.parse_args(flags), WORLD.size
     mol = common.load_case(arguments.case)
     dm = WORLD.bcast(common.converged_density(mol) if WORLD.rank == 0 else None)
     alone, threaded = (rcgc.JKEngine(mol, "cpu", threads) for threads in (1, count))
@@ -57,7 +56,3 @@ def main() -> None:
             efficiency = median(r[0] / r[column] for r in rounds) / (count if column else 1)
             common.print_row(name, f"{median(r[column] for r in rounds):.2f}", f"{efficiency:.0%}")
         print(f"\nThe model is off by {median(r[3] / r[1] for r in rounds) - 1:+.0%}")
-
-
-if __name__ == "__main__":
-    main()

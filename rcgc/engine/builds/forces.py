@@ -1,0 +1,69 @@
+"""The two-electron forces on the nuclei."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.protocols import JKRequest
+from rcgc.dialects.eri.shells import with_forces
+from rcgc.engine.builds.prepared import COULOMB_WEIGHT, PreparedMolecule
+from rcgc.engine.options import checked_omega
+from rcgc.engine.pairs.basis import (
+    check_finite,
+)
+from rcgc.engine.pairs.screening import classes_of
+
+# Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
+# two parts, so each counts twice.
+_FORCE_WEIGHT = 8.0
+
+
+def build_forces(
+    prepared: PreparedMolecule,
+    mol: Any,
+    dm: Any,
+    with_j: bool,
+    exchange_scale: float,
+    omega: float | None,
+) -> np.ndarray:
+    """Of (D.J[D] - scale * sum over s of Ds.K[Ds]) / 2, where D sums the real symmetric Ds."""
+    attenuation = prepared.ranks.together(lambda: checked_omega(mol, omega))
+    densities = prepared.parts(dm)
+    spins = densities.parts[: densities.symmetric_count]
+    for_j, for_k = energy_densities(spins, with_j, exchange_scale)
+    gradient = np.zeros((mol.natm, 3))
+    if prepared.pairs is None or not len(spins) or not (len(for_j) or len(for_k)):
+        return gradient
+
+    pairs = prepared.force_pairs
+
+    def request() -> JKRequest:
+        prepared.backend.prepare(with_forces(classes_of(prepared.groups)))
+        return for_products(prepared.request(for_j, for_k, attenuation, pairs), exchange_scale)
+
+    by_ao = prepared.divided(request, lambda own: pairs.builder.forces(own, exchange_scale))
+    prepared.ranks.sum(by_ao)
+    check_finite(by_ao)
+    np.add.at(gradient, prepared.ao_atoms, by_ao)
+    return gradient
+
+
+def energy_densities(
+    spins: np.ndarray, with_j: bool, exchange_scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The total density for J, and each spin's for K. A term that is not wanted gets none."""
+    total = spins.sum(axis=0, keepdims=True)
+    return total[: None if with_j else 0], spins[: None if exchange_scale else 0]
+
+
+def for_products(request: JKRequest, exchange_scale: float) -> JKRequest:
+    """With the weights for an energy, where each quartet meets two densities."""
+    for_exchange = (_FORCE_WEIGHT * abs(exchange_scale) * len(request.densities)) ** 0.5
+    return replace(
+        request,
+        shell_weights=for_exchange * request.shell_weights,
+        pair_weights=_FORCE_WEIGHT**0.5 / COULOMB_WEIGHT * request.pair_weights,
+    )

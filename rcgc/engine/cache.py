@@ -1,0 +1,108 @@
+"""Keeping the latest geometry's pairs from one call to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from pyscf.gto import PTR_ENV_START
+
+from rcgc.backends.kernels.cache import checksum
+from rcgc.backends.protocols import Store
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.engine.builds.coulomb_exchange import Matrices, build_jk
+from rcgc.engine.builds.forces import build_forces
+from rcgc.engine.builds.prepared import PreparedMolecule
+from rcgc.engine.options import Settings, checked_tolerance
+from rcgc.engine.pairs.basis import (
+    check_molecule,
+    check_shells,
+)
+
+T = TypeVar("T")
+
+_LOOSEST_WITHOUT_DENSITY = 1e-13
+
+
+class PairCache:
+    """The latest molecule's pairs. PySCF moves atoms in place, so they are keyed by content."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._latest: PreparedMolecule | None = None
+
+    def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
+        ranks, latest = self.settings.ranks, self._latest
+        key = ranks.together(lambda: (content_of(mol), checked_tolerance(tolerance)))
+        if latest is None or any(ranks.gather(latest.key != key)):
+            self.release_store()
+            latest = self._latest = PreparedMolecule(mol, self.settings, key)
+        return latest
+
+    def use(self, mol: Any, tolerance: float, action: Callable[[PreparedMolecule], T]) -> T:
+        """If `auto` chose a GPU that then fails, for lack of memory say, the CPU takes over."""
+        settings = self.settings
+        try:
+            return action(self.prepared(mol, tolerance))
+        except BackendError as error:
+            if (
+                settings.backend != "auto"
+                or settings.ranks.size > 1
+                or settings.backend_for(mol).name == "cpu"
+            ):
+                raise
+            settings.fall_back(error, not mol.cart)
+        self._latest = None
+        return action(self.prepared(mol, tolerance))
+
+    @property
+    def store(self) -> Store | None:
+        return self._latest.store if self._latest else None
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.store.used if self.store else 0
+
+    def release_store(self) -> None:
+        if self._latest is not None:
+            self._latest.store = None
+
+    def covers(self, mol: Any) -> bool:
+        """Whether there are kernels for this basis."""
+        try:
+            if self._latest is None or self._latest.key[0] != content_of(mol):
+                check_molecule(mol)
+                check_shells(mol)
+        except InputError:
+            return False
+        return True
+
+    def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
+        return self.use(mol, tolerance, lambda ready: build_jk(ready, mol, *request, **options))
+
+    def on_cpu(self, mol: Any, tolerance: float) -> PreparedMolecule | None:
+        """For integrals that meet no density, so a loose threshold gives way.
+
+        They are this rank's alone, on the CPU, unless its kernel library is too old for `scatter`.
+        """
+        own, cache = self.settings, self
+        if not self.covers(mol):
+            return None
+        if own.backend_for(mol).name != "cpu" or own.ranks.size > 1:
+            cache = PairCache(Settings("cpu", own.thread_count(), own.pipeline))
+        is_current = getattr(cache.settings.backend_for(mol), "is_current", False)
+        return cache.prepared(mol, min(tolerance, _LOOSEST_WITHOUT_DENSITY)) if is_current else None
+
+    def gradient(self, tolerance: float, mol: Any, *request: Any) -> np.ndarray:
+        return self.use(mol, tolerance, lambda prepared: build_forces(prepared, mol, *request))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": None}
+
+
+def content_of(mol: Any) -> str:
+    """What the pairs depend on. The head of `_env` holds settings such as omega."""
+    check_molecule(mol)
+    arrays = mol._atm, mol._bas, np.asarray(mol._env)[PTR_ENV_START:], bool(mol.cart)
+    return checksum(b"".join(np.asarray(array).tobytes() for array in arrays))

@@ -48,6 +48,11 @@ def _devices(text: str) -> list[int]:
     return list(map(within(int, 0, 1023), text.split(",")))
 
 
+def _frame(text: str) -> int:
+    named = {"first": 1, "last": -1}
+    return named.get(text.lower()) or int(within(int, -1e6, 1e6)(text))
+
+
 def add_scf(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE.xyz")
@@ -61,6 +66,7 @@ def add_scf(parser: argparse.ArgumentParser) -> None:
     add("--unit", type=str.lower, choices=units, help="default: the file's, or angstrom")
     add("--x-column", type=within(int, 1, 1000), metavar="N", help="where x is, counting from 1")
     add("--labels", choices=("element", "pdb"), help="whether CA is calcium or a carbon")
+    add("--frame", type=_frame, metavar="N", help="of a trajectory: from 1, or -1 or `last`")
     add("--ignore-cell", action="store_true", help="run a periodic frame as a molecule")
     add("--cart", action="store_true", help="Cartesian basis functions")
     add("--gradient", action="store_true", help="also the nuclear gradient")

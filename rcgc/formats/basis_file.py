@@ -83,12 +83,24 @@ def parse_basis(name: str, lines: list[str]) -> BasisSets:
     return sets
 
 
-def _shells(section: _Section, letters: str, scale: float = 1.0) -> list[Any]:
+def _are_row_numbers(rows: list[list[float]], column: int) -> bool:
+    """They may go on from the shell before."""
+    start = rows[0][column]
+    is_counting = all(row[column] == start + n for n, row in enumerate(rows))
+    return len(rows) > 1 and start >= 1 and start.is_integer() and is_counting
+
+
+def _shells(
+    section: _Section, letters: str, scale: float = 1.0, is_segmented: bool = False
+) -> list[Any]:
+    """In a segmented format, a shell has one column of coefficients for each l."""
     rows = [[row[0] * scale * scale, *row[1:]] for row in section.rows]
     if not rows or len(rows[0]) < 2 or any(len(row) != len(rows[0]) for row in rows):
         raise section.error("a shell needs rows of equal length: an exponent, then coefficients")
     if len(rows) > _MOST_PRIMITIVES:
         raise section.error(f"a shell has more primitives than the limit of {_MOST_PRIMITIVES:,}")
+    if len(rows[0]) > 2 and (_are_row_numbers(section.rows, 0) or _are_row_numbers(rows, -1)):
+        raise section.error("a column seems to hold row numbers; remove it")
     if any(row[0] <= 0 for row in rows):
         raise section.error("an exponent is not positive")
     if not all(EXPONENT_RANGE[0] <= row[0] <= EXPONENT_RANGE[1] for row in rows):
@@ -98,6 +110,8 @@ def _shells(section: _Section, letters: str, scale: float = 1.0) -> list[Any]:
     letters = {"l": "sp" if len(rows[0]) == 3 else "l", "j": "k"}.get(letters, letters)
     if letters in ("sp", "spd") and len(rows[0]) == 1 + len(letters):
         return [[l, *([row[0], row[1 + l]] for row in rows)] for l in range(len(letters))]
+    if len(rows[0]) - 1 > (1 if is_segmented else len(rows)):
+        raise section.error("this shell's rows have a column too many")
     if re.fullmatch(r"l=\d{1,2}", letters, re.ASCII):
         return [[int(letters[2:]), *rows]]
     if len(letters) != 1 or letters not in SHELL_LETTERS:
@@ -107,6 +121,9 @@ def _shells(section: _Section, letters: str, scale: float = 1.0) -> list[Any]:
 
 def _channel(section: _Section, l: int, rows: list[list[float]]) -> list[Any]:
     by_power: list[list[list[float]]] = [[] for _ in range(_HIGHEST_POWER + 1)]
+    has_two_powers = all(len(row) == 4 and row[1] in range(_HIGHEST_POWER + 1) for row in rows)
+    if rows and has_two_powers and [row[0] for row in rows] == [*range(1, len(rows) + 1)]:
+        raise section.error("a column seems to hold row numbers; remove it")
     for row in rows:
         if len(row) not in (3, 4) or row[0] not in range(_HIGHEST_POWER + 1):
             raise section.error("an ECP row is a power of r, an exponent and a coefficient")
@@ -200,7 +217,7 @@ def _read_gaussian(sections: list[_Section]) -> BasisSets:
             for element in elements:
                 if has_gap and element in earlier:
                     raise section.error(f"a second basis set for {element} begins; keep one")
-                shells = _shells(section, first, numbers[1] or 1)
+                shells = _shells(section, first, numbers[1] or 1, is_segmented=True)
                 sets.orbitals.setdefault(element, []).extend(shells)
     if channels_left:
         raise sections[-1].error("the file ends inside an ECP")

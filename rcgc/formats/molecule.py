@@ -27,7 +27,7 @@ def molecule_and_notes(
     path: str, basis: str, flags: GeometryFlags, cart: bool, ecp: str | None = None
 ) -> tuple[Any, list[str]]:
     """The notes say what was taken, and from where."""
-    atoms, charge, spin, unit, notes = read_geometry(path, flags)
+    atoms, charge, spin, unit, notes, masses = read_geometry(path, flags)
     _check_distances(path, atoms, 1.0 if unit == "bohr" else 1 / lib.param.BOHR)
     sets = load_basis(basis, ecp, sorted({atom.symbol for atom in atoms}))
     for atom in atoms:
@@ -55,6 +55,7 @@ def molecule_and_notes(
         verbose=0,
         parse_arg=False,
     )
+    mol.nucprop = {place + 1: {"mass": mass} for place, mass in masses.items()}
     if max(mol.nelec) > mol.nao:
         raise InputError(
             f"charge {charge} and spin {spin} need {max(mol.nelec)} orbitals; there are {mol.nao}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from pyscf.data.nist import BOHR
@@ -40,7 +41,7 @@ _FLAGS = {
     "spin": "--spin, the number of unpaired electrons",
     "unit": "--unit angstrom or --unit bohr",
 }
-_SUMMED_COLUMNS = {"charge": r"(initial_)?charges?", "spin": r"(initial_)?magmoms?"}
+_SUMMED_COLUMNS = {"charge": r".*(charge|chrg).*|q\d?", "spin": r".*(magmom|spin|magnetic_mom).*"}
 
 
 class GeometryFlags(NamedTuple):
@@ -53,6 +54,8 @@ class GeometryFlags(NamedTuple):
     """Counted from 1."""
     labels: str | None = None
     ignore_cell: bool = False
+    frame: int | None = None
+    """Counted from 1, or from -1 for the last."""
 
 
 class Geometry(NamedTuple):
@@ -63,6 +66,8 @@ class Geometry(NamedTuple):
     unit: str
     notes: list[str]
     """What was taken, and from where."""
+    masses: dict[int, float]
+    """In daltons, by the atom's place, where the file gives one."""
 
 
 @dataclass
@@ -79,15 +84,15 @@ def read_xyz(path: str) -> list[Atom]:
 
 
 def read_geometry(path: str, flags: GeometryFlags) -> Geometry:
-    frame = _read_frame(path)
     notes: list[str] = []
+    frame = _chosen_frame(path, flags.frame, notes)
     for each in frame.statements:
         if each.subject == "cell" and not flags.ignore_cell:
             raise InputError(
                 f"{path}, line {each.line}: {each.text[:60]!r} makes this a periodic cell; "
                 "--ignore-cell runs its atoms as a molecule"
             )
-    label_column, x_column = _named_columns(path, frame)
+    label_column, x_column, mass_column = _named_columns(path, frame)
 
     def settle(subject: str, default: Any) -> Any:
         own = [each for each in frame.statements if each.subject == subject]
@@ -101,7 +106,25 @@ def read_geometry(path: str, flags: GeometryFlags) -> Geometry:
     table = AtomTable(path, frame.rows, 1.0 if unit == "bohr" else 1 / BOHR, notes)
     x_column = x_column if flags.x_column is None else flags.x_column - 1
     atoms = table.atoms(label_column, x_column, flags.labels)
-    return Geometry(atoms, settle("charge", 0), settle("spin", None), unit, notes)
+    for place, row in enumerate(frame.rows if mass_column is not None else []):
+        if not (mass := parse_number(row.words[mass_column or 0])) or mass < 0:
+            raise InputError(f"{path}, line {row.line}: the mass is not a positive number")
+        table.masses[place] = mass
+    if table.masses:
+        notes.append(f"Masses: from the file, for {len(table.masses)} of {len(atoms)} atoms")
+    doubts = [
+        Statement("charge", total, atoms[0].line, f"column {column} adding up to {total}", False)
+        for column, total in table.totals.items()
+    ]
+    frame.statements += doubts
+    charge = settle("charge", 0)
+    # A column that does not add up to the file's own charge may hold the atoms' moments.
+    frame.statements += [
+        each._replace(subject="spin")
+        for each in doubts
+        if flags.charge is None and each.value != charge and int(each.value or 0) > 0
+    ]
+    return Geometry(atoms, charge, settle("spin", None), unit, notes, table.masses)
 
 
 def _settled(
@@ -129,16 +152,50 @@ def _settled(
     return default, ""
 
 
-def _read_frame(path: str) -> _Frame:
-    """The count and comment lines may be missing."""
+def _chosen_frame(path: str, chosen: int | None, notes: list[str]) -> _Frame:
     lines = [(number, text.strip()) for number, text in enumerate(read_lines(path), start=1)]
     lines = lines[next((i for i, (_, text) in enumerate(lines) if text), len(lines)) :]
     if not lines:
         raise InputError(f"{path} is empty")
+    if chosen is None:
+        return _read_frame(path, lines)
+    ends = [*_frame_starts(lines), len(lines)]
+    frames = [lines[start:end] for start, end in pairwise(ends)]
+    if not 1 <= abs(chosen) <= len(frames):
+        raise InputError(
+            f"--frame {chosen}: {path} has {len(frames)} frame(s), counted from 1, or from -1"
+        )
+    place = chosen - 1 if chosen > 0 else len(frames) + chosen
+    frame = _read_frame(path, frames[place])
+    notes.append(f"Frame {place + 1} of {len(frames)}, from line {frames[place][0][0]}")
+    if place:
+        # Some programs write the charge, the spin or the unit above the first frame alone.
+        own = {each.subject for each in frame.statements}
+        first = _read_frame(path, frames[0]).statements
+        frame.statements += [each for each in first if each.subject not in own]
+    return frame
+
+
+def _count_in(text: str) -> re.Match[str] | None:
+    count = _COUNT.fullmatch(text)
+    return None if count and looks_like_atom(words_of(text)) else count
+
+
+def _frame_starts(lines: list[tuple[int, str]]) -> list[int]:
+    starts, has_atoms = [0], False
+    for place, (_, text) in enumerate(lines):
+        if has_atoms and _count_in(text):
+            starts.append(place)
+            has_atoms = False
+        elif not has_atoms:
+            has_atoms = looks_like_atom(words_of(text))
+    return starts
+
+
+def _read_frame(path: str, lines: list[tuple[int, str]]) -> _Frame:
+    """The count and comment lines may be missing."""
     frame, (first_line, first) = _Frame(), lines[0]
-    count = _COUNT.fullmatch(first)
-    if count and looks_like_atom(words_of(first)):
-        count = None
+    count = _count_in(first)
     declared = int(count[1]) if count else None
     if count:
         frame.statements += comment_statements(count[2] or "", first_line)
@@ -186,8 +243,10 @@ def _read_body(
             frame.statements.append(Statement("cell", None, line, text))
         elif text == "--":
             raise InputError(f"{where}: fragments are not read; give all atoms as one molecule")
-        elif frame.rows and _COUNT.fullmatch(text) and not looks_like_atom(words):
-            raise InputError(f"{where}: a second frame begins; give one geometry")
+        elif frame.rows and _count_in(text):
+            raise InputError(
+                f"{where}: a second frame begins; choose one with --frame, such as 1 or last"
+            )
         elif (statements := _free_statements(frame, line, text, declared)) is not None:
             frame.statements += statements
             if (free_text := free_text + 20 + len(text)) > _MOST_COMMENT_TEXT:
@@ -212,16 +271,26 @@ def _free_statements(
     pair = charge_and_multiplicity(re.sub(r"^\* ?xyz", "", text, flags=re.IGNORECASE), line)
     if pair and len(words) <= 4 and (pair[0].certain or len(words) == 2):
         return pair
+    if declared is None and not frame.rows and _is_title(text):
+        return comment_statements(text, line)
     keyed = list(keyed_statements(text, line))
     # QM9 has frequencies, SMILES and InChI after its atoms.
     is_broken_atom = element_of(words[0]) and any(map(parse_number, words[1:]))
     return keyed if keyed or (len(frame.rows) == declared and not is_broken_atom) else None
 
 
-def _named_columns(path: str, frame: _Frame) -> tuple[int | None, int | None]:
-    """Where `Properties` puts the element and x. Charges or moments of atoms add statements."""
+def _is_title(text: str) -> bool:
+    """Anything that might be a broken atom is not."""
+    first, _, rest = text.replace("\t", " ").partition(" ")
+    if element_of(first) and (re.search(r"\d", rest) or (not rest and first.isalpha())):
+        return False
+    return len(re.findall(r"(?<![\w.])\d+(?:[.,]\d+)?", text)) < 3
+
+
+def _named_columns(path: str, frame: _Frame) -> tuple[int | None, int | None, int | None]:
+    """Where `Properties` puts the element, x and the mass. Charges or moments add statements."""
     if frame.properties is None:
-        return None, None
+        return None, None, None
     line, text = frame.properties
     parts, columns, width = text.lower().split(":"), {}, 0
     if len(parts) % 3 == 0 and all(re.fullmatch(r"\d{1,3}", n, re.ASCII) for n in parts[2::3]):
@@ -237,7 +306,7 @@ def _named_columns(path: str, frame: _Frame) -> tuple[int | None, int | None]:
                 f"{path}, line {row.line}: Properties lists {width} columns, not {len(row.words)}"
             )
     frame.statements += _column_totals(frame.rows, columns, line)
-    return label, position
+    return label, position, columns.get("masses", columns.get("mass"))
 
 
 def _column_totals(rows: list[Row], columns: dict[str, int], line: int) -> Iterator[Statement]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.spatial import KDTree
 
 from rcgc.dialects.errors import InputError
 from rcgc.formats.files import LONGEST_NUMBER, parse_number
+from rcgc.formats.masses import are_masses, keyed_mass, mass_of, without_isotope
 
 _SYMBOLS = {symbol.lower(): symbol for symbol in ELEMENTS[1:]} | {"d": "H", "t": "H"}
 _LABEL = re.compile(r"([a-z]{1,2})(?:[-_(]?\d+[a-z'\")]*)?", re.IGNORECASE | re.ASCII)
@@ -23,6 +25,8 @@ _TWO_READINGS = re.compile(r"(C[ADEMNORS]|H[EFGOS]|N[ABDEHO]|O[GS]|P[AB]|S[G])\d
 _LONGEST_LIGHT_BOND = 1.65 / BOHR
 _FARTHEST = 1e9
 _MOST_COLUMNS = 12
+# Charges or moments of atoms are at most this, and add up to a whole number this closely.
+_LARGEST_CHARGE, _ROUNDED_TOTAL = 8, 0.03
 
 
 class Atom(NamedTuple):
@@ -51,13 +55,19 @@ def words_of(text: str) -> list[str]:
 
 def is_numbered(words: Sequence[str]) -> bool:
     """Whether a row number comes before the element, as in Tinker's files."""
-    return len(words) > 4 and words[0].isdigit() and words[1][:1].isalpha()
+    return len(words) > 4 and words[0].isdigit() and without_isotope(words[1])[0][:1].isalpha()
+
+
+def counts_rows(values: Sequence[float]) -> bool:
+    return values[0] in (0, 1) and all(v == values[0] + n for n, v in enumerate(values))
 
 
 def looks_like_atom(words: Sequence[str]) -> bool:
     words = words[is_numbered(words) :]
     numbers = sum(parse_number(word) is not None for word in words[1:4])
-    return numbers == 3 and bool(element_of(words[0]) or _ATOM_NAME.fullmatch(words[0]))
+    if numbers < 3:
+        return False
+    return bool(element_of(without_isotope(words[0])[0]) or _ATOM_NAME.fullmatch(words[0]))
 
 
 class AtomTable:
@@ -65,6 +75,10 @@ class AtomTable:
 
     def __init__(self, path: str, rows: Sequence[Row], to_bohr: float, notes: list[str]) -> None:
         self._path, self._rows, self._to_bohr, self._notes = path, rows, to_bohr, notes
+        self.masses: dict[int, float] = {}
+        """By the atom's place, where the file gives one."""
+        self.totals: dict[int, int] = {}
+        """By column, counted from 1: the sums of those that could be charges or moments."""
 
     def _error(self, row: Row, problem: str) -> InputError:
         return InputError(f"{self._path}, line {row.line}: {problem}")
@@ -73,8 +87,9 @@ class AtomTable:
         self, label_column: int | None, x_column: int | None, labels: str | None
     ) -> list[Atom]:
         """Columns count from 0. Those that are None are found from the rows."""
+        are_named = label_column is not None
         if label_column is None:
-            label_column = int(all(is_numbered(row.words) for row in self._rows))
+            label_column = self._find_label(x_column, labels)
         last = max(label_column, (label_column + 1 if x_column is None else x_column) + 2)
         for row in self._rows:
             if len(row.words) <= last:
@@ -82,10 +97,12 @@ class AtomTable:
                 raise self._error(row, f"expected an element and three coordinates, not {text!r}")
             if any(word.lower() in ("bq", "gh", "ghost") for word in row.words[last + 1 :]):
                 raise self._error(row, "ghost atoms need the Python interface")
-        symbols = [self._symbol(row, label_column, labels) for row in self._rows]
+        symbols = [self._symbol(n, label_column, labels) for n in range(len(self._rows))]
         if x_column is None:
             x_column = self._find_x(label_column + 1, symbols)
         positions = self._positions(x_column)
+        if not are_named:
+            self._read_other_columns(label_column, x_column, symbols)
         if labels is None:
             self._check_labels(label_column, positions)
         return [
@@ -93,8 +110,66 @@ class AtomTable:
             for symbol, position, row in zip(symbols, positions.tolist(), self._rows, strict=True)
         ]
 
-    def _symbol(self, row: Row, column: int, labels: str | None) -> str:
+    def _find_label(self, x_column: int | None, labels: str | None) -> int:
+        """The second column, if the first holds row numbers."""
+        rows = [row.words for row in self._rows]
+        if all(map(is_numbered, rows)):
+            return 1
+        if labels == "element" or not all(_is_whole(words[0]) for words in rows):
+            return 0
+        first = [int(words[0]) for words in rows]
+        doubt = self._error(
+            self._rows[0],
+            "column 1 may hold row numbers; give --labels element if these are atomic numbers",
+        )
+        if not all(len(w) > 4 and _is_whole(w[1]) and element_of(w[1]) for w in rows):
+            if len(rows) > 2 and counts_rows(first):
+                raise doubt
+            return 0
+        second = [int(words[1]) for words in rows]
+        if first == second or x_column == 1:
+            return 0
+        if len(rows) > 1 and counts_rows(first):
+            self._notes.append("Column 1 holds row numbers, and column 2 atomic numbers")
+            return 1
+        if not counts_rows(second) and all(a < b for a, b in pairwise(first)):
+            raise doubt
+        return 0
+
+    def _read_other_columns(self, label_column: int, x_column: int, symbols: list[str]) -> None:
+        for place, (row, symbol) in enumerate(zip(self._rows, symbols, strict=True)):
+            if written := keyed_mass(row.words[x_column + 3 :]):
+                self.set_mass(place, symbol, written)
+        width = min(_MOST_COLUMNS, *(len(row.words) for row in self._rows))
+        for column in (*range(label_column + 1, x_column), *range(x_column + 3, width)):
+            words = [row.words[column] for row in self._rows]
+            values = [value for word in words if (value := parse_number(word)) is not None]
+            if len(values) < len(words) or values == [ELEMENTS.index(each) for each in symbols]:
+                continue
+            if are_masses(symbols, values):
+                self._notes.append(f"Column {column + 1} holds masses")
+                for place, (word, value) in enumerate(zip(words, values, strict=True)):
+                    self.set_mass(place, symbols[place], word if word.isdigit() else repr(value))
+                continue
+            # Tinker's rows go on with types and bonds.
+            is_tinker = label_column == 1 and column > x_column and all(map(_is_whole, words))
+            if not is_tinker and (total := _total_of_charges(values)):
+                self.totals[column + 1] = total
+
+    def set_mass(self, place: int, symbol: str, written: str) -> None:
+        if (mass := mass_of(symbol, written)) is None:
+            raise self._error(self._rows[place], f"{symbol} has no isotope of mass {written}")
+        self.masses[place] = mass
+
+    def _symbol(self, place: int, column: int, labels: str | None) -> str:
+        row = self._rows[place]
         word = row.words[column]
+        label, written = without_isotope(word)
+        # `2H` is deuterium, or a protein's second hydrogen.
+        is_name = _ATOM_NAME.fullmatch(word) and labels != "element"
+        if written and not is_name and (element := element_of(label)):
+            self.set_mass(place, element, written)
+            return element
         symbol, name = element_of(word), _ATOM_NAME.fullmatch(word)
         if name and labels == "pdb" and (symbol is None or _TWO_READINGS.fullmatch(word)):
             return name[1]
@@ -102,6 +177,8 @@ class AtomTable:
             return name[1]
         if symbol is None:
             hint = "; --labels pdb reads atom names by their first letter" if name else ""
+            if name and written:
+                hint += ", and --labels element as isotopes"
             raise self._error(row, f"{word[:20]!r} is not an element{hint}")
         return symbol
 
@@ -151,6 +228,10 @@ class AtomTable:
         if width > 3 and leading == charges:
             self._notes.append(f"Column {first + 1} holds nuclear charges")
             return first + 1
+        if width > 3 and are_masses(symbols, leading):
+            return first + 1
+        if width > 3 and are_masses(symbols, [run[3] for run in runs]):
+            return first
         if all(row.words[first].lstrip("+-").isdigit() for row, _ in longer):
             after = (word for row, _ in longer for word in row.words[first + 1 : first + 4])
             if width != 4 or not all("." in word for word in after):
@@ -164,6 +245,20 @@ class AtomTable:
                 raise ambiguous
         self._notes.append(f"Columns after column {first + 3} are not used")
         return first
+
+
+def _is_whole(word: str) -> bool:
+    return len(word) < 10 and word.isascii() and word.isdigit()
+
+
+def _total_of_charges(values: list[float]) -> int:
+    """0 unless they could be the charges or moments of atoms."""
+    total = round(sum(values))
+    are_flags = len(values) > 2 and len(set(values)) == 1 and values[0].is_integer()
+    if are_flags or (len(values) > 2 and counts_rows(values)) or values == [1, 2]:
+        return 0
+    is_small = max(map(abs, values)) <= _LARGEST_CHARGE
+    return total if is_small and abs(sum(values) - total) < _ROUNDED_TOTAL else 0
 
 
 def _leading_numbers(words: Sequence[str]) -> list[float]:

@@ -25,16 +25,28 @@ _MULTIPLICITY = r"(?:spin|total|molecular)?[_ -]?multiplicity|(?:spin_?)?multi?|
 _UNPAIRED = r"uhf|n?_?unpaired(?:[_ ]electrons)?|nopen|2s"
 _KEY = re.compile(
     rf"(?<![\w+.-])(?:(?P<charge>{_CHARGE})|(?P<multiplicity>{_MULTIPLICITY})"
-    rf"|(?P<unpaired>{_UNPAIRED})|(?P<spin>(?:total_)?spin|magmom)"
+    rf"|(?P<unpaired>{_UNPAIRED})|(?P<spin>(?:total_)?spin|magmom)|(?P<total_spin>s)"
     r"|(?P<unit>(?:length_|coord_|coordinate_)?units?))"
     r"[\"']?(?P<sign> ?[=:] ?| )[\"']?(?P<value>[^ ,;|\"'})\]]+)"
 )
+# Keys that no convention settles. Any value but the usual one needs a flag.
+_ASSIGNMENT = re.compile(
+    r"(?<![\w.<^*-])([a-z<][\w<>^*.-]{0,40})[\"']? ?[=:] ?[\"']?([^ ,;|\"'})\]]+)"
+)
+_SUSPECT_KEYS = {
+    "charge": r".*(charg|chrg|chg|crg).*|c|z|ch|q_?(tot|net|mol)\w*|\w+_q|ion",
+    "electrons": r"n(um)?_?(of_)?el(e|ec|ect|ectrons?)?|electrons",
+    "multiplicity": r"m|mul|(.*[_.-])?(i|s|spin)?mult(i|ip|ipl|iplicity)?([_.-].*)?",
+    "spin": r".*(spin|unpair|magmom|magneti).*|2?(ms|m_s|sz|s_z)2?|<?s(\^|\*\*)?2>?"
+    r"|nupdown|s_?tot\w*|n_?(alpha|beta|up|down)",
+}
 _UNITS = {
     "bohr": r"bohrs?|a\.? ?u\.?|a0|atomic(?: units?)?",
     "angstrom": r"angstro?e?ms?|ångströms?|angs?|å|aa?",
 }
 _OTHER_UNITS = r"nm|pm|nanomet(?:er|re)s?|picomet(?:er|re)s?"
 _STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
+_MOST_UNPAIRED = 14
 _IONS = {"anion": -1, "dianion": -2, "cation": 1, "dication": 2}
 _TWO_INTEGERS = re.compile(r"([+-]?\d{1,3})(?:\.0*)?(?: ?[,;] ?| )([+-]?\d{1,3})(?:\.0*)?( .*)?")
 
@@ -72,18 +84,51 @@ def charge_and_multiplicity(text: str, line: int) -> list[Statement]:
     ]
 
 
+def _doubled(word: str) -> int | None:
+    """2S, from a spin such as `1`, `0.5` or `3/2`."""
+    if half := re.fullmatch(r"(\d{1,2})/2", word):
+        return int(half[1])
+    value = parse_number(word)
+    return int(2 * value) if value is not None and value >= 0 and (2 * value).is_integer() else None
+
+
+def _suspected(key: str, word: str, line: int, quoted: str) -> Iterator[Statement]:
+    kind = next((kind for kind, keys in _SUSPECT_KEYS.items() if re.fullmatch(keys, key)), None)
+    number = _integer(word)
+    if kind == "charge" and number is not None:
+        yield Statement("charge", number, line, quoted, certain=False)
+    elif kind == "electrons" and number is not None:
+        yield Statement("charge", None, line, quoted, certain=False)
+    elif kind == "multiplicity" and _unpaired(number) is not None:
+        yield Statement("spin", _unpaired(number), line, quoted, certain=False)
+    elif kind == "spin" and (value := parse_number(word.partition("/")[0])) is not None:
+        yield Statement("spin", 0 if abs(value) < 0.1 else None, line, quoted, certain=False)
+    elif kind == "spin" and re.match(r"high|hs$|intermediate", word):
+        yield Statement("spin", None, line, quoted, certain=False)
+
+
 def keyed_statements(text: str, line: int) -> Iterator[Statement]:
     """From `charge=-1`, `Multiplicity: 3`, `units bohr` and the like."""
-    for match in _KEY.finditer(_tidy(text).lower()):
+    matches = list(_KEY.finditer(text := _tidy(text).lower()))
+    has_spin = any(not match["charge"] and not match["unit"] for match in matches)
+    known = {match.end() for match in matches}
+    for other in _ASSIGNMENT.finditer(text):
+        if other.end() not in known:
+            yield from _suspected(other[1], other[2].rstrip("."), line, other[0])
+    for match in matches:
         word, quoted = match["value"].rstrip("."), match[0]
         number, is_assigned = _integer(word), match["sign"] != " "
         if match["unit"]:
             if unit_named(word) or re.fullmatch(_OTHER_UNITS, word):
                 yield Statement("unit", unit_named(word), line, quoted)
-        elif not is_assigned and (number is None or quoted.startswith("q")):
+        elif not is_assigned and (number is None or re.match(r"[qs] ", quoted)):
             continue
+        elif match["total_spin"]:
+            # Other values are entropies and the like.
+            if (doubled := _doubled(word)) is not None:
+                yield Statement("spin", doubled, line, quoted, certain=doubled <= _MOST_UNPAIRED)
         elif match["charge"]:
-            yield Statement("charge", number, line, quoted, certain=not quoted.startswith("q"))
+            yield Statement("charge", number, line, quoted, certain=has_spin or quoted[0] != "q")
         elif word in _STATES:
             yield Statement("spin", _STATES.index(word), line, quoted)
         elif match["spin"]:

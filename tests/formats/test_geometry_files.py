@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from pyscf import gto
 
 from rcgc.commands.main import main
 from rcgc.formats.xyz import GeometryFlags, read_geometry
@@ -166,3 +167,93 @@ def test_calcium_and_the_alpha_carbon(saved):
 )
 def test_limits(scf, text, flags, cause):
     assert_one_line_error(scf(text, *flags), cause)
+
+
+NH2 = "3//1 7 0 0 0.11/2 1 0 0.8 -0.48/3 1 0 -0.8 -0.48"
+
+
+@pytest.mark.parametrize(
+    ("text", "energy"),
+    [
+        (f"2/q = 0 | S = 1/{O2}", -147.634049),
+        (f"2/CSD_code = ABC | q = -1 | S = 0 | MND = 4/{OH}", -74.057399),
+        (f"hydroxide//-1 1/{OH}", -74.057399),
+        (f"%chk=a.chk/#p hf//An anion//-1 1/{OH}", -74.057399),
+        (NH2, gto.M(atom="N 0 0 .11; H 0 .8 -.48; H 0 -.8 -.48", spin=1, verbose=0).UHF().kernel()),
+    ],
+)
+def test_headers_and_row_numbers(scf, text, energy):
+    assert json.loads(scf(text, "--json").stdout)["energy"] == pytest.approx(energy, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"),
+    [
+        *((f"2/{key}=-1/{OH}", "--charge -1") for key in ("q", "icharg", "system_charge", "c")),
+        (f"2/nelec=10/{OH}", "--charge -1"),
+        *((f"2/{key}/{O2}", "--spin 2") for key in ("M=3", "Ms=1", "<S^2>=2.0", "spin_state=HS")),
+        ("2//O 0.0 0.0 0.0 -1.2/H 0.0 0.0 0.97 0.2", "--charge -1"),
+        ("2//O -1 0.0 0.0 0.0/H 0 0.0 0.0 0.97", "--charge -1"),
+        ("2/charge=0/O 0.0 0.0 0.0 1.0/O 0.0 0.0 1.21 1.0", "--spin 2"),
+        ("1/Properties=species:S:1:pos:R:3:hirshfeld_charge:R:1/Li 0 0 0 1", "--charge 1"),
+        ("3//1 0 0 0/2 0 0 1/3 0 0 2.5", "--labels element"),
+        ("2//4 9 0.0 0.0 0.0/6 9 0.0 0.0 1.1", "--labels element"),
+        ("2//2H 0 0 0/H 0 0 0.74", "--labels element"),
+        (f"2//{OH}/2//{O2}", "--frame last"),
+    ],
+)
+def test_what_might_matter_is_never_dropped(scf, text, flag):
+    assert_one_line_error(scf(text, "--dry-run"), flag.split()[0])
+    assert scf(text, "--dry-run", *flag.split()).returncode == 0
+
+
+@pytest.mark.parametrize("first", ["Xx 0 0 0", "O 0 0", "O;0;0;0", "O 0,0 0,0 0,1", "O"])
+def test_a_broken_first_atom_is_no_title(scf, first):
+    assert_one_line_error(scf(f"{first}/H 0 0 1/H 0 1 0", "--dry-run"), "line 1")
+
+
+def test_frames(saved, scf):
+    frames = [f"2/{note}/O 0 0 0/H 0 0 {z}" for note, z in [("-1 1", 0.9), ("2", 1.0), ("", 1.1)]]
+    for chosen, z in [(1, 0.9), (2, 1.0), (3, 1.1), (-1, 1.1), (-3, 0.9)]:
+        geometry = read_geometry(saved("/".join(frames)), GeometryFlags(frame=chosen))
+        assert (geometry.atoms[1].position[2], geometry.charge) == (z, -1)
+    for chosen in (0, 4, -4):
+        assert_one_line_error(scf("/".join(frames), f"--frame={chosen}"), "3 frame")
+
+
+O_AT, H_AT, OTHER_H_AT = "0 0 0.127", "0 0.758 -0.509", "0 -0.758 -0.509"
+
+
+@pytest.mark.parametrize(
+    ("comment", "oxygen", "hydrogen"),
+    [
+        ("", "O {}", "D {}"),
+        ("", "16O {}", "H(Iso=2) {}"),
+        ("", "O {}", "H@2.0141 {}"),
+        ("", "O {}", "H {} M = 2.0141"),
+        ("", "O {} 15.999", "H {} 2.014"),
+        ("", "O 15.999 {}", "H 2.014 {}"),
+        ("Properties=species:S:1:pos:R:3:masses:R:1", "O {} 15.999", "H {} 2.014"),
+    ],
+)
+def test_masses_reach_the_frequencies(scf, comment, oxygen, hydrogen):
+    rows = oxygen.format(O_AT), hydrogen.format(H_AT), hydrogen.format(OTHER_H_AT)
+    done = scf(f"3/{comment}/" + "/".join(rows), "--frequencies", "--json")
+    assert json.loads(done.stdout)["frequencies"] == pytest.approx([1585, 2990, 3211], abs=1)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [
+        "H 0/S 2 1.0/1 3.0 0.2/2 0.5 0.8/****",
+        "H 0/S 2 1.0/3.0 0.2 0.3/0.5 0.8 0.1/****",
+        "H 0/S 1 1.0/1 0.5 1.0/****",
+        "H S/1 3.0 0.2/2 0.5 0.8",
+        "H S/3.0 0.2 1/0.5 0.8 2",
+        "H S/1 0.5 1.0",
+    ],
+)
+def test_a_basis_row_with_a_column_too_many(scf, basis, tmp_path):
+    (tmp_path / "basis").write_text(basis.replace("/", "\n"))
+    done = scf("H 0 0 0/H 0 0 0.74", "--basis", tmp_path / "basis")
+    assert_one_line_error(done, "line", "column")

@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint regress benchmark
+.PHONY: demo test test-oldest sweep lint regress benchmark
 
 demo: $(VENV)/.run
 	$(BIN)/rcgc scf examples/molecules/aspirin.xyz --basis def2-svp
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
+
+# The adapters again, on the oldest PySCF that pyproject.toml admits.
+test-oldest: $(VENV)/.dev $(VENV)/oldest/pyscf
+	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest -n auto --maxprocesses 8 \
+		tests/adapters tests/grid/test_kohn_sham.py
 
 sweep: $(VENV)/.dev
 	OMP_NUM_THREADS=1 HYPOTHESIS_PROFILE=sweep $(BIN)/pytest -n auto -m ''
@@ -35,3 +40,6 @@ $(VENV)/.dev: $(VENV)/.run
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	$(BIN)/python tools/install_pycuda.py
 	touch $@
+
+$(VENV)/oldest/pyscf: | $(VENV)/.run
+	$(BIN)/pip install --quiet --no-deps --target $(VENV)/oldest pyscf==2.10.0

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sysconfig
 import tempfile
 from importlib.util import find_spec
@@ -43,3 +44,21 @@ def gpu(request):
     import stand_in_driver
 
     return {} if stand_in_driver.has_real_gpu() else request.getfixturevalue("stand_in")
+
+
+def _lacking(item):
+    """The further tools that a test needs and this machine lacks."""
+    needed = {tool for mark in item.iter_markers("needs") for tool in mark.args}
+    # nvcc and `cuda-host` both compile C++.
+    if "cuda" in item.nodeid.lower() or {"stand_in", "gpu"} & set(item.fixturenames):
+        needed.add("g++")
+    if "clang" in item.name:
+        needed.add("clang")
+    return sorted(tool for tool in needed if not shutil.which(tool))
+
+
+def pytest_runtest_setup(item):
+    if lacking := _lacking(item):
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must install {', '.join(lacking)}")
+        pytest.skip(f"needs {', '.join(lacking)}")

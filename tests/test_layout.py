@@ -81,7 +81,7 @@ def test_only_a_cold_run_loads_xdsl(empty_cache):
     assert [loads("xdsl", script), loads("xdsl", script)] == [True, False]
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.needs("git"))])
 def test_installed_commands(route, tmp_path):
     source = tmp_path / "source"
     # Without the links in rcgc/, as on a file system that has none.

@@ -7,6 +7,7 @@ run time. The headers come from NVIDIA's wheels, which `rcgc[dev]` installs.
 from __future__ import annotations
 
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -17,6 +18,10 @@ from pathlib import Path
 
 def main() -> None:
     if find_spec("pycuda") or sys.platform != "linux":
+        return
+    headers = Path(sysconfig.get_path("include")) / "Python.h"
+    if not shutil.which("g++") or not headers.exists():
+        print("pycuda needs g++ and Python's headers; the tests that use it will be skipped")
         return
     toolkit = Path(sysconfig.get_path("purelib")) / "nvidia" / "cu13"
     with tempfile.TemporaryDirectory() as home:

@@ -1,7 +1,6 @@
 """Vector code for CPUs other than this one."""
 
 import platform
-import shutil
 
 import numpy as np
 import pytest
@@ -32,8 +31,7 @@ def c_array(name, values):
     return f"static const double {name}[] = {{{', '.join(v.hex() for v in np.ravel(values))}}};"
 
 
-@pytest.mark.skipif(not shutil.which("qemu-aarch64"), reason="needs qemu-user")
-@pytest.mark.skipif(not shutil.which("aarch64-linux-gnu-gcc"), reason="needs a cross-compiler")
+@pytest.mark.needs("qemu-aarch64", "aarch64-linux-gnu-gcc")
 def test_neon_under_emulation(tmp_path):
     mol = four_shells((2, 1, 1, 0))
     basis, table = read_basis(mol, True), boys_table(4)

@@ -100,7 +100,7 @@ def test_the_key_covers_cpu_toolchain_pipeline_and_sources(empty_cache, monkeypa
         return CpuBackend(pipeline, True)._store._cache("any").folder
 
     folders = [folder(), folder("paper")]
-    for name, value in [("RCGC_ISA", "portable"), ("CC", "clang")]:
+    for name, value in [("RCGC_ISA", "portable"), ("CC", "gcc -DLANES=2")]:
         monkeypatch.setenv(name, value)
         folders.append(folder())
     monkeypatch.setattr(cache, "compiler_identity", lambda: "edited")

@@ -33,6 +33,8 @@ while sys.stdin.buffer.peek(1):
 
 def install_release(folder: Path, commit: str) -> None:
     """With `folder` on PYTHONPATH, `import rcgc` then gives the release."""
+    if not shutil.which("git"):
+        raise rcgc.Error("a release is taken from git, which is not installed")
     done = subprocess.run(
         ["git", "archive", commit, "rcgc", *_LAYERS], cwd=_ROOT, capture_output=True
     )

@@ -10,6 +10,9 @@ import numpy as np
 
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
 
+WIDEST_VECTOR = 16
+"""Lanes: FP32 on AVX-512."""
+
 PAIR = np.dtype(
     [
         ("separation", "f8", 3),

@@ -7,6 +7,7 @@ from rcgc import moved
 from rcgc.dialects.errors import Error
 
 if TYPE_CHECKING:
+    from rcgc.adapters.explain import explain
     from rcgc.adapters.mean_field import accelerate
     from rcgc.compiler import compile_quartet
     from rcgc.engine.integrals import eri
@@ -22,6 +23,7 @@ __all__ = [
     "ao2mo",
     "compile_quartet",
     "eri",
+    "explain",
     "load_pass_plugin",
     "scheduler",
 ]
@@ -35,6 +37,7 @@ _HOMES = {
     "ao2mo": "rcgc.engine.transformation",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
+    "explain": "rcgc.adapters.explain",
     "load_pass_plugin": "rcgc.passes.manager.plugins",
     "scheduler": "rcgc.passes.manager.schedulers",
 }

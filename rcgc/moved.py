@@ -13,6 +13,7 @@ from typing import Any
 _HOMES = {
     "adapters.basis_sets": "formats.basis_sets",
     "adapters.frequencies": "commands.frequencies",
+    "adapters.grid_forces": "adapters.gradients",
     "adapters.methods": "commands.methods",
     "adapters.molecule": "formats.molecule",
     "backends.cache": "backends.kernels.cache",

@@ -9,7 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from pyscf import gto, scf
+from pyscf import ao2mo, gto, scf
 
 import rcgc
 
@@ -96,7 +96,8 @@ def call(main, capsys, *arguments):
 
 def run_script(script, variables=None, launcher=(), timeout=900):
     """Run Python in a new process, which can import the tests' helpers, and expect success."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (variables or {})
+    path = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path)} | (variables or {})
     prelude = "import os, numpy as np, pytest, rcgc\nfrom pyscf import scf\nfrom support import *\n"
     command = [*launcher, sys.executable, "-c", prelude + textwrap.dedent(script)]
     done = run(*command, env=environment, timeout=timeout)
@@ -114,17 +115,13 @@ def check_jk(mol, dm=None, **options):
 @contextlib.contextmanager
 def only_our_integrals():
     """Any four-centre integral that PySCF computes is then a failure."""
-    getints = gto.moleintor.getints
-
-    def guarded(name, *arguments, **options):
-        assert not name.startswith("int2e"), "PySCF computed two-electron integrals"
-        return getints(name, *arguments, **options)
-
-    refuse = mock.Mock(side_effect=AssertionError("PySCF built J or K"))
+    refuse = mock.Mock(side_effect=AssertionError("PySCF computed two-electron integrals"))
+    # Its C drivers are switched off. With a Python function patched, we would step aside.
+    drivers = ("CVHFnr_direct_drv", "CVHFnr_direct_ex_drv", "CVHFnrs8_incore_drv")
     with (
-        mock.patch.object(gto.moleintor, "getints", guarded),
-        mock.patch.multiple(scf._vhf, direct=refuse, incore=refuse, direct_mapdm=refuse),
-        mock.patch.object(scf.hf.SCF, "init_direct_scf", refuse),
+        mock.patch.multiple(scf._vhf.libcvhf, **dict.fromkeys(drivers, refuse)),
+        mock.patch.multiple(gto.moleintor.libcgto, GTOnr2e_fill_drv=refuse),
+        mock.patch.multiple(ao2mo._ao2mo.libao2mo, AO2MOnr_e1fill_drv=refuse),
     ):
         yield
 

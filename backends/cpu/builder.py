@@ -68,7 +68,7 @@ class CpuBuilder(Jobs):
                 own, request, classes, exchange=sums.exchange, packed_coulomb=sums.packed_coulomb
             )
             if store is not None:
-                tables = store.tables(request.omega, own.is_single, len(own.batches) * count)
+                tables = store.tables(own.is_single, len(own.batches) * count)
                 job.store, job.digests, job.tables = (
                     addressof(store.head),
                     address_of(digests),

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.adapters.mixins import holding
+from rcgc.adapters import incore
+from rcgc.adapters.mixins import beneath, holding
+from rcgc.adapters.steps import INCREMENTS
+from rcgc.adapters.stock import first_change
 
 # Screening moves an incremental energy by up to a thousand times the threshold, and by more as
 # conv_tol nears the last digit. Once the density changes this little, the threshold gives way.
@@ -28,7 +31,24 @@ def _threshold_for(conv_tol: float) -> float:
     return _ORDINARY_THRESHOLD * min(ratio, ratio**1.5)
 
 
+def _obstacle(mf: Any, hooked: Any) -> str | None:
+    return first_change(INCREMENTS, hooked, mf=mf)
+
+
+def obstacle(mf: Any) -> str | None:
+    from rcgc.adapters import jk
+
+    return _obstacle(mf, beneath(mf, "get_veff")) or jk.obstacle(mf)
+
+
 def get_veff(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    """With `_eri` out of its sight, PySCF's own `get_veff` builds by increments.
+
+    A user's `get_jk` need not be linear, so it gets the densities that PySCF would give it.
+    """
+    if not mf._rcgc.planner.takes(INCREMENTS.name, _obstacle(mf, plain)):
+        with incore.deferred(mf):
+            return plain(*given, **named)
     call = inspect.signature(plain).bind(*given, **named)
     dm, last = (np.asarray(call.arguments.get(name)) for name in ("dm", "dm_last"))
     is_increment = dm.ndim > 1 and last.shape == dm.shape
@@ -38,14 +58,15 @@ def get_veff(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> A
         mf._rcgc_increments = 0
         for name in ("dm_last", "vhf_last"):
             call.arguments.pop(name, None)
-    with holding(tightened, _threshold_for(mf.conv_tol) if is_close else np.inf):
+    threshold = _threshold_for(mf.conv_tol) if is_close else np.inf
+    with holding(tightened, threshold), incore.hidden(mf):
         return plain(*call.args, **call.kwargs)
 
 
 def energy_elec(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """PySCF adds a trace term by term, which costs some 1e-12 hartree. Pairwise sums do not."""
     result = plain(*given, **named)
-    if mf.conv_tol >= _ORDINARY_CONV_TOL:
+    if mf.conv_tol >= _ORDINARY_CONV_TOL or _obstacle(mf, plain):
         return result
     arguments = inspect.signature(plain).bind(*given, **named).arguments
     dm, energy = np.asarray(arguments.get("dm")), result[0]

@@ -3,49 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextvars import ContextVar
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from pyscf import lib, scf
 
-from rcgc.adapters.incore import incore_of
-from rcgc.adapters.mixins import accelerated_base, arguments_of, holding
+from rcgc.adapters import incore
+from rcgc.adapters.mixins import accelerated_base, arguments_of, with_globals
+from rcgc.adapters.steps import CASCI, CASSCF, MP2, Step
+from rcgc.adapters.stock import first_change, split_path
 from rcgc.engine.builds.coulomb_exchange import build_jk
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.transformation import transformed
 
-_casscf: ContextVar[Any] = ContextVar("casscf", default=None)
 _DENSITIES_AT_ONCE = 8
 _DIRECT_FROM = 150
 
 
-def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
-    if (mf := accelerated_base(method)) is None or np.iscomplexobj(orbitals):
-        return None
+def _obstacle(step: Step, hooked: Any, mf: Any, mol: Any) -> str | None:
+    return first_change(step, hooked, mol=mol) or mf._rcgc.obstacle(mol)
+
+
+def _explained(step: Step, mf: Any) -> str | None:
+    owner, name = split_path(next(iter(step.hooks)), import_module)
+    return _obstacle(step, getattr(owner, name, None), mf, mf.mol)
+
+
+mp2_obstacle = partial(_explained, MP2)
+casci_obstacle = partial(_explained, CASCI)
+casscf_obstacle = partial(_explained, CASSCF)
+
+
+def _is_ours(step: Step, hooked: Any, method: Any) -> bool:
+    if (mf := accelerated_base(method)) is None:
+        return False
+    # These steps size themselves by the free memory.
     mf._rcgc.release_store()
+    return bool(mf._rcgc.planner.takes(step.name, _obstacle(step, hooked, mf, method.mol)))
+
+
+def _prepared(method: Any, orbitals: np.ndarray) -> PreparedMolecule | None:
+    if np.iscomplexobj(orbitals):
+        return None
+    mf = accelerated_base(method)
     prepared: PreparedMolecule | None = mf._rcgc.on_cpu(method.mol, mf.direct_scf_tol)
     return prepared
 
 
-def mp2_route(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+def _calling_ours(function: Any, name: str, ours: Callable[..., Any]) -> Callable[..., Any]:
+    """A copy of the function, in which `name` stands for ours. That gets the original first."""
+    names = function.__globals__
+    return with_globals(function, names | {name: partial(ours, names[name])})
+
+
+def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """For one transformation, making `_eri` first is the slower way, except in a small basis."""
-    call = arguments_of(plain, *given, **named)
-    mp, mf = call.mp, accelerated_base(call.mp)
+    mp = given[0] if given else named.get("mp")
+    if mp is None or not _is_ours(MP2, plain, mp):
+        return plain(*given, **named)
+    call, mf = arguments_of(plain, *given, **named), mp._scf
+    make = _calling_ours(plain, "_ao2mo_ovov", _ovov)
+    owed = incore.incore_of(mf)
     is_usual = isinstance(mf, scf.hf.RHF) and not hasattr(mf, "with_df") and call.ao2mofn is None
-    if not is_usual or mp.mol.nao < _DIRECT_FROM or mp.mol.incore_anyway:
-        return plain(*given, **named)
-    incore = incore_of(mf)
-    if not incore.is_owed or incore.array is not None or np.iscomplexobj(mp.mo_coeff):
-        return plain(*given, **named)
-    with lib.temporary_env(incore, is_owed=False):
-        eris = plain(*given, **named)
+    is_large = mp.mol.nao >= _DIRECT_FROM and not mp.mol.incore_anyway
+    is_unmade = owed is not None and owed.made is None and owed.is_of(mp.mol)
+    if not (is_usual and is_large and is_unmade) or np.iscomplexobj(mp.mo_coeff):
+        return make(*given, **named)
+    with incore.hidden(mf):
+        eris = make(*given, **named)
     # PySCF would have had them in memory.
     eris.ovov = np.asarray(eris.ovov)
     return eris
 
 
-def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+def _ovov(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     call = arguments_of(plain, *given, **named)
     if not (prepared := _prepared(call.mp, call.orbo)):
         return plain(*given, **named)
@@ -55,27 +88,28 @@ def mp2_integrals(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     )
 
 
-def active_integrals(plain: Callable[..., Any], casci: Any, mo_coeff: Any = None) -> Any:
-    orbitals = casci.mo_coeff if mo_coeff is None else mo_coeff
-    is_direct = accelerated_base(casci) is not None and casci._scf._eri is None
-    if not is_direct or not (prepared := _prepared(casci, orbitals)):
-        return plain(casci, mo_coeff)
-    if mo_coeff is None or orbitals.shape[1] != casci.ncas:
+def active_integrals(plain: Callable[..., Any], casci: Any, *given: Any, **named: Any) -> Any:
+    if not _is_ours(CASCI, plain, casci) or casci._scf._eri is not None:
+        return plain(casci, *given, **named)
+    chosen = arguments_of(plain, casci, *given, **named).mo_coeff
+    orbitals = casci.mo_coeff if chosen is None else chosen
+    if not (prepared := _prepared(casci, orbitals)):
+        return plain(casci, *given, **named)
+    if chosen is None or orbitals.shape[1] != casci.ncas:
         orbitals = orbitals[:, casci.ncore :][:, : casci.ncas]
     return transformed(prepared, casci.mol, [orbitals] * 4, casci.max_memory)
 
 
-def casscf_integrals(
-    plain: Callable[..., Any], eris: Any, casscf: Any, *given: Any, **named: Any
-) -> Any:
-    """`casscf_blocks` is given only the molecule."""
-    with holding(_casscf, casscf):
-        return plain(eris, casscf, *given, **named)
+def casscf_integrals(plain: Callable[..., Any], eris: Any, *given: Any, **named: Any) -> Any:
+    casscf = given[0] if given else named.get("casscf")
+    if _is_ours(CASSCF, plain, casscf):
+        plain = _calling_ours(plain, "trans_e1_outcore", partial(_casscf_blocks, casscf))
+    return plain(eris, *given, **named)
 
 
-def casscf_blocks(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+def _casscf_blocks(casscf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """Writes (pp|aa) and (pa|pa), and returns (pp|cc) and (pc|pc) for the preconditioner."""
-    call, casscf = arguments_of(plain, *given, **named), _casscf.get()
+    call = arguments_of(plain, *given, **named)
     if not (prepared := _prepared(casscf, mo := call.mo)):
         return plain(*given, **named)
     active = mo[:, call.ncore :][:, : call.ncas]
@@ -83,7 +117,7 @@ def casscf_blocks(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
         block = transformed(prepared, call.mol, sets, casscf.max_memory, compact=False)
         call.erifile[name] = block.reshape([each.shape[1] for each in sets])
     diagonals = np.zeros((2, mo.shape[1], call.ncore))
-    for start, stop in lib.prange(0, call.ncore * (call.level == 1), _DENSITIES_AT_ONCE):
+    for start, stop in lib.prange(0, call.ncore if call.level == 1 else 0, _DENSITIES_AT_ONCE):
         densities = np.einsum("pc,qc->cpq", mo[:, start:stop], mo[:, start:stop])
         matrices = np.array(build_jk(prepared, call.mol, densities, 1, True, True, None))
         diagonals[..., start:stop] = np.einsum("xcpi,pi->xic", matrices @ mo, mo)

@@ -2,68 +2,110 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
-from contextvars import ContextVar
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rcgc.adapters.derivative_matrices import derivatives_for
-from rcgc.adapters.gradients import two_electron_terms
-from rcgc.adapters.mixins import arguments_of, holding
-from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES
+from rcgc.adapters.derivative_matrices import derivatives_for, kernels_obstacle
+from rcgc.adapters.gradients import method_of, two_electron_terms
+from rcgc.adapters.mixins import accelerated_base, arguments_of, beneath, with_globals
+from rcgc.adapters.steps import HESSIAN
+from rcgc.adapters.stock import first_change
+from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives, Use
 from rcgc.engine.builds.forces import energy_densities
 
-_is_ours = ContextVar("is_ours", default=False)
+_MODULES = [f"pyscf.hessian.{name}" for name in ("rhf", "uhf", "rks", "uks")]
 
 
-def contractions(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    if not _is_ours.get():
-        return plain(*given, **named)
-    call = arguments_of(plain, *given, **named)
-    ends = call.mol.ao_loc_nr()[list(call.shls_slice or (0, call.mol.nbas) * 4)]
+def _zeros(
+    mol: Any,
+    intor: str,
+    comp: int,
+    aosym: str,
+    script_dms: list[Any],
+    shls_slice: Any = None,
+    **_: Any,
+) -> list[np.ndarray]:
+    ends = mol.ao_loc_nr()[list(shls_slice or (0, mol.nbas) * 4)]
     sizes = dict(zip("ijkl", ends[1::2] - ends[::2], strict=True))
-    return [np.zeros((call.comp, *(sizes[i] for i in text[-2:]))) for text in call.script_dms[::2]]
+    return [np.zeros((comp, *(sizes[index] for index in text[-2:]))) for text in script_dms[::2]]
 
 
-def screening(plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    return None if _is_ours.get() else plain(*given, **named)
+def _without_integrals(function: Any) -> Callable[..., Any]:
+    """The function in private copies of PySCF's modules, so that no other code meets the zeros."""
+    originals = [sys.modules[name] for name in _MODULES if name in sys.modules]
+    copies = {module: SimpleNamespace(**vars(module)) for module in originals}
+    for copy in copies.values():
+        names = vars(copy)
+        names.update(
+            {n: copies[v] for n, v in names.items() if type(v) is ModuleType and v in copies}
+        )
+        names.update(_get_jk=_zeros, _make_vhfopt=lambda *_: None)
+        if "_partial_hess_ejk" in names:
+            names["_partial_hess_ejk"] = with_globals(names["_partial_hess_ejk"], names)
+    return with_globals(function, vars(copies[sys.modules[function.__globals__["__name__"]]]))
 
 
-def _densities(mf: Any, call: Any) -> np.ndarray:
+def _obstacle(hessian: Any, hooked: Any) -> str | None:
+    mol = hessian.mol
+    return first_change(HESSIAN, hooked, mol=mol) or kernels_obstacle(hessian.base, mol)
+
+
+def obstacle(mf: Any) -> str | None:
+    try:
+        hessian = mf.Hessian()
+    except (NotImplementedError, AttributeError):
+        return "PySCF has no Hessian for this object"
+    reasons = (_obstacle(hessian, beneath(hessian, n)) for n in ("partial_hess_elec", "make_h1"))
+    return next(filter(None, reasons), None)
+
+
+def _derivatives(hessian: Any, hooked: Any, *uses: Use) -> Derivatives | None:
+    mf = getattr(hessian, "base", None)
+    if mf is None or accelerated_base(mf) is not mf:
+        return None
+    if not mf._rcgc.planner.takes(HESSIAN.name, _obstacle(hessian, hooked)):
+        return None
+    return derivatives_for(mf, hessian.mol, *uses)
+
+
+def _densities(mf: Any, call: Any, spins: int) -> np.ndarray:
     """As PySCF's Hessians make them: the total density, or one for each spin."""
-    orbitals = np.asarray(mf.mo_coeff if call.mo_coeff is None else call.mo_coeff)
-    occupied = np.asarray(mf.mo_occ if call.mo_occ is None else call.mo_occ) > 0
-    weighted = orbitals * occupied[..., None, :] * (2 if orbitals.ndim == 2 else 1)
-    return (weighted @ orbitals.swapaxes(-1, -2)).reshape(-1, *[orbitals.shape[-2]] * 2)
+    orbitals = mf.mo_coeff if call.mo_coeff is None else call.mo_coeff
+    occupations = mf.mo_occ if call.mo_occ is None else call.mo_occ
+    if spins == 1:
+        orbitals, occupations = [orbitals], [occupations]
+    occupied = (own[:, np.asarray(n) > 0] for own, n in zip(orbitals, occupations, strict=True))
+    return np.array([2 / spins * own @ own.T for own in occupied])
 
 
 def partial_hess_elec(plain: Callable[..., Any], hessian: Any, *given: Any, **named: Any) -> Any:
     # `make_h1` follows, so its kernels are compiled along with these.
-    if not (derivatives := derivatives_for(hessian, hessian.mol, FOR_HESSIAN, FOR_MATRICES)):
+    if not (derivatives := _derivatives(hessian, plain, FOR_HESSIAN, FOR_MATRICES)):
         return plain(hessian, *given, **named)
-    with holding(_is_ours, True):
-        result = plain(hessian, *given, **named)
-    call = arguments_of(plain, hessian, *given, **named)
-    spins = _densities(hessian.base, call)
+    result = _without_integrals(plain)(hessian, *given, **named)
+    call, (spins, is_kohn_sham) = arguments_of(plain, hessian, *given, **named), method_of(plain)
+    densities = _densities(hessian.base, call, spins)
     atoms = list(range(hessian.mol.natm) if call.atmlst is None else call.atmlst)
-    for term in two_electron_terms(hessian.base, hessian.mol, len(spins)):
-        result += derivatives.hessian(spins, *term)[np.ix_(atoms, atoms)]
+    for term in two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham):
+        result += derivatives.hessian(densities, *term)[np.ix_(atoms, atoms)]
     return result
 
 
 def make_h1(plain: Callable[..., Any], hessian: Any, *given: Any, **named: Any) -> Any:
-    call = arguments_of(plain, hessian, *given, **named)
-    # Given a checkpoint, older releases of PySCF write the matrices there.
-    if call.chkfile or not (derivatives := derivatives_for(hessian, hessian.mol, FOR_MATRICES)):
+    if not (derivatives := _derivatives(hessian, plain, FOR_MATRICES)):
         return plain(hessian, *given, **named)
-    with holding(_is_ours, True):
-        result = plain(hessian, *given, **named)
-    spins = _densities(hessian.base, call)
-    for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, len(spins)):
-        coulomb, exchange = derivatives.by_atom(*energy_densities(spins, with_j, scale), omega)
-        for spin, matrices in enumerate(result if len(spins) == 2 else [result]):
+    result = _without_integrals(plain)(hessian, *given, **named)
+    call, (spins, is_kohn_sham) = arguments_of(plain, hessian, *given, **named), method_of(plain)
+    densities = _densities(hessian.base, call, spins)
+    for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham):
+        coulomb, exchange = derivatives.by_atom(*energy_densities(densities, with_j, scale), omega)
+        for spin, matrices in enumerate(result if spins == 2 else [result]):
             for atom in set(range(hessian.mol.natm) if call.atmlst is None else call.atmlst):
                 matrices[atom] += coulomb[atom].sum(axis=1)
-                matrices[atom] -= scale * exchange[atom, :, spin] if scale else 0
+                if scale:
+                    matrices[atom] -= scale * exchange[atom, :, spin]
     return result

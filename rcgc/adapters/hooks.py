@@ -1,62 +1,64 @@
-"""Where PySCF's later steps call its own integrals without asking the mean-field object.
+"""Bringing PySCF's calls to the adapter, as the table of steps lists them.
 
-Each of these functions is wrapped when its module is imported. Unless the step began from an
-accelerated object, the wrapper only calls it.
+Methods of the mean-field object and of its integrator are taken by a mixin. PySCF makes its
+gradients, Hessians and correlated steps from their classes, without asking the mean-field object,
+so those functions are wrapped when their modules are imported. Unless a step began from an
+accelerated object, a wrapper only passes the call on.
 """
 
 from __future__ import annotations
 
-from functools import cache, partial, wraps
+import sys
+from collections.abc import Callable
+from functools import cache, partial
 from importlib import import_module
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from wrapt import register_post_import_hook
 
-_HESSIAN = {
-    "Hessian.partial_hess_elec": "hessians.partial_hess_elec",
-    "Hessian.make_h1": "hessians.make_h1",
-    "_get_jk": "hessians.contractions",
-    "_make_vhfopt": "hessians.screening",
-}
-_FORCES = {"Gradients.grad_elec": "grid_forces.grad_elec"}
-_HOOKS = {
-    "pyscf.grad.rhf": _FORCES
-    | {f"GradientsBase.get_{name}": "derivative_matrices.get_jk" for name in ("jk", "j", "k")},
-    **{f"pyscf.grad.{name}": _FORCES for name in ("uhf", "rohf", "roks")},
-    **{f"pyscf.grad.{name}": {"get_vxc": "grid_forces.get_vxc"} for name in ("rks", "uks")},
-    **{f"pyscf.hessian.{name}": _HESSIAN for name in ("rhf", "uhf", "rks", "uks")},
-    "pyscf.mp.mp2": {
-        "_make_eris": "correlated.mp2_route",
-        "_ao2mo_ovov": "correlated.mp2_integrals",
-    },
-    "pyscf.mcscf.casci": {"CASCI.get_h2eff": "correlated.active_integrals"},
-    "pyscf.mcscf.mc_ao2mo": {
-        "_ERIS.__init__": "correlated.casscf_integrals",
-        "trans_e1_outcore": "correlated.casscf_blocks",
-    },
-}
+from rcgc.adapters.mixins import override, without_our_wrapper, wrapper_around
+from rcgc.adapters.steps import ROLES, STEPS
+from rcgc.adapters.stock import parts_of, split_path
+
+_HOOKS = {entry: ours for step in STEPS for entry, ours in step.hooks.items()}
+
+
+@cache
+def adapter_function(path: str) -> Callable[..., Any]:
+    """Loaded on first use, since most scripts need few of the steps."""
+    module, name = path.split(".")
+    return getattr(import_module(f"rcgc.adapters.{module}"), name)
+
+
+def _call(path: str, /, *given: Any, **named: Any) -> Any:
+    return adapter_function(path)(*given, **named)
+
+
+def methods_of(role: str) -> Callable[[type], type]:
+    """A decorator that gives a mixin the hooks of this role."""
+
+    def add_hooks(mixin: type) -> type:
+        for entry, ours in _HOOKS.items():
+            owner, _, name = entry.partition(".")
+            if owner == role:
+                setattr(mixin, name, method := override(partial(_call, ours)))
+                method.__set_name__(mixin, name)
+        return mixin
+
+    return add_hooks
 
 
 @cache
 def install() -> None:
-    for name, hooks in _HOOKS.items():
-        register_post_import_hook(partial(_wrap_all, hooks), name)
+    for entry, ours in _HOOKS.items():
+        if entry.partition(".")[0] not in ROLES:
+            register_post_import_hook(partial(_wrap, entry, ours), parts_of(entry)[0])
 
 
-def _wrap_all(hooks: dict[str, str], module: ModuleType) -> None:
-    for path, ours in hooks.items():
-        inner, _, name = path.rpartition(".")
-        owner = getattr(module, inner, None) if inner else module
-        plain = getattr(owner, name, None)
-        if plain is not None and not hasattr(plain, "_rcgc_hook"):
-            setattr(owner, name, _wrapped(plain, *ours.split(".")))
-
-
-def _wrapped(plain: Any, module: str, name: str) -> Any:
-    @wraps(plain)
-    def wrapper(*given: Any, **named: Any) -> Any:
-        return getattr(import_module(f"rcgc.adapters.{module}"), name)(plain, *given, **named)
-
-    wrapper._rcgc_hook = True  # type: ignore[attr-defined]
-    return wrapper
+def _wrap(entry: str, ours: str, _: ModuleType) -> None:
+    """What a newer PySCF lacks, or someone has replaced by another kind of thing, is left alone."""
+    owner, name = split_path(entry, sys.modules.get)
+    plain = vars(owner).get(name)
+    if type(plain) is FunctionType and without_our_wrapper(plain) is plain:
+        setattr(owner, name, wrapper_around(plain, partial(_call, ours, plain)))

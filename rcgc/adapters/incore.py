@@ -1,115 +1,152 @@
-"""`mf._eri`: the array that plain PySCF would have left behind, made only if it is read."""
+"""`mf._eri`: the array that plain PySCF would have left behind, made only if it is read.
+
+Where PySCF would store the array, we store an `Incore`. So PySCF's own code clears it, shares it
+and hands it on exactly as it would the array.
+"""
 
 from __future__ import annotations
 
-import sys
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from pyscf import lib
+from xxhash import xxh3_128_digest
 
+from rcgc.adapters.mixins import holding
 from rcgc.engine.builds.packed import packed_integrals
 from rcgc.engine.cache import content_of
 
-# These read `_eri` only to choose between in-core and direct J and K, or to pass it on.
-_SCF_MODULES = tuple(f"pyscf.{name}" for name in ("scf.", "dft.", "soscf.", "x2c.x2c", "lib."))
-_SAMPLED_ELEMENTS = 1 << 20
+_ELEMENTS_FOR_A_THREAD = 1 << 22
+# The object whose `_eri` is, for now, read as None; and the one whose array is not made on reading.
+_hidden: ContextVar[Any] = ContextVar("hidden", default=None)
+_deferred: ContextVar[Any] = ContextVar("deferred", default=None)
 
 
 class Incore:
-    """Shallow copies of an object share this, as they would share the array."""
+    """A molecule's packed integrals. It acts as their array if it strays into a plain object."""
 
-    def __init__(self) -> None:
-        self.is_owed = False
-        self.array: np.ndarray | None = None
-        self._made_for: tuple[str, float] | None = None
-        self._sample = 0.0
+    def __init__(self, mf: Any = None, mol: Any = None) -> None:
+        """Pickles of earlier releases make an empty one, which nothing reads."""
+        self.made: np.ndarray | None = None
+        if mf is not None:
+            self._pairs, self._tolerance = mf._rcgc, mf.direct_scf_tol
+            self._mol, self._content = lib.view(mol, type(mol)), content_of(mol)
+            vars(self._mol).update({n: vars(mol)[n].copy() for n in ("_atm", "_bas", "_env")})
 
-    def read(self, mf: Any) -> np.ndarray | None:
-        """Whoever asks is about to need memory, for this array or for want of it."""
-        mf._rcgc.release_store()
-        if not self.is_owed:
-            return None
-        key = content_of(mf.mol), mf.mol.omega
-        if self.array is None or self._made_for != key:
-            self.array = None
-            self.array, self._made_for = _computed(mf), key
-            self._sample = self._sampled()
-        return self.array
+    def is_of(self, mol: Any) -> bool:
+        return self._content == content_of(mol)
 
-    def _sampled(self) -> float:
-        assert self.array is not None
-        return float(self.array[:: 1 + self.array.size // _SAMPLED_ELEMENTS].sum())
+    def read(self) -> np.ndarray:
+        if self.made is None:
+            self._pairs.release_store()
+            prepared = self._pairs.on_cpu(self._mol, self._tolerance)
+            if prepared is None:
+                self.made = self._mol.intor("int2e", aosym="s8")
+            else:
+                self.made = packed_integrals(prepared, self._mol)
+            self._digests = self._digested()
+        assert self.made is not None
+        return self.made
+
+    def _digested(self) -> list[bytes]:
+        assert self.made is not None
+        if self.made.size <= _ELEMENTS_FOR_A_THREAD:
+            return [xxh3_128_digest(self.made.data)]
+        pieces = np.array_split(self.made, self.made.size // _ELEMENTS_FOR_A_THREAD)
+        with ThreadPoolExecutor(self._pairs.settings.thread_count()) as pool:
+            return list(pool.map(lambda piece: xxh3_128_digest(piece.data), pieces))
 
     @property
     def is_edited(self) -> bool:
         """An array that the user has changed in place is a model Hamiltonian."""
-        return self.array is not None and self._sampled() != self._sample
+        return self.made is not None and self._digested() != self._digests
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return np.ndarray
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.read(), dtype, copy=copy)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.read(), name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.read()[index]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.read()[index] = value
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
         return Incore, ()
 
 
-def _computed(mf: Any) -> np.ndarray:
-    if prepared := mf._rcgc.on_cpu(mf.mol, mf.direct_scf_tol):
-        return packed_integrals(prepared, mf.mol)
-    return mf.mol.intor("int2e", aosym="s8")
-
-
-def _is_scf_code(depth: int) -> bool:
-    return str(sys._getframe(depth + 1).f_globals.get("__name__")).startswith(_SCF_MODULES)
-
-
-def incore_of(mf: Any) -> Incore:
-    """A second-order solver leaves J, K and `reset` to the object that it wraps."""
-    found: Incore = vars(vars(mf).get("_scf", mf)).setdefault("_rcgc_incore", Incore())
-    return found
+def incore_of(mf: Any) -> Incore | None:
+    held = vars(mf).get("_eri")
+    return held if type(held) is Incore else None
 
 
 def given_eri(mf: Any) -> Any:
     """What someone other than rcgc has put there. It wins over our kernels."""
-    if vars(mf).get("_eri") is None and incore_of(mf).is_edited:
-        vars(mf)["_eri"] = incore_of(mf).array
-    return vars(mf).get("_eri")
+    ours = incore_of(mf)
+    if ours is not None and _hidden.get() is not mf and ours.is_edited:
+        vars(mf)["_eri"] = ours.made
+    return None if incore_of(mf) is not None else vars(mf).get("_eri")
+
+
+def owe_eri(mf: Any, mol: Any) -> None:
+    """At the point where PySCF would make the array. Unlike PySCF, we follow atoms that move."""
+    ours = incore_of(mf)
+    if ours is None or (mol is mf.mol and not ours.is_of(mol)):
+        fits = mol.incore_anyway or mf._is_mem_enough()
+        vars(mf)["_eri"] = Incore(mf, mol) if fits else None
 
 
 def read_eri(mf: Any) -> Any:
-    given = given_eri(mf)
-    return given if given is not None or _is_scf_code(1) else incore_of(mf).read(mf)
+    ours = incore_of(mf)
+    if ours is None:
+        return vars(mf).get("_eri")
+    if _hidden.get() is mf:
+        return None
+    return ours if _deferred.get() is mf else ours.read()
 
 
 def write_eri(mf: Any, value: Any) -> None:
     vars(mf)["_eri"] = value
-    if not _is_scf_code(1):
-        forget_eri(mf)
 
 
-def forget_eri(mf: Any) -> None:
-    vars(vars(mf).get("_scf", mf))["_rcgc_incore"] = Incore()
+def hidden(mf: Any) -> AbstractContextManager[None]:
+    """For PySCF's stock code, which then takes its direct route. An edited array stays in sight."""
+    given_eri(mf)
+    return holding(_hidden, mf)
+
+
+def in_sight() -> AbstractContextManager[None]:
+    return holding(_hidden, None)
+
+
+def deferred(mf: Any) -> AbstractContextManager[None]:
+    """For code that asks whether there is an array, or passes it on, but may never look into it."""
+    return holding(_deferred, mf)
+
+
+def second_order_kernel(plain: Callable[..., Any], mf: Any, *given: Any, **named: Any) -> Any:
+    """It copies `_eri` from the object that it wraps."""
+    with deferred(getattr(mf, "_scf", None)):
+        return plain(mf, *given, **named)
 
 
 def warn_if_left_over(mf: Any) -> None:
-    """A model Hamiltonian is told from the molecule's own integrals by a sample of them."""
-    eri, mol = given_eri(mf), mf.mol
-    pairs = mol.nao * (mol.nao + 1) // 2
-    if vars(mf).get("_rcgc_checked") == id(eri):
-        return
-    mf._rcgc_checked = id(eri)
-    if not isinstance(eri, np.ndarray) or eri.shape != (pairs * (pairs + 1) // 2,):
-        return
-    starts = mol.ao_loc_nr()
-    for shells in lib.cartesian_prod([np.unique([0, mol.nbas // 2, mol.nbas - 1])] * 4).tolist():
-        i, j, k, l = (int(starts[shell]) for shell in shells)
-        own = mol.intor_by_shell("int2e_cart" if mol.cart else "int2e_sph", shells).flat[0]
-        if abs(eri[_packed(_packed(i, j), _packed(k, l))] - own) > 1e-10:
-            return
-    warnings.warn(
-        "rcgc is not used: an earlier in-core run left its integrals in mf._eri, and PySCF takes "
-        "J and K from those. Call mf.reset() first, or accelerate before the first run",
-        stacklevel=4,
-    )
-
-
-def _packed(one: int, other: int) -> int:
-    return max(one, other) * (max(one, other) + 1) // 2 + min(one, other)
+    if mf.mo_coeff is not None and mf.mol.nbas and given_eri(mf) is not None:
+        warnings.warn(
+            "PySCF will take J and K from mf._eri. If an earlier in-core run left it there, "
+            "call mf.reset() first, or accelerate before the first run",
+            stacklevel=3,
+        )

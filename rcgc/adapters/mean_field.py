@@ -1,20 +1,17 @@
-"""Making a PySCF mean-field object use our J and K."""
+"""`accelerate`: a copy of a PySCF mean-field object with our mixin."""
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
-import numpy as np
 from pyscf import lib, scf
 
-from rcgc.adapters import convergence, hooks, incore
-from rcgc.adapters.memory import room_in
+from rcgc.adapters import hooks, incore
 from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
+from rcgc.adapters.stock import is_pyscfs
 from rcgc.dialects.errors import InputError
-from rcgc.engine.builds.coulomb_exchange import Matrices
 from rcgc.engine.cache import PairCache
 from rcgc.engine.options import Settings, checked_tolerance
 
@@ -45,6 +42,7 @@ def accelerate(
     result = _with_pairs(mf, PairCache(settings))
     # Opened now, so that a missing compiler or a misspelt pass is reported by this call.
     settings.ranks.together(lambda: settings.backend_for(mf.mol))
+    incore.warn_if_left_over(result)
     if tol is not None:
         result.direct_scf_tol = checked_tolerance(tol)
     if isinstance(getattr(result, "_scf", None), scf.hf.SCF):
@@ -82,12 +80,23 @@ def _with_mixin(cls: type) -> type:
     if stock is not cls:
         # A user's subclass stays on top, and reaches us through super().
         return lib.make_class((cls, _with_mixin(stock)), f"Rcgc{cls.__name__}")
-    if next(base for base in cls.__mro__ if "get_jk" in vars(base)) not in _REPLACEABLE:
+    if _has_own_kind_of_jk(cls):
         raise InputError(
             f"{cls.__module__}.{cls.__name__} has its own kind of J and K; "
             "rcgc covers molecular RHF, ROHF, UHF, GHF and their Kohn-Sham forms"
         )
     return lib.make_class((_Rcgc, cls))
+
+
+def _has_own_kind_of_jk(cls: type) -> bool:
+    """As PySCF shipped it. A user's patch only makes the step go to PySCF."""
+    for base in cls.__mro__:
+        own: Any = vars(base).get("get_jk")
+        if base in _REPLACEABLE:
+            return False
+        if is_pyscfs(own) and own.__globals__["__name__"] == base.__module__:
+            return True
+    return True
 
 
 def _without_mixin(cls: type) -> type:
@@ -108,59 +117,19 @@ def _is_converged(state: dict[str, Any]) -> bool:
     return bool(any(small) if state["scf_conv"] else all(small))
 
 
-def _with_our_forces(_: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    from rcgc.adapters.gradients import with_our_forces
-
-    return with_our_forces(plain(*arguments, **options))
-
-
+@hooks.methods_of("mf")
 class _Rcgc:
-    """`get_veff` stays PySCF's, with its incremental builds and energy tags."""
+    """The table of steps adds the methods that take work over. These keep the object whole."""
 
     __name_mixin__ = "Rcgc"
     _keys: ClassVar[set[str]] = set()
     _eri = property(incore.read_eri, incore.write_eri)
     _rcgc_increments = 0
 
-    get_veff = override(convergence.get_veff)
-    energy_elec = override(convergence.energy_elec)
-    nuc_grad_method = override(_with_our_forces)
-    Gradients = override(_with_our_forces)
-
     @cached_property
     def _rcgc(self) -> PairCache:
         """For an object that was constructed from its class, and not by `accelerate`."""
         return PairCache(Settings())
-
-    @override
-    def get_jk(self: Any, plain: Callable[..., Matrices], *given: Any, **named: Any) -> Matrices:
-        call = inspect.signature(plain).bind(*given, **named)
-        call.apply_defaults()
-        mol, dm, hermi, with_j, with_k, omega = call.args
-        mol = self.mol if mol is None else mol
-        if not self._rcgc.covers(mol):
-            return plain(*call.args)
-        if incore.given_eri(self) is not None and not omega:
-            incore.warn_if_left_over(self)
-            return plain(*call.args)
-        dm = self.make_rdm1() if dm is None else dm
-        start = lib.logger.process_clock(), lib.logger.perf_counter()
-        if not omega and not incore.incore_of(self).is_owed:
-            incore.incore_of(self).is_owed = bool(mol.incore_anyway or self._is_mem_enough())
-        build = partial(
-            self._rcgc.get_jk,
-            self.direct_scf_tol,
-            tightened=convergence.tightened.get(),
-            room=partial(room_in, self),
-        )
-        if isinstance(self, scf.ghf.GHF):
-            if (shape := np.shape(dm))[-2:] != (2 * mol.nao,) * 2:
-                raise InputError(f"dm has shape {shape}, but GHF needs {(2 * mol.nao,) * 2}")
-            matrices = scf.ghf.get_jk(mol, dm, hermi, with_j, with_k, build, omega)
-        else:
-            matrices = build(mol, dm, hermi, with_j, with_k, omega)
-        lib.logger.timer(self, "vj and vk by rcgc", *start)
-        return matrices
 
     @override
     def scf(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -188,14 +157,14 @@ class _Rcgc:
 
     @override
     def reset(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        incore.forget_eri(self)
         self._rcgc.release_store()
         return plain(*arguments, **options)
 
     def undo_rcgc(self) -> Any:
         """A copy that uses PySCF's own integrals again."""
         plain = copy_as(self, _without_mixin(type(self)))
-        plain._eri = incore.given_eri(self)
+        if (ours := incore.incore_of(self)) is not None:
+            plain._eri = ours.made
         for name in [name for name in vars(plain) if name.startswith("_rcgc")]:
             delattr(plain, name)
         if hasattr(plain, "_numint"):
@@ -209,9 +178,7 @@ class _Rcgc:
     @override
     def _transfer_attrs_(self: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
         """`to_ks` and `to_hf` build a new object, which would otherwise lose the mixin."""
-        other = plain(*given, **named)
-        other._rcgc_incore = incore.incore_of(self)
-        return _with_pairs(other, self._rcgc)
+        return _with_pairs(plain(*given, **named), self._rcgc)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self, self.__getstate__())

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pyscf import lib
 
+from rcgc.backends.cpu.stored import promised_bytes
 from rcgc.engine.estimate import free_memory
 
 # PySCF's DIIS history and work arrays, and ours for a build, in matrices of AOs by AOs.
@@ -14,8 +17,14 @@ _MATRICES = 90
 _MARGIN, _MARGIN_BYTES = 0.05, 100e6
 
 
-def room_in(mf: Any) -> float:
-    """Bytes that neither the process holds now, nor the SCF will need."""
-    allowed = 1e6 * ((1 - _MARGIN) * mf.max_memory - lib.current_memory()[0])
-    available = free_memory() / mf._rcgc.settings.ranks.on_node
-    return float(min(allowed, available) - _MARGIN_BYTES - 8.0 * _MATRICES * mf.mol.nao**2)
+def room_for(mf: Any) -> Callable[[], float]:
+    """Gives the bytes that the process does not hold, has not promised, and the SCF will not need.
+
+    It does not keep `mf` alive.
+    """
+    return partial(_room, mf.max_memory, int(mf.mol.nao), mf._rcgc.settings.ranks.on_node)
+
+
+def _room(max_memory: float, aos: int, ranks_on_node: int) -> float:
+    allowed = 1e6 * ((1 - _MARGIN) * max_memory - lib.current_memory()[0]) - promised_bytes()
+    return float(min(allowed, free_memory(ranks_on_node)) - _MARGIN_BYTES - 8 * _MATRICES * aos**2)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial, wraps
+from functools import lru_cache, partial, wraps
 from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, TypeVar
 
@@ -31,19 +31,65 @@ class override:
     def __get__(self, instance: Any, cls: type) -> Any:
         if cls is self._owner:
             return self
-        replaced, body = getattr(super(self._owner, cls), self._name), self._body
+        owner, name, body = self._owner, self._name, self._body
 
-        @wraps(replaced)
-        def method(own: Any, /, *arguments: Any, **options: Any) -> Any:
-            return body(own, MethodType(replaced, own), *arguments, **options)
+        def run(own: Any, /, *arguments: Any, **options: Any) -> Any:
+            return body(own, getattr(super(owner, own), name), *arguments, **options)
 
-        method.__name__ = self._name
+        method = wrapper_around(getattr(super(owner, cls), name), run)
+        method.__name__ = name
         return method if instance is None else MethodType(method, instance)
+
+
+def wrapper_around(replaced: Any, run: Callable[..., Any]) -> Any:
+    @wraps(replaced)
+    def wrapper(*given: Any, **named: Any) -> Any:
+        return run(*given, **named)
+
+    return wrapper
+
+
+# Other people's wrappers copy the attributes of ours, but not its code.
+_OUR_CODE = wrapper_around(print, print).__code__
+
+
+def without_our_wrapper(function: Any) -> Any:
+    while type(function) is FunctionType and function.__code__ is _OUR_CODE:
+        function = vars(function)["__wrapped__"]
+    return function
+
+
+def beneath(instance: Any, name: str) -> Any:
+    """The method that our hook stands in front of, or the object's own if there is no hook."""
+    for cls in type(instance).__mro__:
+        held = vars(cls).get(name)
+        if isinstance(held, override):
+            return getattr(super(cls, instance), name)
+        if without_our_wrapper(held) is not held:
+            return without_our_wrapper(held)
+    return getattr(instance, name, None)
+
+
+class Facade:
+    """An object with some attributes changed, for one function to see. Its methods see none."""
+
+    def __init__(self, behind: Any, **changes: Any) -> None:
+        vars(self).update(changes, _behind=behind)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._behind, name)
+
+
+def with_globals(function: Any, names: dict[str, Any]) -> FunctionType:
+    """A copy of a function that looks up its global names elsewhere."""
+    copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def is_composed(cls: type) -> bool:
     """Whether PySCF made this class at run time from a mixin and another class."""
-    return lib.misc._registered_classes.get((cls.__name__, cls.__bases__)) is cls
+    return cls.__module__ == lib.make_class.__module__
 
 
 def _recipe(cls: type) -> Any:
@@ -117,15 +163,21 @@ def _with_cells(function: FunctionType, cells: list[CellType]) -> FunctionType:
 def accelerated_base(method: Any) -> Any:
     """The accelerated mean-field object that a later step began from, or None."""
     while method is not None and not hasattr(type(method), "_rcgc"):
-        method = vars(method).get("base", vars(method).get("_scf"))
+        own = getattr(method, "__dict__", {})
+        method = own.get("base", own.get("_scf"))
     return method
 
 
 def arguments_of(plain: Callable[..., Any], *given: Any, **named: Any) -> SimpleNamespace:
     """A call's arguments by name, with their defaults."""
-    call = inspect.signature(plain).bind(*given, **named)
+    if type(plain) is MethodType:
+        plain, given = plain.__func__, (plain.__self__, *given)
+    call = _signature(plain).bind(*given, **named)
     call.apply_defaults()
     return SimpleNamespace(**call.arguments)
+
+
+_signature = lru_cache(maxsize=256)(inspect.signature)
 
 
 @contextmanager

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 from pyscf.dft import numint
 
-from rcgc.adapters.mixins import arguments_of, override
+from rcgc.adapters import hooks
+from rcgc.adapters.mixins import arguments_of, beneath
+from rcgc.adapters.steps import GRID, Step
+from rcgc.adapters.stock import first_change
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.cache import PairCache, content_of
@@ -17,8 +21,9 @@ from rcgc.grid.engine import GridEngine
 
 _COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
 _WITH_LAPLACIAN = ("CC06", "CS", "BR89", "MK00")
-# Whoever replaces one of these expects PySCF's loops to call it.
-_STEPS = {"block_loop", "eval_ao", "eval_rho", "eval_rho1", "eval_rho2", "_gen_rho_evaluator"}
+_FIRST_ARGUMENTS = ("mol", "grids", "xc_code")
+# PySCF's default for `ni.cutoff`. Looser ones change its numbers.
+_LOOSEST_CUTOFF = 1.01e-13
 _POINTS_FOR_A_FUNCTIONAL = 1 << 14
 _FIELD_BYTES = 1 << 26
 
@@ -35,23 +40,20 @@ class GridCache:
 
     def __init__(self, pairs: PairCache) -> None:
         self._pairs = pairs
-        self._latest: tuple[tuple[Any, ...], GridEngine | None] | None = None
+        self._latest: tuple[tuple[Any, ...], GridEngine] | None = None
 
-    def engine(self, mol: Any, grids: Any) -> GridEngine | None:
-        if not self._pairs.covers(mol):
-            return None
+    @property
+    def pairs(self) -> PairCache:
+        return self._pairs
+
+    def engine(self, mol: Any, grids: Any) -> GridEngine:
         if grids.coords is None:
             grids.build(with_non0tab=True)
         settings, key = self._pairs.settings, (content_of(mol), grids.coords, grids.weights)
         is_same = self._latest is not None and all(map(np.array_equal, key, self._latest[0]))
         if not all(settings.ranks.gather(is_same)):
             key = key[0], np.array(key[1]), np.array(key[2])
-            # A kernel library may stand in for the compiler, and it has no AO kernels.
-            can_compile = all(settings.ranks.gather(_has_compiler()))
-            self._latest = (
-                key,
-                GridEngine(mol, key[1], key[2], self._pairs) if can_compile else None,
-            )
+            self._latest = key, GridEngine(mol, key[1], key[2], self._pairs)
         assert self._latest is not None
         return self._latest[1]
 
@@ -59,24 +61,54 @@ class GridCache:
         return self.__dict__ | {"_latest": None}
 
 
-def integrator_for(ni: Any, mol: Any, grids: Any, xc: str, dms: Any) -> Integrator | None:
-    """None if PySCF must do the work."""
-    if (
-        not issubclass(type(ni), RcgcNumInt)
-        or _STEPS & vars(ni).keys()
-        or "_rcgc_grids" not in vars(ni)
-    ):
+def obstacle_on_grid(
+    step: Step, hooked: Any, ni: Any, mol: Any, grids: Any, xc: Any, **objects: Any
+) -> str | None:
+    if not isinstance(ni, RcgcNumInt) or "_rcgc_grids" not in vars(ni):
+        return "mf._numint is not the integrator that rcgc.accelerate gave it"
+    pairs = ni._rcgc_grids.pairs
+    change = first_change(step, hooked, ni=ni, mol=mol, functional=ni.libxc, **objects)
+    if reason := change or pairs.obstacle(mol):
+        return str(reason)
+    if not isinstance(xc, str):
+        return "the functional is not given by name"
+    if (kind := ni._xc_type(xc)) not in _COMPONENTS:
+        return f"a functional of the kind {kind} has no term on the grid"
+    is_named = any(name in xc.upper() for name in _WITH_LAPLACIAN)
+    if kind == "MGGA" and (numint.MGGA_DENSITY_LAPL or is_named):
+        return "the functional needs the Laplacian"
+    if max(ni.cutoff, getattr(grids, "cutoff", 0)) > _LOOSEST_CUTOFF:
+        return "a cutoff of the grid has been loosened"
+    if not all(pairs.settings.ranks.gather(_has_compiler())):
+        return "a kernel library has no AO kernels, and there is no compiler"
+    return None
+
+
+def obstacle(mf: Any) -> str | None:
+    ni = mf._numint
+    hooked = (beneath(ni, entry.removeprefix("ni.")) for entry in GRID.hooks)
+    reasons = (obstacle_on_grid(GRID, each, ni, mf.mol, mf.grids, mf.xc) for each in hooked)
+    return next(filter(None, reasons), None)
+
+
+def integrator_for(ni: Any, mol: Any, grids: Any, xc: str) -> Integrator:
+    return Integrator(ni, ni._rcgc_grids.engine(mol, grids), xc, ni._xc_type(xc))
+
+
+def _call_if_ours(ni: Any, plain: Any, /, *given: Any, **named: Any) -> Any:
+    """The call's arguments by name, or None if PySCF must do the work."""
+    if "_rcgc_grids" not in vars(ni):
         return None
-    kind, dms = ni._xc_type(xc), np.asarray(dms)
-    if kind not in _COMPONENTS or dms.dtype != float or dms.shape[-2:] != (mol.nao,) * 2:
+    where = dict(zip(_FIRST_ARGUMENTS, given, strict=False)) | named
+    reason = obstacle_on_grid(GRID, plain, ni, *map(where.get, _FIRST_ARGUMENTS))
+    if not ni._rcgc_grids.pairs.planner.takes(GRID.name, reason):
         return None
-    needs_laplacian = numint.MGGA_DENSITY_LAPL or any(
-        name in xc.upper() for name in _WITH_LAPLACIAN
-    )
-    if (kind == "MGGA" and needs_laplacian) or not dms.size:
-        return None
-    engine = vars(ni)["_rcgc_grids"].engine(mol, grids)
-    return Integrator(ni, engine, xc, kind) if engine else None
+    return arguments_of(plain, *given, **named)
+
+
+def _are_real_matrices(dms: Any, mol: Any) -> bool:
+    dms = np.asarray(dms)
+    return dms.dtype == float and dms.shape[-2:] == (mol.nao,) * 2 and dms.size > 0
 
 
 class Integrator:
@@ -143,39 +175,37 @@ def _by_spin(dms: Any, spins: int) -> tuple[np.ndarray, bool]:
     return dms.reshape(spins, -1, *dms.shape[-2:]), dms.ndim > 3
 
 
-def _energies(spins: int) -> Any:
-    def body(ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-        call = arguments_of(plain, *given, **named)
-        if not (ours := integrator_for(ni, call.mol, call.grids, call.xc_code, call.dms)):
-            return plain(*given, **named)
-        dms, has_sets = _by_spin(call.dms, spins)
-        electrons, energies, matrices = ours.energies(dms)
-        if not has_sets or dms.shape[:2] == (1, 1):
-            electrons, energies, matrices = electrons[:, 0], energies[0], matrices[:, 0]
-        return (
-            (electrons, energies, matrices) if spins == 2 else (electrons[0], energies, matrices[0])
-        )
-
-    return override(body)
+def _energies(spins: int, ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    call = _call_if_ours(ni, plain, *given, **named)
+    if not call or not _are_real_matrices(call.dms, call.mol):
+        return plain(*given, **named)
+    dms, has_sets = _by_spin(call.dms, spins)
+    ours = integrator_for(ni, call.mol, call.grids, call.xc_code)
+    electrons, energies, matrices = ours.energies(dms)
+    if not has_sets or dms.shape[:2] == (1, 1):
+        electrons, energies, matrices = electrons[:, 0], energies[0], matrices[:, 0]
+    return (electrons, energies, matrices) if spins == 2 else (electrons[0], energies, matrices[0])
 
 
-def _response(spins: int) -> Any:
-    def body(ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-        call = arguments_of(plain, *given, **named)
-        where = call.mol, call.grids, call.xc_code
-        if not (ours := integrator_for(ni, *where, call.dms)):
-            return plain(*given, **named)
-        fxc = ni.cache_xc_kernel1(*where, call.dm0, spins - 1)[2] if call.fxc is None else call.fxc
-        dms, has_sets = _by_spin(call.dms, spins)
-        matrices = ours.response(dms, fxc)
-        matrices = matrices if has_sets else matrices[:, 0]
-        return matrices if spins == 2 else matrices[0]
-
-    return override(body)
+def _response(spins: int, ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    call = _call_if_ours(ni, plain, *given, **named)
+    if not call or not _are_real_matrices(call.dms, call.mol):
+        return plain(*given, **named)
+    where = call.mol, call.grids, call.xc_code
+    fxc = ni.cache_xc_kernel1(*where, call.dm0, spins - 1)[2] if call.fxc is None else call.fxc
+    dms, has_sets = _by_spin(call.dms, spins)
+    matrices = integrator_for(ni, *where).response(dms, fxc)
+    matrices = matrices if has_sets else matrices[:, 0]
+    return matrices if spins == 2 else matrices[0]
 
 
-def _kernel(ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    call = arguments_of(plain, *given, **named)
+restricted_energies, unrestricted_energies = partial(_energies, 1), partial(_energies, 2)
+restricted_response, unrestricted_response = partial(_response, 1), partial(_response, 2)
+
+
+def kernel(ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    if not (call := _call_if_ours(ni, plain, *given, **named)):
+        return plain(*given, **named)
     if hasattr(call, "dm"):
         dm = np.asarray(call.dm)
     elif len({np.shape(each) for each in call.mo_coeff}) == 1:
@@ -183,16 +213,20 @@ def _kernel(ni: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> An
         dm = (orbitals * np.asarray(call.mo_occ)[..., None, :]) @ orbitals.swapaxes(-1, -2)
     else:
         return plain(*given, **named)
-    ours = integrator_for(ni, call.mol, call.grids, call.xc_code, dm)
-    if not ours or dm.shape[:-2] not in ((), (2,) * call.spin):
+    if not _are_real_matrices(dm, call.mol) or dm.shape[:-2] not in ((), (2,) * call.spin):
         return plain(*given, **named)
+    if (grids := call.grids).coords is None:
+        grids.build(with_non0tab=True)
+    # These values go to the caller, so a small weight is no reason to leave an AO out.
+    weights = np.maximum(np.abs(grids.weights), 1)
+    engine = GridEngine(call.mol, grids.coords, weights, ni._rcgc_grids.pairs, keeps_values=False)
+    ours = Integrator(ni, engine, call.xc_code, ni._xc_type(call.xc_code))
     return ours.kernel(dm.reshape(-1, *dm.shape[-2:]), call.spin)
 
 
+@hooks.methods_of("ni")
 class _OurIntegration:
-    nr_rks, nr_uks = _energies(1), _energies(2)
-    nr_rks_fxc, nr_uks_fxc = _response(1), _response(2)
-    cache_xc_kernel, cache_xc_kernel1 = override(_kernel), override(_kernel)
+    pass
 
 
 class RcgcNumInt(_OurIntegration, numint.NumInt):

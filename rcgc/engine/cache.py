@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from rcgc.engine.pairs.basis import (
     check_molecule,
     check_shells,
 )
+from rcgc.engine.planner import Planner
 
 T = TypeVar("T")
 
@@ -57,26 +59,30 @@ class PairCache:
         return action(self.prepared(mol, tolerance))
 
     @property
-    def store(self) -> Store | None:
-        return self._latest.store if self._latest else None
+    def stores(self) -> list[Store]:
+        return list(self._latest.stores.values()) if self._latest else []
 
     @property
     def stored_bytes(self) -> int:
-        return self.store.used if self.store else 0
+        return sum(store.used for store in self.stores)
 
     def release_store(self) -> None:
         if self._latest is not None:
-            self._latest.store = None
+            self._latest.stores.clear()
 
-    def covers(self, mol: Any) -> bool:
-        """Whether there are kernels for this basis."""
+    @cached_property
+    def planner(self) -> Planner:
+        return Planner()
+
+    def obstacle(self, mol: Any) -> str | None:
+        """Why there are no kernels for this basis, or None."""
         try:
             if self._latest is None or self._latest.key[0] != content_of(mol):
                 check_molecule(mol)
                 check_shells(mol)
-        except InputError:
-            return False
-        return True
+        except InputError as error:
+            return str(error)
+        return None
 
     def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
         return self.use(mol, tolerance, lambda ready: build_jk(ready, mol, *request, **options))
@@ -87,7 +93,7 @@ class PairCache:
         They are this rank's alone, on the CPU, unless its kernel library is too old for `scatter`.
         """
         own, cache = self.settings, self
-        if not self.covers(mol):
+        if self.obstacle(mol):
             return None
         if own.backend_for(mol).name != "cpu" or own.ranks.size > 1:
             cache = PairCache(Settings("cpu", own.thread_count(), own.pipeline))

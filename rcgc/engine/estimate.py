@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import re
+import resource
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rcgc.backends.cpu.stored import promised_bytes
 from rcgc.backends.layouts import PairGroup
 from rcgc.engine.pairs.basis import Basis
 from rcgc.engine.pairs.screening import PRUNING_MARGIN, by_length_and_bound
@@ -51,6 +54,7 @@ def bytes_per_rank(mol: Any, groups: Sequence[PairGroup] = ()) -> float:
     return _INTERPRETER_BYTES + matrices + pairs
 
 
+@cache
 def node_memory() -> float:
     """Physical memory, or a batch system's or container's limit if that is lower."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
@@ -65,8 +69,18 @@ def node_memory() -> float:
     return min(limits)
 
 
-def free_memory() -> float:
+def _kilobytes(file: str, key: str) -> float | None:
+    listing = Path(file)
+    found = re.search(rf"{key}:\s*(\d+)", listing.read_text() if listing.exists() else "")
+    return 1024.0 * int(found[1]) if found else None
+
+
+def free_memory(ranks_on_node: int = 1) -> float:
     """What this process could still take, whatever `max_memory` promises."""
-    listing = Path("/proc/meminfo")
-    available = re.search(r"MemAvailable:\s*(\d+)", listing.read_text() if listing.exists() else "")
-    return 0.8 * min(node_memory(), 1024.0 * int(available[1]) if available else np.inf)
+    available = min(node_memory(), _kilobytes("/proc/meminfo", "MemAvailable") or np.inf)
+    limits = [0.8 * available / ranks_on_node - promised_bytes()]
+    for kind, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            # Stacks, malloc's arenas and the BLAS map far more than they touch, and need the rest.
+            limits.append((limit - (_kilobytes("/proc/self/status", key) or 0)) / 2)
+    return min(limits)

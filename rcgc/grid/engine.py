@@ -39,7 +39,15 @@ class GridEngine:
     points are collective.
     """
 
-    def __init__(self, mol: Any, points: np.ndarray, weights: np.ndarray, pairs: PairCache) -> None:
+    def __init__(
+        self,
+        mol: Any,
+        points: np.ndarray,
+        weights: np.ndarray,
+        pairs: PairCache,
+        keeps_values: bool = True,
+    ) -> None:
+        self._keeps_values = keeps_values
         self._settings = settings = pairs.settings
         self._pairs, self._ranks, self._borrower = pairs, settings.ranks, object()
         self._basis = basis = read_basis(mol, False)
@@ -108,10 +116,10 @@ class GridEngine:
 
     def _kept(self, order: int) -> dict[str, Any]:
         """Room for the values of long contractions, from what the stored integrals leave."""
-        if (store := self._pairs.store) is None:
+        if not self._keeps_values or not (stores := self._pairs.stores):
             return {}
         starts = len(self.aos_by_batch) + VALUES[order] * self._kept_bytes
-        memory = store.lend((self._borrower, order), int(starts[-1]))
+        memory = stores[0].lend((self._borrower, order), int(starts[-1]))
         fitting = int(np.count_nonzero(starts[1:] <= len(memory)))
         return {"kept": memory, "kept_starts": starts, "kept_batches": fitting}
 

@@ -83,7 +83,7 @@ def test_eri_is_made_when_read_and_keeps_our_kernels_in(then):
     mf, expected = then(rcgc.accelerate(scf.RHF(mol))), mol.intor("int2e", aosym="s8")
     assert mf._eri is None
     with only_our_integrals():
-        assert incore_of(converged(mf)).array is None
+        assert incore_of(converged(mf)).made is None
     assert_close(mf._eri, expected, 1e-12)
     with only_our_integrals():
         mf.get_jk()
@@ -103,10 +103,10 @@ def test_a_left_over_eri_is_named_and_a_model_is_not():
     with pytest.warns(UserWarning, match=r"mf\.reset\(\)"):
         rcgc.accelerate(plain).kernel()
     with warnings.catch_warnings(action="error"):
+        model = scf.RHF(small()).set(_eri=plain._eri / 2)
+        rcgc.accelerate(model).kernel()
         with only_our_integrals():
-            rcgc.accelerate(plain).reset().kernel()
-        plain._eri = plain._eri / 2
-        rcgc.accelerate(plain).get_jk()
+            rcgc.accelerate(plain.reset()).kernel()
 
 
 def test_a_lattice_model_without_a_basis():

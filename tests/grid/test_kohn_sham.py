@@ -116,7 +116,7 @@ def test_a_functional_of_the_users(calls):
 
     plain = coarse(dft.RKS(molecule())).define_xc_(slater, "LDA")
     assert rcgc.accelerate(plain, "cpu").kernel() == pytest.approx(plain.kernel(), abs=1e-9)
-    assert calls
+    assert not calls
 
 
 def test_the_grid_and_the_geometry_may_change():
@@ -173,14 +173,13 @@ def test_values_of_long_contractions_are_kept_beside_the_integrals(share):
     ours, dm = rcgc.accelerate(plain, "cpu"), plain.get_init_guess()
     expected = plain.get_veff(mol, dm)
     ours.get_veff(mol, dm)
-    store = ours._rcgc.store
+    (store,) = ours._rcgc.stores
     wanted = 4 * ours._numint._rcgc_grids.engine(mol, ours.grids)._kept_bytes[-1]
-    store.head.capacity = capacity = int(1.5 * store.used + share * wanted) + 1000
+    store._room = lambda: share * wanted + 1000
     for _ in range(2):
         assert_close(ours.get_veff(mol, dm), expected, 1e-9)
     (loan,) = store._loans.values()
-    assert loan.any() and len(loan) >= share * wanted > 0
-    assert store.used <= store.head.capacity == capacity - len(loan)
+    assert loan.any() and share * wanted + 1000 >= len(loan) >= share * wanted > 0
     # Spoilt values show that they are read.
     loan[1000:] = 0
     assert np.abs(ours.get_veff(mol, dm) - expected).max() > 1e-6

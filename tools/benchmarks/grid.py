@@ -44,8 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     for case in arguments.case or _CASES:
         mf = dft.RKS(mol := common.load_case(case), "pbe")
         dm, ni = _with_orbitals(mol), rcgc.accelerate(mf, "cpu")._numint
-        integrator = integrator_for(ni, mol, mf.grids, mf.xc, dm)
-        assert integrator is not None
+        integrator = integrator_for(ni, mol, mf.grids, mf.xc)
         integrator.forces(dm[None])
         theirs, ours, their_forces, our_forces = common.race(
             arguments.repeats,

@@ -41,7 +41,7 @@ def build_jk(
 
         def request() -> JKRequest:
             plain = prepared.request(for_j, for_k, attenuation, tightened=tightened)
-            return replace(plain, store=prepared.store_within(room))
+            return replace(plain, store=prepared.store_within(room, attenuation))
 
         sums = prepared.divided(request, prepared.pairs.builder.build)
         prepared.last_work, exchange = sums.work, sums.exchange

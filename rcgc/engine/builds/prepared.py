@@ -26,7 +26,6 @@ from rcgc.engine.pairs.basis import (
 from rcgc.engine.pairs.one_centre import compressed
 from rcgc.engine.pairs.screening import screened_pairs
 from rcgc.engine.pairs.short_range import nearness
-from rcgc.engine.pairs.workload import Workload
 
 T = TypeVar("T")
 
@@ -60,20 +59,22 @@ class PreparedMolecule:
         # Shares refer to places in these lists, whose order rounding could change between CPUs.
         self.groups: Sequence[PairGroup] = ranks.from_root(groups)
         self.pairs = ranks.together(lambda: self._bind(self.groups))
-        self.store: Store | None = None
+        self.stores: dict[float, Store] = {}
+        """For each omega."""
         self.ao_atoms = ao_atoms(mol)
 
     def _bind(self, groups: Sequence[PairGroup], for_forces: bool = False) -> BoundPairs | None:
         options = self.key[1], self.settings.precision == "mixed", for_forces
         return BoundPairs(self.basis, groups, self.backend, *options) if groups else None
 
-    def store_within(self, room: Callable[[], float] | None) -> Store | None:
+    def store_within(self, room: Callable[[], float] | None, omega: float) -> Store | None:
         """`room` gives the bytes that a new store may take. Each rank keeps its own part."""
-        pairs = self.pairs
-        if self.store is None and room and pairs and getattr(self.backend, "is_current", False):
-            workload = Workload(*(part / self.ranks.size for part in pairs.workload))
-            self.store = plan_store(pairs.groups, workload, pairs.single, self.key[1], room())
-        return self.store
+        pairs, can_store = self.pairs, self.backend.name == "cpu" and self.backend.has_single
+        if omega not in self.stores and room and pairs and can_store:
+            store = plan_store(pairs.groups, pairs.single, self.key[1], self.ranks.size, room)
+            if store is not None:
+                self.stores[omega] = store
+        return self.stores.get(omega)
 
     def _require_same_molecule(self) -> None:
         """An optimiser may round differently on each rank; rank 0's geometry is then used."""

@@ -59,9 +59,10 @@ class Basis:
 
 
 def check_molecule(mol: Any) -> None:
+    # Asked for a public name that it lacks, a Mole would import all of PySCF.
     if not all(hasattr(mol, name) for name in ("_bas", "_env", "_atm", "cart")):
         raise InputError(f"expected a pyscf.gto.Mole, not {type(mol).__name__}")
-    if hasattr(mol, "lattice_vectors"):
+    if hasattr(type(mol), "lattice_vectors"):
         raise InputError("periodic cells are not supported")
     if not len(mol._bas):
         raise InputError("the molecule has no basis functions; has mol.build() been called?")

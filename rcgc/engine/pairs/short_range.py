@@ -13,6 +13,8 @@ from rcgc.engine.pairs.basis import Basis
 
 # Unless two shells are further apart than this says, the test costs more than it saves.
 _USEFUL = 1e-2
+# Two stretches multiply. Up to this, a nearness that underflows still leaves them negligible.
+_LARGEST_LOGARITHM = 300
 
 
 def nearness(basis: Basis, groups: Sequence[PairGroup], omega: float) -> Nearness | None:
@@ -34,4 +36,8 @@ def nearness(basis: Basis, groups: Sequence[PairGroup], omega: float) -> Nearnes
     if near_shells.min() > _USEFUL:
         return None
     separations = np.concatenate([group.pairs["separation"] for group in groups])
-    return Nearness(near_shells, np.exp(rate / 4 * (separations**2).sum(axis=1)))
+    stretches = rate / 4 * (separations**2).sum(axis=1)
+    # Only with no threshold do pairs survive that are this long. They must always count as near.
+    if stretches.max() > _LARGEST_LOGARITHM:
+        return None
+    return Nearness(near_shells, np.exp(stretches))

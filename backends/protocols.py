@@ -14,6 +14,7 @@ from rcgc.dialects.eri.shells import KernelClass
 
 BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 PRECISIONS = ("mixed", "double")
+SURROGATES = ("auto", "fitted", "screened", "none")
 
 
 class Store(Protocol):
@@ -21,6 +22,9 @@ class Store(Protocol):
 
     @property
     def used(self) -> int: ...
+
+    @property
+    def capacity(self) -> int: ...
 
     def lend(self, borrower: Hashable, wanted: int) -> np.ndarray: ...
 
@@ -137,8 +141,8 @@ class Backend(Protocol):
     def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
         """Those of them that `prepare` can get."""
 
-    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
-        """How many of these `prepare` would have to compile."""
+    def unbuilt(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        """Those of them that `prepare` would have to compile."""
 
     def diagonal(self, group: PairGroup) -> np.ndarray:
         """(ab|ab), as [pair, *block_shape]."""

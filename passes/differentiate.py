@@ -59,6 +59,8 @@ class DifferentiatePass(ModulePass):
             stages = [stage for stage in kernel.transforms if isinstance(stage, Stage)]
             if kernel.kernel_class.centres:
                 raise PipelineError(f"{self.name} runs once; order=2 gives second derivatives")
+            if kernel.lone_sides:
+                raise PipelineError(f"{self.name} takes classes of four centres only")
             if not isinstance(vrr, VrrOp) or stages != kernel.transforms or kernel.tier is not None:
                 raise PipelineError(f"{self.name} must run before lowering and legalize-tier")
             layout = Layout.before_hrr(kernel.quartet, *derivatives)

@@ -43,14 +43,17 @@ class LowerAxisPriorityPass(ModulePass):
                     f"{self.name} unrolls at most {MAX_UNROLLED_ACCUMULATORS}: use factorize-vrr"
                 )
             outputs = output_vertices(contract.layout)
-            traceless = vrr.traceless_sides
-            plan = plan_vrr(outputs, self.rule, traceless)
+            traceless, lone = vrr.traceless_sides, kernel.lone_sides
+            plan = plan_vrr(outputs, self.rule, traceless, lone)
             builder = GraphBuilder(outputs, AccumulateOp)
             for vertex in sorted(plan, key=lambda v: (v.level, v)):
                 if (step := plan[vertex]) is None:
                     builder.add(BoysOp(vertex))
                 else:
                     axis, inputs = Axis(AXES[step.axis]), builder.operands(step.terms)
-                    builder.add(VrrStepOp(vertex, step.side, axis, step.side in traceless, inputs))
+                    side = step.side
+                    builder.add(
+                        VrrStepOp(vertex, side, axis, side in traceless, inputs, side in lone)
+                    )
             contract.loops[0].erase_block(0)
             contract.loops[0].add_block(builder.block)

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rcgc.adapters.explain import explain
     from rcgc.adapters.mean_field import accelerate
     from rcgc.compiler import compile_quartet
+    from rcgc.engine.builds.three_centre import eri3c
     from rcgc.engine.integrals import eri
     from rcgc.engine.jk import JKEngine
     from rcgc.engine.transformation import ao2mo
@@ -23,6 +24,7 @@ __all__ = [
     "ao2mo",
     "compile_quartet",
     "eri",
+    "eri3c",
     "explain",
     "load_pass_plugin",
     "scheduler",
@@ -37,6 +39,7 @@ _HOMES = {
     "ao2mo": "rcgc.engine.transformation",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
+    "eri3c": "rcgc.engine.builds.three_centre",
     "explain": "rcgc.adapters.explain",
     "load_pass_plugin": "rcgc.passes.manager.plugins",
     "scheduler": "rcgc.passes.manager.schedulers",

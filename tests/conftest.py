@@ -17,6 +17,8 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
 # Tests keep out of the user's cache, and share one between runs and workers.
 os.environ.setdefault("RCGC_CACHE_DIR", str(Path(__file__).parent.parent / "build" / "test-cache"))
+# Most test molecules are so small that `auto` would leave them to PySCF.
+os.environ["RCGC_STEP_ASIDE"] = "0"
 os.environ.setdefault("PYSCF_TMPDIR", tempfile.gettempdir())
 
 

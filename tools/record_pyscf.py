@@ -36,6 +36,7 @@ _OWNERS = {
     "mol": "gto.mole.Mole",
     "ni": "dft.numint.NumInt",
     "functional": "dft.libxc dft.xcfun",
+    "grids": "dft.gen_grid.Grids",
     "gradients": f"{_GRADIENTS} {_FITTED_GRADIENTS}",
 }
 
@@ -48,6 +49,9 @@ def _owners(step: Step, entry: str) -> list[str]:
     # With `only_dfj`, density fitting passes the request for K on, and is linear too.
     if step.name == "increments" and name == "get_jk":
         owners += " df.df_jk._DFHF"
+    # A solvent adds its own term to what it is given.
+    if step.name == "surrogate" and name == "get_veff":
+        owners += " solvent._attach_solvent.SCFWithSolvent"
     return [f"{owner}.{name}" for owner in owners.split()]
 
 

@@ -26,10 +26,12 @@ from rcgc.backends.codegen.stages import (
 )
 from rcgc.backends.cpu.functions import emit_function
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
-from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
 from rcgc.dialects.eri.terms import output_position
 from rcgc.dialects.function import functions_in
+from rcgc.passes.manager.pipelines import textbook_module
 
 # Code of up to this many statements is inlined and unrolled, so its values stay in registers.
 _SMALL = 160
@@ -63,6 +65,12 @@ def emit_c(module: ModuleOp) -> str:
         "",
         '#include "entry_points.h"',
     ]
+    return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
+
+
+def emit_stored_digest(wanted: KernelClass, spherical: bool) -> str:
+    (kernel,) = kernels_in(textbook_module(wanted, spherical))
+    lines = [*class_macros(kernel), '#include "digest_stored.h"']
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 

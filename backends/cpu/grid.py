@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from ctypes import Structure, byref, c_int64, c_void_p
-from functools import cache
+from ctypes import Structure, c_int64, c_void_p
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
-from threadpoolctl import ThreadpoolController
 
-from rcgc.backends.cpu.structures import address_of, check_memory
+from rcgc.backends.cpu.blas import blas_address
+from rcgc.backends.cpu.structures import address_of
+from rcgc.backends.cpu.threads import blas_threads, run_shared
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.kernels.cache import KernelCache
 from rcgc.backends.kernels.tools import open_library
@@ -47,19 +45,6 @@ class _Job(Structure):
     )
 
 
-def _blas(name: str) -> int:
-    """SciPy exports its BLAS to compiled code as capsules."""
-    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
-    title = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return int(pointer(("PyCapsule_GetPointer", api))(capsule, title(capsule)))
-
-
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _source(name: str) -> str:
     """A kernel's name is like `ao-sph-2-1-f32`: the shell, the derivatives and the type."""
     from rcgc.backends.codegen.document import inline_headers
@@ -81,12 +66,20 @@ class GridDriver:
         self._elements = ("f64", "f32")[: 1 + with_single]
         self._libraries: dict[str, ctypes.CDLL] = {}
 
-    def _functions(self, order: int) -> np.ndarray:
-        names = {
+    def _names(self, order: int) -> dict[tuple[int, int], str]:
+        return {
             (l, column): f"ao-{'sph' if spherical and l > 1 else 'cart'}-{l}-{order}-{element}"
             for l, spherical in self._shells
             for column, element in enumerate(self._elements)
         }
+
+    def count_unbuilt(self, orders: Iterable[int]) -> int:
+        names = {_DRIVER, *(name for order in orders for name in self._names(order).values())}
+        return len(names - KernelCache("cpu", self._toolchain.identity, ".so").names())
+
+    def functions(self, order: int) -> np.ndarray:
+        """Their addresses, as [l, precision]. Those that are missing are compiled."""
+        names = self._names(order)
         if missing := [name for name in (_DRIVER, *names.values()) if name not in self._libraries]:
             store = KernelCache("cpu", self._toolchain.identity, ".so")
             paths = store.fetch(missing, _source, self._toolchain.build)
@@ -98,19 +91,14 @@ class GridDriver:
 
     def run(self, order: int, threads: int, shape: tuple[int, ...], **fields: Any) -> np.ndarray:
         """Returns the sum of the threads' own arrays, which have this shape."""
-        fields |= {"functions": self._functions(order), "values": VALUES[order]}
+        fields |= {"functions": self.functions(order), "values": VALUES[order]}
         job = _Job(
-            dgemm=_blas("dgemm"),
-            sgemm=_blas("sgemm"),
+            dgemm=blas_address("dgemm"),
+            sgemm=blas_address("sgemm"),
             **{n: address_of(v) if isinstance(v, np.ndarray) else v for n, v in fields.items()},
         )
         own, entry = np.zeros((threads, *shape)), self._libraries[_DRIVER].rcgc_grid
         # Our threads take a batch each, so the BLAS must start none.
-        with _pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-            try:
-                check_memory(
-                    any(list(pool.map(lambda each: entry(byref(job), address_of(each)), own)))
-                )
-            finally:
-                job.cancelled = 1
+        with blas_threads(1):
+            run_shared(entry, job, list(own))
         return own[0] if threads == 1 else own.sum(axis=0)

@@ -15,10 +15,19 @@ from rcgc.backends.cpu.structures import (
 )
 from rcgc.backends.cpu.toolchain import find_toolchain, runnable_isas
 from rcgc.backends.kernels.library import configured_libraries
-from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, BinaryStore, Recipe, build_order
+from rcgc.backends.kernels.store import (
+    COMMON,
+    COMMON_SINGLE,
+    STORED,
+    BinaryStore,
+    Recipe,
+    build_order,
+)
 from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
+
+_STORED = "rcgc_digest_stored"
 
 
 def boys_rows(order: int, is_single: bool = False) -> BoysRows:
@@ -45,7 +54,10 @@ class Loader:
         self.has_single = self.is_current = self._store.library_abi > 1
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
-        if missing := [name for name in build_order(classes) if name not in self._libraries]:
+        self._load(build_order(classes))
+
+    def _load(self, names: list[str]) -> None:
+        if missing := [name for name in names if name not in self._libraries]:
             paths = self._store.fetch(missing)
             self._libraries.update({name: open_library(path) for name, path in paths.items()})
 
@@ -56,8 +68,8 @@ class Loader:
     def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
         return self._store.obtainable(classes)
 
-    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
-        return self._store.count_unbuilt(classes)
+    def unbuilt(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        return self._store.unbuilt(classes)
 
     @property
     def driver(self) -> ctypes.CDLL:
@@ -68,13 +80,26 @@ class Loader:
         """The one for FP32 comes with the first FP32 class."""
         return self._libraries[COMMON_SINGLE] if is_single else self.driver
 
-    def stored_digest(self, wanted: KernelClass) -> int:
-        """The address of a class's entry point for stored blocks, or 0."""
-        entry = getattr(self._libraries[wanted.name], "rcgc_digest_stored", None)
-        return (entry and ctypes.cast(entry, ctypes.c_void_p).value) or 0
+    @property
+    def has_three_centre(self) -> bool:
+        """The driver of an older library lacks it."""
+        return hasattr(self.driver, "rcgc_three_centre")
+
+    def stored_digests(self, classes: Iterable[KernelClass]) -> dict[KernelClass, int]:
+        """The addresses of loaded classes' entry points for stored blocks, where there are any."""
+        homes = {
+            each: each.name + ("" if hasattr(self._libraries[each.name], _STORED) else STORED)
+            for each in classes
+        }
+        if not self.can_compile:
+            homes = {each: name for each, name in homes.items() if name == each.name}
+        self._load(sorted(set(homes.values()), reverse=True))
+        entries = {each: getattr(self._libraries[name], _STORED) for each, name in homes.items()}
+        return {each: ctypes.cast(f, ctypes.c_void_p).value or 0 for each, f in entries.items()}
 
     def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
-        self.prepare([wanted])
+        if wanted.name not in self._libraries:
+            self.prepare([wanted])
         kernel = ClassKernel.in_dll(self._libraries[wanted.name], "rcgc_kernel")
         if not getattr(kernel, consumer):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from ctypes import addressof, byref
 from functools import cache
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cpu.structures import Group, PlacedPairs, ScatterJob, address_of, check_memory
+from rcgc.backends.cpu.threads import parallel_map
 from rcgc.backends.layouts import PairGroup
 
 
@@ -47,5 +47,4 @@ def scatter(
             job = ScatterJob(addressof(kernel), bras.view, kets.view, *flags, *common)
             check_memory(entry(byref(job)))
 
-    with ThreadPoolExecutor(threads) as pool:
-        list((map if threads == 1 else pool.map)(fill, tiles))
+    parallel_map(fill, tiles, threads)

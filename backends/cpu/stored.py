@@ -49,6 +49,10 @@ class BlockStore:
     def used(self) -> int:
         return int(min(self.head.used, self.head.capacity))
 
+    @property
+    def capacity(self) -> int:
+        return int(self.head.capacity) + sum(map(len, self._loans.values()))
+
     def tables(self, is_single: bool, count: int) -> np.ndarray:
         """Each precision has blocks of its own."""
         return self._tables.setdefault(is_single, np.zeros(count, np.uint64))

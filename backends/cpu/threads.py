@@ -1,44 +1,131 @@
-"""Running the driver's jobs on several threads."""
+"""The one pool of threads, and running the driver's jobs on it."""
 
 from __future__ import annotations
 
+import os
 import sys
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from ctypes import byref
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from rcgc.backends.cpu.structures import Job, address_of, check_memory
 from rcgc.dialects.errors import BackendError
 
+T, Item = TypeVar("T"), TypeVar("Item")
+MOST_THREADS = 4096
 _QUIET_SECONDS = 5.0
 
 
-def run_jobs(calls: list[tuple[Any, Job]], by_thread: np.ndarray, show_progress: bool) -> None:
-    """One thread for each row of `by_thread`, which is that thread's own."""
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Its threads start as they are needed, and sleep between jobs."""
+    return ThreadPoolExecutor(MOST_THREADS, "rcgc")
+
+
+# A child has its parent's record of the threads, but not the threads.
+os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads(count: int) -> AbstractContextManager[Any]:
+    """Afterwards, the user's settings are back."""
+    return _blas_pools().limit(limits=count)
+
+
+def on_threads(
+    work: Callable[[int], T],
+    threads: int,
+    cancel: Callable[[], None],
+    watch: Callable[[list[Future[T]]], None] | None = None,
+) -> list[T]:
+    """Runs `work` for each thread's number. The caller only waits, so it can take Ctrl-C.
+
+    After an error or an interrupt, `cancel` must make the others return soon.
+    """
+    running: list[Future[T]] = []
+    try:
+        try:
+            running.extend(_pool().submit(work, number) for number in range(threads))
+        except RuntimeError as error:
+            raise BackendError(f"cannot run {threads} threads: {error}") from None
+        if watch is not None:
+            watch(running)
+        return [thread.result() for thread in running]
+    finally:
+        cancel()
+        # The work reads memory that is the caller's.
+        wait(running)
+
+
+def parallel_map(function: Callable[[Item], T], items: Iterable[Item], threads: int) -> list[T]:
+    """For functions that let go of the interpreter's lock. Items are begun in their order."""
+    pending = list(enumerate(items))[::-1]
+    if threads == 1 or len(pending) < 2:
+        return [function(item) for _, item in reversed(pending)]
+    results: list[Any] = [None] * len(pending)
+
+    def work(_: int) -> None:
+        while True:
+            try:
+                place, item = pending.pop()
+            except IndexError:
+                return
+            results[place] = function(item)
+
+    on_threads(work, min(threads, len(pending)), pending.clear)
+    return results
+
+
+def run_shared(entry: Any, job: Any, own_arrays: Sequence[Any]) -> None:
+    """Threads that draw tasks from one native job, each with an array of its own or None."""
+
+    def work(number: int) -> None:
+        own = own_arrays[number]
+        check_memory(entry(byref(job), None if own is None else address_of(own)))
+
+    on_threads(work, len(own_arrays), lambda: setattr(job, "cancelled", 1))
+
+
+def run_jobs(
+    calls: list[tuple[Any, Job]], by_thread: np.ndarray, show_progress: bool, is_brief: bool = False
+) -> None:
+    """One thread for each row of `by_thread`, which is that thread's own.
+
+    A brief job takes less time than waking a thread, and runs on the caller's.
+    """
     jobs = [job for _, job in calls]
     # A thread that has finished one job starts the next, which adds to the same matrices.
     for job in jobs[1:]:
         job.locks = jobs[0].locks
 
-    def work(own: np.ndarray) -> None:
+    def work(number: int) -> None:
         for entry, job in calls:
-            check_memory(job.batch_count and entry(byref(job), address_of(own)))
+            check_memory(job.batch_count and entry(byref(job), address_of(by_thread[number])))
 
-    # The calling thread only waits, so it can show progress and take Ctrl-C.
-    with ThreadPoolExecutor(len(by_thread)) as pool:
-        try:
-            running = [pool.submit(work, own) for own in by_thread]
-            if show_progress and wait(running, _QUIET_SECONDS).not_done:
-                _show_progress(jobs, running)
-            for thread in running:
-                thread.result()
-        except RuntimeError as error:
-            raise BackendError(f"cannot run {len(by_thread)} threads: {error}") from None
-        finally:
-            for job in jobs:
-                job.cancelled = 1
+    def cancel() -> None:
+        for job in jobs:
+            job.cancelled = 1
+
+    def watch(running: list[Future[None]]) -> None:
+        if show_progress and wait(running, _QUIET_SECONDS).not_done:
+            _show_progress(jobs, running)
+
+    if is_brief:
+        work(0)
+    else:
+        on_threads(work, len(by_thread), cancel, watch)
 
 
 def _show_progress(jobs: list[Job], running: list[Any]) -> None:

@@ -78,6 +78,13 @@ def find_toolchain(isa: str | None = None) -> Toolchain:
     return _toolchain(tuple(compiler), isa)
 
 
+def has_compiler() -> bool:
+    try:
+        return bool(find_toolchain())
+    except BackendError:
+        return False
+
+
 @cache
 def _toolchain(compiler: tuple[str, ...], isa: str | None) -> Toolchain:
     flags = ("-march=native",) * _IS_X86 if isa is None else _ISA_FLAGS.get(isa, ())

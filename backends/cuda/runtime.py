@@ -86,8 +86,8 @@ class CudaBackend:
     def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
         return self._store.obtainable(classes)
 
-    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
-        return self._store.count_unbuilt(classes)
+    def unbuilt(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        return self._store.unbuilt(classes)
 
     def _describe(self, wanted: KernelClass, path: Path) -> LoadedClass:
         module, abi = self._device.load(path), self._store.abi_of(path)

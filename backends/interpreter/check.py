@@ -17,7 +17,7 @@ from rcgc.backends.interpreter.equivalence import (
 )
 from rcgc.backends.interpreter.evaluate import by_shells, run_kernel
 from rcgc.backends.interpreter.graphs import evaluate_function
-from rcgc.backends.interpreter.primitives import Primitives, RandomResidues
+from rcgc.backends.interpreter.primitives import Primitives, RandomResidues, with_constants
 from rcgc.backends.interpreter.reference import reference_block
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import KernelClass
@@ -42,16 +42,19 @@ def _interface(unit: _Unit) -> dict[str, Any]:
         return {"inputs": unit.inputs, "number of outputs": unit.output_count}
     consumers = sorted(op.name for op in unit.consumers)
     block = f"<{layout_of(unit.integrals)}>" if consumers else None
-    return {"consumers": " and ".join(consumers) or "none", "block": block}
+    centres = 4 - len(unit.lone_sides)
+    return {"consumers": " and ".join(consumers) or "none", "block": block, "centres": centres}
 
 
-def _primitives(numbers: Floats) -> Primitives:
-    return RandomResidues() if numbers is RESIDUES else Primitives(GENERIC_SHELLS, 0)
+def _primitives(kernel: KernelOp, numbers: Floats) -> Primitives:
+    if numbers is RESIDUES:
+        return RandomResidues(kernel.lone_sides)
+    return Primitives(with_constants(GENERIC_SHELLS, kernel.lone_sides), 0)
 
 
 def _values(unit: _Unit, numbers: Floats) -> np.ndarray:
     if isinstance(unit, KernelOp):
-        return run_kernel(unit, _primitives(numbers))
+        return run_kernel(unit, _primitives(unit, numbers))
     rng, constants = np.random.default_rng(0), unit.inputs[1]
     inputs = {name: numbers.random(rng, 3) for name in unit.factors.inputs}
     return evaluate_function(unit, inputs | {name: inputs[name][0] for name in constants}, numbers)
@@ -61,7 +64,7 @@ def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
     if isinstance(unit, FunctionOp):
         return _values(unit, numbers)
     layout = layout_of(unit.integrals)
-    return by_shells(reference_block(layout, _primitives(numbers)), layout)
+    return by_shells(reference_block(layout, _primitives(unit, numbers)), layout)
 
 
 class ModuleCheck:

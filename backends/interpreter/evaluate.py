@@ -11,7 +11,7 @@ from xdsl.ir import Operation, SSAValue
 
 from rcgc.backends.interpreter.arithmetic import Floats
 from rcgc.backends.interpreter.graphs import Factor, combine, run_graph, run_loop
-from rcgc.backends.interpreter.primitives import Gaussian, Primitives
+from rcgc.backends.interpreter.primitives import Gaussian, Primitives, with_constants
 from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import (
@@ -54,7 +54,8 @@ def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -
     A differentiated kernel's block has one more index in front: x, y and z of each centre.
     """
     norms = [np.array(component_norms(shell)) for shell in layout_of(kernel.integrals).shells]
-    return run_kernel(kernel, Primitives(shells, omega)) * reduce(np.multiply.outer, norms)
+    primitives = Primitives(with_constants(shells, kernel.lone_sides), omega)
+    return run_kernel(kernel, primitives) * reduce(np.multiply.outer, norms)
 
 
 def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import hyp1f1
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, RESIDUES, Floats
 from rcgc.dialects.eri.factors import VRR_FACTORS
-from rcgc.dialects.eri.shells import MAX_L
+from rcgc.dialects.eri.shells import MAX_L, Side
 from rcgc.dialects.eri.terms import AXES
 
 
@@ -20,6 +20,14 @@ class Gaussian(NamedTuple):
     centre: Sequence[float]
     exponents: Sequence[float]
     coefficients: Sequence[float]
+
+
+def with_constants(shells: Sequence[Gaussian], lone: Collection[Side]) -> list[Gaussian]:
+    """On a lone side, the constant 1 takes the place of the second shell."""
+    result = list(shells)
+    for first in (2 * side.position for side in lone):
+        result[first + 1] = Gaussian(result[first].centre, (0.0,), (1.0,))
+    return result
 
 
 def by_axis(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
@@ -74,9 +82,11 @@ class RandomResidues(Primitives):
 
     numbers = RESIDUES
 
-    def __init__(self) -> None:
+    def __init__(self, lone: Collection[Side] = ()) -> None:
         rng = np.random.default_rng(0)
-        self._place(RESIDUES.random(rng, (4, 1)), RESIDUES.random(rng, (4, 3)))
+        exponents = RESIDUES.random(rng, (4, 1))
+        exponents[[2 * side.position + 1 for side in lone]] = 0
+        self._place(exponents, RESIDUES.random(rng, (4, 3)))
         self._boys = RESIDUES.random(rng, (4 * MAX_L + 3, 1))
 
     def boys(self, m: int) -> np.ndarray:

@@ -20,9 +20,12 @@ from pathlib import Path
 
 import platformdirs
 
+from rcgc.backends.kernels.source_worker import in_workers
 from rcgc.dialects.errors import BackendError
 
 NAMED_PIPELINES = ("default", "paper")
+# Generating a source takes a third as long as compiling it, and starting a process as several do.
+_CORES_FOR_A_GENERATOR, _WORTH_A_PROCESS = 3, 5
 _SOURCE_SUFFIXES = {".py", ".h", ".c", ".cuh", ".cu", ".cpp"}
 
 
@@ -97,8 +100,13 @@ class KernelCache:
                 continue
         return None
 
-    def fetch(self, names: Sequence[str], generate: Generate, build: Compile) -> dict[str, Path]:
-        """The entries, of which those that are missing are built first, in this order."""
+    def fetch(
+        self, names: Sequence[str], generate: Generate, build: Compile, is_portable: bool = False
+    ) -> dict[str, Path]:
+        """The entries, of which those that are missing are built first, in this order.
+
+        If `generate` is portable, other processes can run it.
+        """
         found = self.find_all(names)
         if len(found) == len(names):
             return found
@@ -113,14 +121,27 @@ class KernelCache:
                 for abandoned in self.folder.glob("building-*"):
                     shutil.rmtree(abandoned, ignore_errors=True)
                 missing = [name for name in names if name not in found]
-                return found | build_in_parallel(
-                    missing, generate, lambda name, source: self._build(name, source, build)
-                )
+                return found | self._build_all(missing, generate, build, is_portable)
         except OSError as error:
             raise BackendError(
                 f"cannot write the kernel cache in {self.folder.parent}: {error.strerror or error}."
                 " Set RCGC_CACHE_DIR to a folder with space that you can write to"
             ) from None
+
+    def _build_all(
+        self, names: Sequence[str], generate: Generate, build: Compile, is_portable: bool
+    ) -> dict[str, Path]:
+        workers = min(usable_cores() // _CORES_FOR_A_GENERATOR, len(names) // _WORTH_A_PROCESS)
+        if not is_portable or workers < 2:
+            return build_in_parallel(names, generate, lambda n, text: self._build(n, text, build))
+        with in_workers(generate, workers) as ask:
+            return build_in_parallel(names, str, lambda n, _: self._build(n, ask(n), build))
+
+    def names(self) -> set[str]:
+        try:
+            return {file_name.partition(".")[0] for file_name in os.listdir(self.folder)}
+        except OSError:
+            return set()
 
     def find_all(self, names: Iterable[str]) -> dict[str, Path]:
         try:

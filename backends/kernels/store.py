@@ -20,6 +20,9 @@ COMMON = "common"
 COMMON_SINGLE = "commons"
 """The CPU's again, for FP32."""
 
+STORED = "-stored"
+"""After a class's name: its entry point for stored blocks alone. A library's classes include it."""
+
 _HERE = Path(__file__).parent.parent
 _COMMON_SOURCES = {"c": _HERE / "cpu/native/driver.c", "cuda": _HERE / "cuda/native/screen.cu"}
 _EMITTERS = {"c": "rcgc.backends.cpu.emitter", "cuda": "rcgc.backends.cuda.emitter"}
@@ -68,6 +71,18 @@ class Recipe:
         path = _COMMON_SOURCES[self.target]
         text = "#define SINGLE 1\n" * (name == COMMON_SINGLE) + path.read_text(encoding="utf-8")
         return inline_headers(text, path.parent)
+
+    def source_for_cache(self, name: str) -> str:
+        if name.endswith(STORED):
+            from rcgc.backends.cpu.emitter import emit_stored_digest
+
+            return emit_stored_digest(
+                KernelClass.from_name(name.removesuffix(STORED)), self.spherical
+            )
+        return self.for_cache(self.source(name))
+
+    def for_cache(self, source: str) -> str:
+        return f"#define WITHOUT_STORED\n{source}" if self.target == "c" else source
 
     def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
         from rcgc.backends.cuda.traffic import kernel_counts
@@ -141,7 +156,11 @@ class BinaryStore:
 
         A plug-in pass may depend on anything, so its kernels are known by the source they give.
         """
-        sources = {name: self._recipe.source(name) for name in names if self._has_plugins}
+        sources = {
+            name: self._recipe.source(name)
+            for name in (names if self._has_plugins else ())
+            if not name.endswith(STORED)
+        }
         stamps = {name: checksum(source.encode()) for name, source in sources.items()}
         found = self._library.find(names, stamps) if self._library else {}
         entries = {"-".join(filter(None, (n, stamps.get(n)))): n for n in names if n not in found}
@@ -153,10 +172,14 @@ class BinaryStore:
             return found
 
         def source_of(entry: str) -> str:
-            return sources.get(entries[entry]) or self._recipe.source(entries[entry])
+            if (name := entries[entry]) in sources:
+                return self._recipe.for_cache(sources[name])
+            return self._recipe.source_for_cache(name)
 
         cache = self._cache(next(iter(entries.values())))
-        built = cache.fetch(list(entries), source_of, self._compiler.build)
+        is_named = self._recipe.pipeline in NAMED_PIPELINES
+        generate = self._recipe.source_for_cache if is_named else source_of
+        built = cache.fetch(list(entries), generate, self._compiler.build, is_named)
         return found | {entries[entry]: path for entry, path in built.items()}
 
     def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
@@ -164,8 +187,11 @@ class BinaryStore:
         held = self._library.manifest["kernels"] if self._library else ()
         return {each for each in classes if each.name in held or self.can_compile}
 
-    def count_unbuilt(self, classes: Iterable[KernelClass]) -> int:
-        entries = self._look_up([each.name for each in classes])[1]
-        if not entries:
-            return 0
-        return len(entries) - len(self._cache(next(iter(entries.values()))).find_all(entries))
+    def unbuilt(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
+        """By the names of files alone. `fetch` also checks their contents."""
+        by_name = {each.name: each for each in classes}
+        entries = self._look_up(list(by_name))[1]
+        if entries and self.can_compile:
+            for entry in self._cache(next(iter(entries.values()))).names():
+                entries.pop(entry, None)
+        return {by_name[name] for name in entries.values()}

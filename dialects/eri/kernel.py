@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from xdsl.dialects.builtin import I64, AnyFloat, IntegerAttr, ModuleOp, f32, f64
+from xdsl.dialects.builtin import I64, AnyFloat, IntegerAttr, ModuleOp, f32, f64, i64
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
     IRDLOperation,
@@ -18,7 +18,7 @@ from xdsl.utils.exceptions import VerifyException
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
 from rcgc.dialects.eri.consumers import ConsumerOp, DigestOp, StoreOp
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
-from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side
+from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, sides_that_are_lone
 from rcgc.dialects.eri.stage_ops import (
     Cart2SphOp,
     ContractOp,
@@ -56,13 +56,16 @@ class KernelOp(IRDLOperation):
 
     name = "recurrence.kernel"
     momenta = prop_def(QuartetAttr)
+    centres = opt_prop_def(IntegerAttr[I64])
+    """3 for (ab|P) and 2 for (P|Q)."""
     tier = opt_prop_def(IntegerAttr[I64])
     shared = opt_prop_def(TeamAttr)
     element = opt_prop_def(AnyFloat)
     body = region_def("single_block")
     traits = traits_def(NoTerminator(), IsolatedFromAbove())
     assembly_format = (
-        "$momenta (`element` $element^)? (`tier` $tier^)? (`shared` $shared^)? $body attr-dict"
+        "$momenta (`centres` $centres^)? (`element` $element^)? (`tier` $tier^)? "
+        "(`shared` $shared^)? $body attr-dict"
     )
 
     def __init__(self, quartet: Quartet, body: Region) -> None:
@@ -76,7 +79,12 @@ class KernelOp(IRDLOperation):
     def kernel_class(self) -> KernelClass:
         centres = min(self.contract.layout.bra.derivatives, 2)
         use = next((op.USE for op in self.consumers), "")
-        return KernelClass(self.quartet, centres, self.element == f32, use)
+        return KernelClass(self.quartet, centres, self.element == f32, use, len(self.lone_sides))
+
+    @property
+    def lone_sides(self) -> frozenset[Side]:
+        """Those whose second shell is the constant 1."""
+        return sides_that_are_lone(0 if self.centres is None else 4 - self.centres.value.data)
 
     @property
     def tier_number(self) -> int | None:
@@ -145,6 +153,7 @@ class KernelOp(IRDLOperation):
     def verify_(self) -> None:
         self._check_chain()
         self._check_traces()
+        self._check_lone_sides()
         self._check_tier()
         self._check_slots()
         self._check_barriers()
@@ -181,6 +190,18 @@ class KernelOp(IRDLOperation):
                 raise VerifyException(f"only some steps of the {side} are traceless")
             if True in made and not self.may_drop_traces(side):
                 raise VerifyException(f"a traceless {side} must be a spherical pair (l, 0)")
+
+    def _check_lone_sides(self) -> None:
+        if self.centres is not None and self.centres.value.data not in (2, 3):
+            raise VerifyException(f"centres is 2 or 3, not {self.centres.value.data}")
+        lone = self.lone_sides
+        if any(self.quartet.pair(side)[1] for side in lone):
+            raise VerifyException("a lone shell's side must be a pair (l, 0)")
+        if lone and not all(isinstance(op, StoreOp) for op in self.consumers):
+            raise VerifyException("a kernel of two or three centres can only store its integrals")
+        for op in self.contract.walk():
+            if isinstance(op, VrrStepOp) and op.lone is not None and op.side.data not in lone:
+                raise OpError(op, f"a step is lone, but this kernel's {op.side.data} is a pair")
 
     def _check_tier(self) -> None:
         if self.tier_number not in (None, 1, 2):
@@ -223,7 +244,7 @@ def kernels_in(module: ModuleOp) -> list[KernelOp]:
     return [op for op in module.ops if isinstance(op, KernelOp)]
 
 
-def build_module(quartet: Quartet, spherical: bool = True) -> ModuleOp:
+def build_module(quartet: Quartet, spherical: bool = True, lone_sides: int = 0) -> ModuleOp:
     """The textbook form of one class, which every pipeline starts from."""
     contract = ContractOp(Layout.before_hrr(quartet), [Region(Block([VrrOp()]))])
     stages: list[Operation] = [contract]
@@ -232,5 +253,8 @@ def build_module(quartet: Quartet, spherical: bool = True) -> ModuleOp:
     for index in Index if spherical else ():
         stages.append(Cart2SphOp(index, stages[-1].results[0]))
     integrals = stages[-1].results[0]
-    stages += [DigestOp(integrals), StoreOp(integrals)]
-    return ModuleOp([KernelOp(quartet, Region(Block(stages)))])
+    stages += [StoreOp(integrals)] if lone_sides else [DigestOp(integrals), StoreOp(integrals)]
+    kernel = KernelOp(quartet, Region(Block(stages)))
+    if lone_sides:
+        kernel.centres = IntegerAttr(4 - lone_sides, i64)
+    return ModuleOp([kernel])

@@ -69,10 +69,20 @@ class VrrStepOp(StepOp):
     side = prop_def(SideAttr)
     axis = prop_def(AxisAttr)
     traceless = opt_prop_def(UnitAttr)
-    assembly_format = "$vertex $side $axis (`traceless` $traceless^)? ` ` `(` $inputs `)` attr-dict"
+    lone = opt_prop_def(UnitAttr)
+    assembly_format = (
+        "$vertex $side $axis (`traceless` $traceless^)? (`lone` $lone^)? "
+        "` ` `(` $inputs `)` attr-dict"
+    )
 
     def __init__(
-        self, vertex: Vertex, side: Side, axis: Axis, traceless: bool, inputs: Sequence[SSAValue]
+        self,
+        vertex: Vertex,
+        side: Side,
+        axis: Axis,
+        traceless: bool,
+        inputs: Sequence[SSAValue],
+        lone: bool = False,
     ) -> None:
         super().__init__(
             inputs,
@@ -80,6 +90,7 @@ class VrrStepOp(StepOp):
             side=SideAttr(side),
             axis=AxisAttr(axis),
             traceless=unit_if(traceless),
+            lone=unit_if(lone),
         )
 
     @property
@@ -94,8 +105,8 @@ class VrrStepOp(StepOp):
         return None if self.raised_power else f"has no {self.side.data} power of {self.axis.data}"
 
     def terms(self) -> list[Term]:
-        traceless = self.traceless is not None
-        return vrr_terms(self.label, self.side.data, self.axis.data.position, traceless)
+        form = self.traceless is not None, self.lone is not None
+        return vrr_terms(self.label, self.side.data, self.axis.data.position, *form)
 
 
 @irdl_op_definition

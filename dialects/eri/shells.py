@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from enum import StrEnum
@@ -81,17 +82,21 @@ class KernelClass(NamedTuple):
 
     The Hessian's are second derivatives: by A and B with two centres, and by A and C with one.
     """
+    lone_sides: int = 0
+    """1 for (ab|P) and 2 for (P|Q): on such a side the second shell is the constant 1."""
 
     @staticmethod
     def from_name(name: str) -> KernelClass:
-        rest = name[4:].removesuffix("s")
-        centres = rest.rstrip("mh")
-        quartet = Quartet(*map(int, name[:4]))
-        return KernelClass(quartet, len(centres), name.endswith("s"), rest[len(centres) :])
+        parts = re.fullmatch(r"(\d{4})(a?b?)([mh]?)(p?q?)(s?)", name)
+        if parts is None:
+            raise InputError(f"{name!r} names no class")
+        momenta, centres, use, lone, single = parts.groups()
+        return KernelClass(Quartet(*map(int, momenta)), len(centres), bool(single), use, len(lone))
 
     @property
     def name(self) -> str:
-        return self.quartet.name + "ab"[: self.centres] + self.use + "s" * self.is_single
+        kind = "ab"[: self.centres] + self.use + "pq"[: self.lone_sides]
+        return self.quartet.name + kind + ("s" if self.is_single else "")
 
     @property
     def order(self) -> int:
@@ -111,6 +116,10 @@ class KernelClass(NamedTuple):
         """Both orders, twice by the bra's centres; and this one by A and C."""
         both = (each._replace(use="h") for each in self.for_matrices())
         return *both, self._replace(centres=1, use="h")
+
+
+def sides_that_are_lone(count: int) -> frozenset[Side]:
+    return frozenset((Side.KET, Side.BRA)[:count])
 
 
 def with_forces(classes: Iterable[KernelClass]) -> set[KernelClass]:

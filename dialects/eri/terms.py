@@ -72,14 +72,19 @@ def _axis_terms(
     return [(scale, factor, bra, ket, rise) for scale, factor, ket, bra, rise in rows]
 
 
-def vrr_terms(vertex: Vertex, side: Side, axis: int, traceless: bool) -> list[Term]:
+def vrr_terms(
+    vertex: Vertex, side: Side, axis: int, traceless: bool, lone: bool = False
+) -> list[Term]:
     """The step that reaches `vertex` by raising `side` along `axis`.
 
     A traceless step leaves out the terms that lower its own side twice. On a side (l, 0) they
-    only add multiples of r^2, which no solid harmonic sees.
+    only add multiples of r^2, which no solid harmonic sees. A lone shell is its own pair's centre,
+    so its steps lack the term in P - A or Q - C.
     """
     e, f, m = vertex
     rows = _axis_terms(e[axis], f[axis], side, traceless, f"_{AXES[axis]}")
+    if lone:
+        del rows[0]
     return [
         Term(
             scale,

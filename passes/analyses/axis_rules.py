@@ -52,12 +52,14 @@ def axis_rule(name: str) -> Callable[[AxisRule], AxisRule]:
     return register
 
 
-def plan_vrr(outputs: Sequence[Vertex], rule: str, traceless: Collection[Side]) -> Plan:
+def plan_vrr(
+    outputs: Sequence[Vertex], rule: str, traceless: Collection[Side], lone: Collection[Side] = ()
+) -> Plan:
     def plan(order: list[_Direction], cost: Callable[[Step, set[Vertex]], int]) -> Plan:
         def cheapest(_: Vertex, steps: list[Step], needed: set[Vertex]) -> Step:
             return min(steps, key=lambda step: cost(step, needed))
 
-        return _plan(outputs, order, cheapest, traceless)
+        return _plan(outputs, order, cheapest, traceless, lone)
 
     def chosen(vertex: Vertex, steps: list[Step], _: set[Vertex]) -> Step:
         if (step := PLUGIN_RULES[rule](vertex, list(steps))) not in steps:
@@ -65,7 +67,7 @@ def plan_vrr(outputs: Sequence[Vertex], rule: str, traceless: Collection[Side]) 
         return step
 
     if rule in PLUGIN_RULES:
-        return _plan(outputs, _AXIS_FIRST, chosen, traceless)
+        return _plan(outputs, _AXIS_FIRST, chosen, traceless, lone)
     if rule == "reuse":
         orders = (_KET_FIRST, _BRA_FIRST, _AXIS_FIRST)
         return min((plan(order, _terms_and_new_vertices) for order in orders), key=_term_count)
@@ -89,6 +91,7 @@ def _plan(
     order: list[_Direction],
     choose: Callable[[Vertex, list[Step], set[Vertex]], Step],
     traceless: Collection[Side],
+    lone: Collection[Side],
 ) -> Plan:
     """Walk down from the outputs, offering the steps to each vertex in this order."""
     needed = set(outputs)
@@ -100,7 +103,7 @@ def _plan(
         # Vertices with the least choice go first, so the others can reuse their operands.
         for vertex in sorted(levels[level], key=lambda v: (-(v.e + v.f).count(0), v)):
             steps = [
-                Step(side, axis, vrr_terms(vertex, side, axis, side in traceless))
+                Step(side, axis, vrr_terms(vertex, side, axis, side in traceless, side in lone))
                 for side, axis in order
                 if vertex.powers(side)[axis]
             ]

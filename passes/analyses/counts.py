@@ -72,6 +72,7 @@ def statistics(kernel: KernelOp) -> Statistics:
     buffered = [lifetime.op for lifetime in kernel.lifetimes() if lifetime.op.slot is not None]
     return {
         "quartet": ",".join(map(str, kernel.quartet)),
+        "centres": 4 - len(kernel.lone_sides),
         "differentiated_centres": kernel.kernel_class.centres,
         "vrr_form": "unrolled" if kernel.contract.whole_vrr is None else "factored",
         "vrr_nodes": sum(runs * _computed(block) for block, runs in vrr_runs(kernel)),

@@ -134,7 +134,7 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
 
 
 def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
-    module = build_module(wanted.quartet, spherical)
+    module = build_module(wanted.quartet, spherical, wanted.lone_sides)
     if wanted.centres:
         DifferentiatePass.giving(wanted).apply(make_context(), module)
     if wanted.is_single:

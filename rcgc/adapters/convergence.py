@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.adapters import incore
-from rcgc.adapters.mixins import beneath, holding
+from rcgc.adapters import incore, payoff
+from rcgc.adapters.mixins import beneath, claim_grids, holding
 from rcgc.adapters.steps import INCREMENTS
 from rcgc.adapters.stock import first_change
 
@@ -32,7 +32,7 @@ def _threshold_for(conv_tol: float) -> float:
 
 
 def _obstacle(mf: Any, hooked: Any) -> str | None:
-    return first_change(INCREMENTS, hooked, mf=mf)
+    return payoff.of_jk(mf._rcgc, mf, mf.mol) or first_change(INCREMENTS, hooked, mf=mf)
 
 
 def obstacle(mf: Any) -> str | None:
@@ -46,6 +46,7 @@ def get_veff(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> A
 
     A user's `get_jk` need not be linear, so it gets the densities that PySCF would give it.
     """
+    claim_grids(mf)
     if not mf._rcgc.planner.takes(INCREMENTS.name, _obstacle(mf, plain)):
         with incore.deferred(mf):
             return plain(*given, **named)

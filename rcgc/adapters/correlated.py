@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from rcgc.adapters import incore
+from rcgc.adapters import incore, payoff
+from rcgc.adapters.memory import make_room
 from rcgc.adapters.mixins import accelerated_base, arguments_of, with_globals
 from rcgc.adapters.steps import CASCI, CASSCF, MP2, Step
 from rcgc.adapters.stock import first_change, split_path
@@ -23,7 +24,8 @@ _DIRECT_FROM = 150
 
 
 def _obstacle(step: Step, hooked: Any, mf: Any, mol: Any) -> str | None:
-    return first_change(step, hooked, mol=mol) or mf._rcgc.obstacle(mol)
+    aside = payoff.of_jk(mf._rcgc, mf, mol)
+    return aside or first_change(step, hooked, mol=mol) or mf._rcgc.obstacle(mol)
 
 
 def _explained(step: Step, mf: Any) -> str | None:
@@ -39,8 +41,7 @@ casscf_obstacle = partial(_explained, CASSCF)
 def _is_ours(step: Step, hooked: Any, method: Any) -> bool:
     if (mf := accelerated_base(method)) is None:
         return False
-    # These steps size themselves by the free memory.
-    mf._rcgc.release_store()
+    make_room(mf._rcgc, method.max_memory)
     return bool(mf._rcgc.planner.takes(step.name, _obstacle(step, hooked, mf, method.mol)))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf.grad import rhf
 
+from rcgc.adapters import payoff
 from rcgc.adapters.mixins import accelerated_base, arguments_of
 from rcgc.adapters.steps import DERIVATIVE_MATRICES
 from rcgc.adapters.stock import first_change
@@ -37,7 +38,11 @@ def derivatives_for(method: Any, mol: Any, *uses: Use) -> Derivatives | None:
 
 
 def _obstacle(mf: Any, mol: Any, hooked: Any) -> str | None:
-    return first_change(DERIVATIVE_MATRICES, hooked, mol=mol) or kernels_obstacle(mf, mol)
+    return (
+        first_change(DERIVATIVE_MATRICES, hooked, mol=mol)
+        or payoff.of_derivatives(mf._rcgc, DERIVATIVE_MATRICES.name, mol, FOR_MATRICES)
+        or kernels_obstacle(mf, mol)
+    )
 
 
 def obstacle(mf: Any) -> str | None:

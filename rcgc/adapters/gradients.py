@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from rcgc.adapters import payoff
 from rcgc.adapters.mixins import Facade, accelerated_base, arguments_of, beneath, reduced
 from rcgc.adapters.steps import FORCES, GRID_FORCES
 from rcgc.adapters.stock import first_change, function_of
+from rcgc.dialects.eri.shells import KernelClass
 from rcgc.engine.pairs.basis import ao_atoms
 
 Term = tuple[bool, float, float | None]
@@ -58,8 +60,12 @@ def two_electron_gradient(
 
 def _forces_obstacle(gradients: Any, hooked: Any) -> str | None:
     mol = gradients.mol
-    change = first_change(FORCES, hooked, gradients=gradients, mol=mol)
-    return change or gradients.base._rcgc.obstacle(mol)
+    pairs = gradients.base._rcgc
+    return (
+        first_change(FORCES, hooked, gradients=gradients, mol=mol)
+        or payoff.of_derivatives(pairs, FORCES.name, mol, KernelClass.for_forces)
+        or pairs.obstacle(mol)
+    )
 
 
 def _grid_obstacle(gradients: Any, hooked: Any) -> str | None:

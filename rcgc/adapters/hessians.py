@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rcgc.adapters import payoff
 from rcgc.adapters.derivative_matrices import derivatives_for, kernels_obstacle
 from rcgc.adapters.gradients import method_of, two_electron_terms
 from rcgc.adapters.mixins import accelerated_base, arguments_of, beneath, with_globals
@@ -50,8 +51,12 @@ def _without_integrals(function: Any) -> Callable[..., Any]:
 
 
 def _obstacle(hessian: Any, hooked: Any) -> str | None:
-    mol = hessian.mol
-    return first_change(HESSIAN, hooked, mol=mol) or kernels_obstacle(hessian.base, mol)
+    mf, mol = hessian.base, hessian.mol
+    return (
+        first_change(HESSIAN, hooked, mol=mol)
+        or payoff.of_derivatives(mf._rcgc, HESSIAN.name, mol, FOR_HESSIAN, FOR_MATRICES)
+        or kernels_obstacle(mf, mol)
+    )
 
 
 def obstacle(mf: Any) -> str | None:

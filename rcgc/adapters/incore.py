@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
@@ -17,7 +16,9 @@ import numpy as np
 from pyscf import lib
 from xxhash import xxh3_128_digest
 
+from rcgc.adapters.memory import make_room
 from rcgc.adapters.mixins import holding
+from rcgc.backends.cpu.threads import parallel_map
 from rcgc.engine.builds.packed import packed_integrals
 from rcgc.engine.cache import content_of
 
@@ -35,6 +36,7 @@ class Incore:
         self.made: np.ndarray | None = None
         if mf is not None:
             self._pairs, self._tolerance = mf._rcgc, mf.direct_scf_tol
+            self._max_memory = mf.max_memory
             self._mol, self._content = lib.view(mol, type(mol)), content_of(mol)
             vars(self._mol).update({n: vars(mol)[n].copy() for n in ("_atm", "_bas", "_env")})
 
@@ -43,7 +45,7 @@ class Incore:
 
     def read(self) -> np.ndarray:
         if self.made is None:
-            self._pairs.release_store()
+            make_room(self._pairs, self._max_memory)
             prepared = self._pairs.on_cpu(self._mol, self._tolerance)
             if prepared is None:
                 self.made = self._mol.intor("int2e", aosym="s8")
@@ -58,8 +60,8 @@ class Incore:
         if self.made.size <= _ELEMENTS_FOR_A_THREAD:
             return [xxh3_128_digest(self.made.data)]
         pieces = np.array_split(self.made, self.made.size // _ELEMENTS_FOR_A_THREAD)
-        with ThreadPoolExecutor(self._pairs.settings.thread_count()) as pool:
-            return list(pool.map(lambda piece: xxh3_128_digest(piece.data), pieces))
+        threads = self._pairs.settings.thread_count()
+        return parallel_map(lambda piece: xxh3_128_digest(piece.data), pieces, threads)
 
     @property
     def is_edited(self) -> bool:

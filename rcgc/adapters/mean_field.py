@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 from pyscf import lib, scf
 
 from rcgc.adapters import hooks, incore
-from rcgc.adapters.mixins import copy_as, is_composed, new_instance, override, reduced
+from rcgc.adapters.mixins import claim_grids, copy_as, is_composed, new_instance, override, reduced
 from rcgc.adapters.stock import is_pyscfs
 from rcgc.dialects.errors import InputError
+from rcgc.engine.builds.precision import FOR_A_JOB
 from rcgc.engine.cache import PairCache
 from rcgc.engine.options import Settings, checked_tolerance
 
@@ -30,18 +31,21 @@ def accelerate(
     comm: Any = None,
     device: int | Sequence[int] | None = None,
     precision: str = "mixed",
+    surrogate: str = "auto",
 ) -> Any:
     """A copy of `mf` whose integrals and Kohn-Sham grid come from rcgc.
 
     The keywords are `JKEngine`'s. `tol` sets the copy's `direct_scf_tol`, which is what screens.
+    `surrogate` is `auto`, `fitted`, `screened` or `none`; it changes only how long an SCF takes.
     `undo_rcgc()` on the result gives a plain PySCF object again.
     """
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(f"accelerate needs a PySCF mean-field object, not {type(mf).__name__}")
-    settings = Settings(backend, threads, pipeline, comm, device, precision)
-    result = _with_pairs(mf, PairCache(settings))
-    # Opened now, so that a missing compiler or a misspelt pass is reported by this call.
-    settings.ranks.together(lambda: settings.backend_for(mf.mol))
+    settings = Settings(backend, threads, pipeline, comm, device, precision, surrogate)
+    result = _with_pairs(mf, PairCache(settings, FOR_A_JOB))
+    # What the user has chosen is opened now, so that a misspelt pass is reported by this call.
+    if result._rcgc.planner.is_bound:
+        settings.ranks.together(lambda: settings.backend_for(mf.mol))
     incore.warn_if_left_over(result)
     if tol is not None:
         result.direct_scf_tol = checked_tolerance(tol)
@@ -53,6 +57,7 @@ def accelerate(
 def _with_pairs(mf: Any, pairs: PairCache) -> Any:
     result = copy_as(mf, type(mf) if isinstance(mf, _Rcgc) else _with_mixin(type(mf)))
     result._rcgc = pairs
+    claim_grids(result)
     # A run fills these in place, and must not write into the original's.
     result.scf_summary, result._opt = dict(mf.scf_summary), {None: None}
     if hasattr(mf, "_numint"):
@@ -108,15 +113,6 @@ def _without_mixin(cls: type) -> type:
     return lib.make_class(tuple(bases))
 
 
-def _is_converged(state: dict[str, Any]) -> bool:
-    """PySCF's own test. After the last iteration it takes one more step, and is more lenient."""
-    small = (
-        abs(state["e_tot"] - state["last_hf_e"]) < state["conv_tol"],
-        state["norm_gorb"] < state["conv_tol_grad"],
-    )
-    return bool(any(small) if state["scf_conv"] else all(small))
-
-
 @hooks.methods_of("mf")
 class _Rcgc:
     """The table of steps adds the methods that take work over. These keep the object whole."""
@@ -129,31 +125,7 @@ class _Rcgc:
     @cached_property
     def _rcgc(self) -> PairCache:
         """For an object that was constructed from its class, and not by `accelerate`."""
-        return PairCache(Settings())
-
-    @override
-    def scf(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """What was stored goes afterwards, since the next step sizes itself by the free memory."""
-        try:
-            return self._iterate(partial(plain, *arguments, **options))
-        finally:
-            self._rcgc.release_store()
-
-    def _iterate(self: Any, run: Callable[[], Any]) -> Any:
-        """Under MPI, rank 0 decides when the iterations end, and its orbitals are everyone's."""
-        ranks = self._rcgc.settings.ranks
-        if ranks.size == 1:
-            return run()
-        verdict = self.check_convergence or _is_converged
-        if ranks.rank:
-            self.chkfile = None
-        with lib.temporary_env(
-            self, check_convergence=lambda state: ranks.from_root(verdict(state))
-        ):
-            run()
-        for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ"):
-            setattr(self, name, ranks.from_root(getattr(self, name)))
-        return self.e_tot
+        return PairCache(Settings(), FOR_A_JOB)
 
     @override
     def reset(self: Any, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

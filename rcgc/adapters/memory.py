@@ -9,12 +9,21 @@ from typing import Any
 from pyscf import lib
 
 from rcgc.backends.cpu.stored import promised_bytes
+from rcgc.engine.cache import PairCache, release_idle_stores
 from rcgc.engine.estimate import free_memory
 
 # PySCF's DIIS history and work arrays, and ours for a build, in matrices of AOs by AOs.
 _MATRICES = 90
 # Kernels and libraries that have yet to be loaded, and the allocator's slack.
 _MARGIN, _MARGIN_BYTES = 0.05, 100e6
+# Stored integrals that take less of `max_memory` than this are in nobody's way.
+_SMALL_SHARE = 0.1
+
+
+def make_room(pairs: PairCache, max_memory: float) -> None:
+    """Before a step that sizes itself by the free memory."""
+    pairs.keep_store()
+    release_idle_stores(above=1e6 * _SMALL_SHARE * max_memory)
 
 
 def room_for(mf: Any) -> Callable[[], float]:
@@ -26,5 +35,6 @@ def room_for(mf: Any) -> Callable[[], float]:
 
 
 def _room(max_memory: float, aos: int, ranks_on_node: int) -> float:
+    release_idle_stores(above=1e6 * _SMALL_SHARE * max_memory)
     allowed = 1e6 * ((1 - _MARGIN) * max_memory - lib.current_memory()[0]) - promised_bytes()
     return float(min(allowed, free_memory(ranks_on_node)) - _MARGIN_BYTES - 8 * _MATRICES * aos**2)

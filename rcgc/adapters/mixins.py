@@ -9,10 +9,14 @@ from contextvars import ContextVar
 from functools import lru_cache, partial, wraps
 from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from pyscf import lib
 
 T = TypeVar("T")
+
+our_grids: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+"""The grids that accelerated objects hold, each with that object's pairs and settings."""
 
 
 class override:
@@ -78,6 +82,15 @@ class Facade:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._behind, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._behind, name, value)
+
+
+def claim_grids(mf: Any) -> None:
+    for name in ("grids", "nlcgrids"):
+        if type(grids := vars(mf).get(name)).__name__ == "Grids":
+            our_grids[grids] = mf._rcgc
 
 
 def with_globals(function: Any, names: dict[str, Any]) -> FunctionType:

@@ -10,12 +10,13 @@ import numpy as np
 from pyscf import lib
 from pyscf.dft import numint
 
-from rcgc.adapters import hooks
+from rcgc.adapters import hooks, payoff
 from rcgc.adapters.mixins import arguments_of, beneath
 from rcgc.adapters.steps import GRID, Step
 from rcgc.adapters.stock import first_change
-from rcgc.backends.cpu.toolchain import find_toolchain
-from rcgc.dialects.errors import BackendError
+from rcgc.adapters.surrogate_cycles import in_use
+from rcgc.backends.cpu.threads import parallel_map
+from rcgc.backends.cpu.toolchain import has_compiler
 from rcgc.engine.cache import PairCache, content_of
 from rcgc.grid.engine import GridEngine
 
@@ -24,15 +25,8 @@ _WITH_LAPLACIAN = ("CC06", "CS", "BR89", "MK00")
 _FIRST_ARGUMENTS = ("mol", "grids", "xc_code")
 # PySCF's default for `ni.cutoff`. Looser ones change its numbers.
 _LOOSEST_CUTOFF = 1.01e-13
-_POINTS_FOR_A_FUNCTIONAL = 1 << 14
+_POINTS_FOR_A_FUNCTIONAL = 1 << 13
 _FIELD_BYTES = 1 << 26
-
-
-def _has_compiler() -> bool:
-    try:
-        return bool(find_toolchain())
-    except BackendError:
-        return False
 
 
 class GridCache:
@@ -67,8 +61,7 @@ def obstacle_on_grid(
     if not isinstance(ni, RcgcNumInt) or "_rcgc_grids" not in vars(ni):
         return "mf._numint is not the integrator that rcgc.accelerate gave it"
     pairs = ni._rcgc_grids.pairs
-    change = first_change(step, hooked, ni=ni, mol=mol, functional=ni.libxc, **objects)
-    if reason := change or pairs.obstacle(mol):
+    if reason := first_change(step, hooked, ni=ni, mol=mol, functional=ni.libxc, **objects):
         return str(reason)
     if not isinstance(xc, str):
         return "the functional is not given by name"
@@ -79,7 +72,10 @@ def obstacle_on_grid(
         return "the functional needs the Laplacian"
     if max(ni.cutoff, getattr(grids, "cutoff", 0)) > _LOOSEST_CUTOFF:
         return "a cutoff of the grid has been loosened"
-    if not all(pairs.settings.ranks.gather(_has_compiler())):
+    order = (kind != "LDA") + (step is not GRID)
+    if reason := payoff.of_grid(pairs, step.name, mol, grids, order) or pairs.obstacle(mol):
+        return str(reason)
+    if not all(pairs.settings.ranks.gather(has_compiler())):
         return "a kernel library has no AO kernels, and there is no compiler"
     return None
 
@@ -130,10 +126,21 @@ class Integrator:
         field, weights = self._engine.densities(spins, self._components), self._engine.weights
         electrons = field[:, 0] * weights
         energy = electrons.sum(axis=0)
-        for start, end in lib.prange(0, len(weights), _POINTS_FOR_A_FUNCTIONAL):
-            per_electron, potential = self._functional(field[..., start:end], 1)[:2]
-            energy[start:end] *= per_electron
-            field[..., start:end] = np.reshape(potential, (*field.shape[:2], -1))
+
+        def evaluate(points: slice) -> None:
+            with lib.with_omp_threads(1):
+                per_electron, potential = self._functional(field[..., points], 1)[:2]
+            energy[points] *= per_electron
+            field[..., points] = np.reshape(potential, (*field.shape[:2], -1))
+
+        first, *others = [
+            slice(*ends) for ends in lib.prange(0, max(1, len(weights)), _POINTS_FOR_A_FUNCTIONAL)
+        ]
+        # The first call fills PySCF's caches. The rest run on our threads, since OpenMP's would
+        # go on spinning on the cores that the matrices need next.
+        if len(weights):
+            evaluate(first)
+        parallel_map(evaluate, others, self._engine.threads)
         return self._engine.summed(np.append(electrons.sum(axis=1), energy.sum())), field
 
     def energies(self, dms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -180,8 +187,14 @@ def _energies(spins: int, ni: Any, plain: Callable[..., Any], *given: Any, **nam
     if not call or not _are_real_matrices(call.dms, call.mol):
         return plain(*given, **named)
     dms, has_sets = _by_spin(call.dms, spins)
-    ours = integrator_for(ni, call.mol, call.grids, call.xc_code)
-    electrons, energies, matrices = ours.energies(dms)
+    ours = partial(integrator_for, ni, call.mol, call.grids, call.xc_code)
+    potentials = in_use.get()
+    if potentials and potentials.grid and call.grids is potentials.mf.grids:
+        electrons, energies, matrices = potentials.grid.energies(
+            dms, ours, potentials.is_grid_exact
+        )
+    else:
+        electrons, energies, matrices = ours().energies(dms)
     if not has_sets or dms.shape[:2] == (1, 1):
         electrons, energies, matrices = electrons[:, 0], energies[0], matrices[:, 0]
     return (electrons, energies, matrices) if spins == 2 else (electrons[0], energies, matrices[0])

@@ -16,6 +16,7 @@ ROLES = {
     "mol": "the molecule",
     "ni": "the integrator, `mf._numint`",
     "functional": "the library of functionals, `ni.libxc`",
+    "grids": "the Kohn-Sham grid",
     "gradients": "the gradient object",
 }
 
@@ -55,7 +56,7 @@ _GRID = (
     *_each("ni", "block_loop eval_ao eval_rho eval_rho1 eval_rho2 _gen_rho_evaluator"),
     *_each("dft.numint", "eval_rho1 _dot_ao_ao _dot_ao_dm _scale_ao _contract_rho"),
     *_each("dft.numint", "_dot_ao_ao_sparse _dot_ao_dm_sparse _scale_ao_sparse"),
-    *_each("dft.numint", "_contract_rho_sparse _tau_dot_sparse"),
+    *_each("dft.numint", "_contract_rho_sparse _tau_dot_sparse _dot_ao_ao_dense"),
     "mol.eval_gto",
     # We call these, but with the points in another order. A user's own may depend on it.
     *_each("ni", "eval_xc_eff eval_xc1 eval_xc"),
@@ -94,6 +95,28 @@ INCREMENTS = Step(
     {"mf.get_veff": "convergence.get_veff", "mf.energy_elec": "convergence.energy_elec"},
     "convergence.obstacle",
     _each("mf", "get_jk get_j get_k"),
+)
+SURROGATE = Step(
+    "surrogate",
+    "most cycles of an SCF on a cheap potential, anchored by an exact build",
+    {"mf.scf": "runs.scf"},
+    "runs.obstacle",
+    _each("mf", "get_veff get_jk get_j get_k pre_kernel post_kernel dump_chk"),
+    ("scf.hf.kernel",),
+    borrows_hooked=True,
+)
+PARTITION = Step(
+    "partition",
+    "the weights of a Kohn-Sham grid, and the order of its points",
+    {"dft.gen_grid.Grids.build": "partition.build"},
+    "partition.obstacle",
+    ("grids.get_partition", *_each("dft.gen_grid", "get_partition original_becke")),
+    (
+        *_each("dft.gen_grid", "arg_group_grids stratmann"),
+        *_each("dft.radi", "treutler_atomic_radii_adjust becke_atomic_radii_adjust"),
+    ),
+    borrows_hooked=True,
+    needs_grid=True,
 )
 GRID = Step(
     "grid",
@@ -190,6 +213,8 @@ CASSCF = Step(
 STEPS = (
     JK,
     INCREMENTS,
+    SURROGATE,
+    PARTITION,
     GRID,
     FORCES,
     GRID_FORCES,

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from rcgc.backends.protocols import BACKENDS, PRECISIONS
+from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES
 from rcgc.formats.files import LONGEST_NUMBER
 
 
@@ -79,6 +79,7 @@ def add_scf(parser: argparse.ArgumentParser) -> None:
     add("--backend", choices=BACKENDS, default="auto")
     add("--device", type=_devices, metavar="N[,N]", help="the GPUs to use (default: one per rank)")
     add("--precision", choices=PRECISIONS, default="mixed", help="mixed keeps to --tol too")
+    add("--surrogate", choices=SURROGATES, default="auto", help="changes only how long it takes")
     add("--max-memory", type=within(float, 1, 1e9), metavar="MB", help="default: PySCF's, 4000")
     add("--threads", type=within(int, 1, 4096), metavar="N", help="default: PySCF's count")
     add("--pipeline", default="default", help="the passes that make the kernels")
@@ -107,7 +108,18 @@ def add_doctor(parser: argparse.ArgumentParser) -> None:
 
 
 def add_cache(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear", action="store_true", help="remove every compiled kernel")
+    action = parser.add_mutually_exclusive_group().add_argument
+    action("--clear", action="store_true", help="remove every compiled kernel")
+    action("--fill", metavar="BASIS", help="compile all that jobs in this basis need")
+    add = parser.add_argument_group("with --fill").add_argument
+    add("--elements", default="H,C,N,O", help="default: H,C,N,O")
+    add("--ecp", help="as for `rcgc scf`")
+    add("--cart", action="store_true", help="for Cartesian basis functions")
+    add("--gradients", action="store_true", help="also the kernels for nuclear gradients")
+    add("--hessians", action="store_true", help="also those for Hessians and excited states")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--pipeline", default="default")
+    add_plugin_argument(parser)
 
 
 def _add_cases(parser: argparse.ArgumentParser) -> None:

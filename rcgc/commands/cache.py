@@ -9,6 +9,10 @@ from rcgc.commands.guard import one_line
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.fill is not None:
+        from rcgc.commands.fill import fill
+
+        print(f"{fill(arguments)} classes are ready for {one_line(arguments.fill)}")
     print(f"Kernel cache: {one_line(cache_root())}")
     total = count = 0
     for folder in cache_folders():

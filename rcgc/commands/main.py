@@ -14,7 +14,7 @@ _SUBCOMMANDS = {
     "scf": "run Hartree-Fock or DFT on a molecule",
     "doctor": "say which backends are usable, and check them against PySCF",
     "build": "compile a kernel library ahead of time",
-    "cache": "show or clear the kernel cache",
+    "cache": "show, fill or clear the kernel cache",
     "report": "compare pipelines on an HTML page",
     "regress": "check that no kernel has got worse than a baseline",
 }

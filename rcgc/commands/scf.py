@@ -11,6 +11,7 @@ from typing import Any
 from pyscf import dft, lib
 
 from rcgc.adapters.mean_field import accelerate
+from rcgc.adapters.runs import Watcher
 from rcgc.commands.frequencies import check_hessian, harmonic_frequencies
 from rcgc.commands.guard import one_line
 from rcgc.commands.methods import mean_field_for
@@ -43,12 +44,14 @@ class _Calculation:
             launched_world(),
             arguments.device,
             arguments.precision,
+            arguments.surrogate,
         )
+        mf._rcgc.planner.is_bound = True
         mf.max_cycle, mf.conv_tol, mf.chkfile = arguments.max_cycle, arguments.conv_tol, None
         mf.max_memory = arguments.max_memory or mf.max_memory
         if arguments.frequencies:
             check_hessian(mf)
-        mf.callback = self._after_cycle
+        mf.callback = Watcher(self._after_cycle)
         self._settings, self._ranks = mf._rcgc.settings, mf._rcgc.settings.ranks
         lib.num_threads(self._settings.thread_count())
         self._result: dict[str, Any] = {
@@ -103,6 +106,10 @@ class _Calculation:
         if self._guess is not None:
             self._say(f"Restarting from {one_line(checkpoint)}")
         energy = float(mf.kernel(dm0=self._guess))
+        if (outcome := mf._rcgc.planner.outcome) is not None:
+            self._say(f"Potentials: {outcome}")
+            self._result |= outcome._asdict()
+            del self._result["reason"]
         self._say(f"{'Converged' if mf.converged else 'Unconverged'} energy: {energy:.12f} hartree")
         self._result |= {"energy": energy, "converged": bool(mf.converged), "iterations": mf.cycles}
         if not mf.converged:

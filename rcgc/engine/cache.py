@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 from pyscf.gto import PTR_ENV_START
@@ -14,6 +15,7 @@ from rcgc.backends.protocols import Store
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.builds.coulomb_exchange import Matrices, build_jk
 from rcgc.engine.builds.forces import build_forces
+from rcgc.engine.builds.precision import FOR_A_JOB, FOR_AN_ENGINE
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import Settings, checked_tolerance
 from rcgc.engine.pairs.basis import (
@@ -27,11 +29,24 @@ T = TypeVar("T")
 _LOOSEST_WITHOUT_DENSITY = 1e-13
 
 
+_idle: WeakSet[PairCache] = WeakSet()
+
+
+def release_idle_stores(above: float) -> None:
+    """If together they hold more than this many bytes."""
+    if sum(store.capacity for pairs in list(_idle) for store in pairs.stores) > above:
+        for pairs in list(_idle):
+            pairs.release_store()
+
+
 class PairCache:
     """The latest molecule's pairs. PySCF moves atoms in place, so they are keyed by content."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    # Pickles of earlier releases have none.
+    _eagerness = FOR_A_JOB
+
+    def __init__(self, settings: Settings, eagerness: float = FOR_AN_ENGINE) -> None:
+        self.settings, self._eagerness = settings, eagerness
         self._latest: PreparedMolecule | None = None
 
     def prepared(self, mol: Any, tolerance: float) -> PreparedMolecule:
@@ -39,7 +54,7 @@ class PairCache:
         key = ranks.together(lambda: (content_of(mol), checked_tolerance(tolerance)))
         if latest is None or any(ranks.gather(latest.key != key)):
             self.release_store()
-            latest = self._latest = PreparedMolecule(mol, self.settings, key)
+            latest = self._latest = PreparedMolecule(mol, self.settings, key, self._eagerness)
         return latest
 
     def use(self, mol: Any, tolerance: float, action: Callable[[PreparedMolecule], T]) -> T:
@@ -66,13 +81,28 @@ class PairCache:
     def stored_bytes(self) -> int:
         return sum(store.used for store in self.stores)
 
+    def keep_store(self) -> None:
+        """Until it is used again, it goes as soon as another object wants the memory."""
+        _idle.add(self)
+
+    def has_been_solved(self) -> bool:
+        """Whether an SCF has run at the latest geometry before. Says that one does now."""
+        latest = self._latest
+        assert latest is not None
+        before, latest.is_solved = latest.is_solved, True
+        return before
+
     def release_store(self) -> None:
+        _idle.discard(self)
         if self._latest is not None:
             self._latest.stores.clear()
 
     @cached_property
     def planner(self) -> Planner:
-        return Planner()
+        own = self.settings
+        is_free = (own.backend, own.pipeline, own.precision) == ("auto", "default", "mixed")
+        has_choices = own.surrogate in ("fitted", "screened") or own.device is not None
+        return Planner(is_bound=not is_free or has_choices or own.ranks.size > 1)
 
     def obstacle(self, mol: Any) -> str | None:
         """Why there are no kernels for this basis, or None."""
@@ -85,6 +115,7 @@ class PairCache:
         return None
 
     def get_jk(self, tolerance: float, mol: Any, *request: Any, **options: Any) -> Matrices:
+        _idle.discard(self)
         return self.use(mol, tolerance, lambda ready: build_jk(ready, mol, *request, **options))
 
     def on_cpu(self, mol: Any, tolerance: float) -> PreparedMolecule | None:
@@ -104,7 +135,7 @@ class PairCache:
         return self.use(mol, tolerance, lambda prepared: build_forces(prepared, mol, *request))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None}
+        return {"settings": self.settings, "_eagerness": self._eagerness, "_latest": None}
 
 
 def content_of(mol: Any) -> str:

@@ -36,5 +36,5 @@ def describe_job(mol: Any, settings: Settings, tolerance: float, gradient: bool)
         "node_memory_gb": round(node_memory() / 1e9, 2),
         "fits_in_memory": bool(memory * settings.ranks.on_node <= node_memory()),
         "kernels": len(classes),
-        "kernels_to_compile": backend.count_unbuilt(classes),
+        "kernels_to_compile": len(backend.unbuilt(classes)),
     }

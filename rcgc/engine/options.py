@@ -11,14 +11,13 @@ from importlib.util import find_spec
 from typing import Any, cast
 
 from rcgc.backends.cpu.runtime import CpuBackend
+from rcgc.backends.cpu.threads import MOST_THREADS
 from rcgc.backends.cuda.runtime import open_gpu, open_host
 from rcgc.backends.cuda.several import SeveralGpus
 from rcgc.backends.kernels.cache import usable_cores
-from rcgc.backends.protocols import BACKENDS, PRECISIONS, Backend
+from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES, Backend
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.ranks import Ranks
-
-_MOST_THREADS = 4096
 
 logger = logging.getLogger("rcgc")
 
@@ -28,8 +27,8 @@ def checked_threads(threads: Any) -> int:
         from pyscf import lib
 
         return max(1, int(lib.num_threads()))
-    if not isinstance(threads, numbers.Integral) or not 1 <= int(threads) <= _MOST_THREADS:
-        raise InputError(f"threads must be an integer from 1 to {_MOST_THREADS}, not {threads!r}")
+    if not isinstance(threads, numbers.Integral) or not 1 <= int(threads) <= MOST_THREADS:
+        raise InputError(f"threads must be an integer from 1 to {MOST_THREADS}, not {threads!r}")
     return int(threads)
 
 
@@ -67,6 +66,7 @@ class Settings:
     comm: Any = None
     device: int | Sequence[int] | None = None
     precision: str = "mixed"
+    surrogate: str = "auto"
     ranks: Ranks = field(init=False, repr=False)
     _opened: dict[tuple[str, bool], Backend] = field(default_factory=dict, init=False, repr=False)
 
@@ -81,6 +81,8 @@ class Settings:
         checked_pipeline(self.pipeline)
         if self.precision not in PRECISIONS:
             raise InputError(f"precision is {' or '.join(PRECISIONS)}, not {self.precision!r}")
+        if self.surrogate not in SURROGATES:
+            raise InputError(f"surrogate is one of {', '.join(SURROGATES)}, not {self.surrogate!r}")
         if self._devices() and self.backend not in ("auto", "cuda"):
             raise InputError(f"device chooses a GPU, but the backend is {self.backend}")
 
@@ -111,6 +113,9 @@ class Settings:
             return backend
         logger.info("using the CPU: %s has no kernels for l = %d", backend.name, highest)
         return self._open("cpu", not mol.cart)
+
+    def cpu_backend(self, mol: Any) -> CpuBackend:
+        return cast(CpuBackend, self._open("cpu", not mol.cart))
 
     def _open(self, name: str, spherical: bool) -> Backend:
         if (name, spherical) not in self._opened:
@@ -149,4 +154,5 @@ class Settings:
             None,
             self.device,
             self.precision,
+            self.surrogate,
         )

@@ -15,9 +15,9 @@ import numpy as np
 from pyscf import lib
 from pyscf.ao2mo import general as plain_general
 from pyscf.ao2mo.incore import iden_coeffs
-from threadpoolctl import threadpool_limits
 
 from rcgc.backends.cpu.scatter import Placed
+from rcgc.backends.cpu.threads import blas_threads
 from rcgc.backends.layouts import PairGroup
 from rcgc.dialects.errors import InputError
 from rcgc.engine.builds.packed import TOLERANCE, add_integrals, by_rows, placed
@@ -148,7 +148,7 @@ def transformed(
     memory, aos = np.empty(max(width * first.words, step * second.words)), mol.nao
     fits = 4 * aos * (aos + 1) * first.size < room - 2 * slab
     with (
-        threadpool_limits(prepared.settings.thread_count(), "blas"),
+        blas_threads(prepared.settings.thread_count()),
         tempfile.SpooledTemporaryFile(0 if fits else 1, dir=lib.param.TMPDIR) as swap,
     ):
         slabs = []

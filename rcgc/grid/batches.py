@@ -14,14 +14,14 @@ _NEGLIGIBLE_VALUE = 1e-13
 _TERMS_FOR_A_READ = 4
 
 
-def compact_order(coordinates: np.ndarray) -> np.ndarray:
-    """Median cuts across the longest side, until every run of `POINTS` is one box."""
+def compact_order(coordinates: np.ndarray, size: int = POINTS) -> np.ndarray:
+    """Median cuts across the longest side, until every run of `size` points is one box."""
     order, pending = np.arange(len(coordinates)), [(0, len(coordinates))]
     columns = np.array(coordinates.T, order="C")
     while pending:
         start, end = pending.pop()
-        if (batches := -((start - end) // POINTS)) > 1:
-            own, half = columns[:, start:end], batches // 2 * POINTS
+        if (batches := -((start - end) // size)) > 1:
+            own, half = columns[:, start:end], batches // 2 * size
             moved = own[(own.max(axis=1) - own.min(axis=1)).argmax()].argpartition(half)
             columns[:, start:end], order[start:end] = (
                 own.take(moved, axis=1),

@@ -46,14 +46,15 @@ class GridEngine:
         weights: np.ndarray,
         pairs: PairCache,
         keeps_values: bool = True,
+        threshold: float = THRESHOLD,
     ) -> None:
-        self._keeps_values = keeps_values
+        self._keeps_values, self._threshold = keeps_values, threshold
         self._settings = settings = pairs.settings
         self._pairs, self._ranks, self._borrower = pairs, settings.ranks, object()
         self._basis = basis = read_basis(mol, False)
         self._scales = np.outer(basis.norms, basis.norms)
         shells, terms = shell_table(basis)
-        points = points - (mol.bas_coord(0) - basis.shells[0].centre)
+        points = points - basis.origin
         points, weights = self._ranks.from_root((points, weights))
         order = compact_order(points)
         is_own = np.arange(len(order)) // POINTS % self._ranks.size == self._ranks.rank
@@ -74,6 +75,10 @@ class GridEngine:
             "point_count": len(padded),
         }
         self._ranks.together(lambda: self._survey(shells, with_single))
+
+    @property
+    def threads(self) -> int:
+        return self._settings.thread_count()
 
     def _survey(self, shells: np.ndarray, with_single: bool) -> None:
         """Lists each batch's large shells, and then its small ones."""
@@ -98,8 +103,8 @@ class GridEngine:
             norms *= scales
             check_finite(norms)
             products = norms * norms.max(axis=1, keepdims=True)
-            matters = products >= THRESHOLD
-            is_large = products >= THRESHOLD / ROUNDING if with_single else matters
+            matters = products >= self._threshold
+            is_large = products >= self._threshold / ROUNDING if with_single else matters
             tiers = np.stack([is_large, matters & ~is_large], axis=1)
             lists.append(np.nonzero(tiers)[2].astype(np.int32))
             counts.append(tiers.sum(axis=2).ravel())

@@ -92,7 +92,7 @@ class Scripts(RuleBasedStateMachine):
             mol = gto.M(atom=ATOMS, basis=BASIS, verbose=0)
             return on_a_coarse_grid(STARTS[start](mol)).set(conv_tol=1e-12, chkfile=None)
 
-        self.plain, self.ours = make(), rcgc.accelerate(make(), "cpu")
+        self.plain, self.ours = make(), rcgc.accelerate(make(), "cpu", surrogate=surrogate)
         self.is_solved, self.is_broken = False, False
 
     def play(self, action):

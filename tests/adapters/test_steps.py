@@ -14,12 +14,14 @@ from pyscf import dft, gto, lib, mcscf, mp, scf
 
 import rcgc
 import record_pyscf
-from rcgc.adapters import correlated, hooks, stock
+from rcgc.adapters import correlated, hooks, incore, stock
 from rcgc.adapters.explain import route_of
 from rcgc.adapters.mixins import without_our_wrapper
 from rcgc.adapters.steps import ROLES, STEPS
+from rcgc.backends.cpu.partition import PartitionDriver
 from rcgc.engine.builds.derivatives import Derivatives
 from rcgc.engine.cache import PairCache
+from rcgc.engine.surrogates.screened import Screened
 from rcgc.grid.engine import GridEngine
 from support import assert_close
 
@@ -43,16 +45,21 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
     mf = solved(method, xc).copy().set(_eri=None, _opt={None: None})
     mf.mol = mf.mol.copy()
     if xc:
-        mf._numint = dft.numint.NumInt()
+        mf._numint, mf.grids = dft.numint.NumInt(), mf.grids.copy()
     mf = wrap(mf)
     ni = getattr(mf, "_numint", None)
     return SimpleNamespace(
-        mf=mf, mol=mf.mol, ni=ni, functional=dft.libxc, gradients=mf.nuc_grad_method()
+        mf=mf,
+        mol=mf.mol,
+        ni=ni,
+        grids=getattr(mf, "grids", None),
+        functional=dft.libxc,
+        gradients=mf.nuc_grad_method(),
     )
 
 
 def fast(mf):
-    return rcgc.accelerate(mf, "cpu")
+    return rcgc.accelerate(mf, "cpu", surrogate="screened")
 
 
 def two_builds(own):
@@ -80,7 +87,9 @@ def hessian_terms(own):
 # For each step: a script that takes it, and the part of the engine that then works.
 PROBES = {
     "jk": (lambda own: [own.mf.get_jk(), own.mf.get_jk(omega=0.3)], PairCache, "get_jk"),
-    "increments": (two_builds, rcgc.adapters.incore, "hidden"),
+    "increments": (two_builds, incore, "hidden"),
+    "surrogate": (lambda own: own.mf.run(mo_coeff=None).e_tot, Screened, "change"),
+    "partition": (lambda own: own.grids.reset().build().weights, PartitionDriver, "shares"),
     "grid": (on_the_grid, GridEngine, "densities"),
     "forces": (lambda own: own.gradients.kernel(), PairCache, "gradient"),
     "grid forces": (lambda own: own.gradients.kernel(), GridEngine, "forces"),
@@ -207,6 +216,8 @@ def test_an_override_sends_the_step_to_pyscf(step, entry, engine_calls, caplog):
 HOOKED = {
     "jk": "mf.get_jk",
     "increments": "mf.get_veff",
+    "surrogate": "mf.scf",
+    "partition": "dft.gen_grid.Grids.build",
     "forces": "grad.rhf.Gradients.grad_elec",
     "grid forces": "grad.rhf.Gradients.grad_elec",
     "derivative matrices": "grad.rhf.GradientsBase.get_jk",
@@ -254,6 +265,8 @@ PLUMBING = (
     "pyscf.gto.eval_gto.",
     "pyscf.scf._vhf._VHFOpt.",
     "pyscf.scf._vhf._fpointer",
+    "pyscf.scf._vhf.get_dims",
+    "pyscf.dft.xc_deriv._product_uniq_indices",
     "pyscf.ao2mo._ao2mo.",
     "pyscf.ao2mo.incore._conc_mos",
     "pyscf.ao2mo.incore.iden_coeffs",
@@ -275,7 +288,12 @@ def test_the_table_has_all_that_a_step_bypasses(step, spins):
     method = [[scf.hf.RHF, scf.uhf.UHF], [dft.rks.RKS, dft.uks.UKS]][BY_NAME[step].needs_grid][
         0 if restricted_only else spins - 1
     ]
-    within = {"increments": ["jk"], "grid forces": ["forces"], "casscf": ["jk"]}.get(step, [])
+    within = {
+        "increments": ["jk"],
+        "surrogate": ["jk"],
+        "grid forces": ["forces"],
+        "casscf": ["jk"],
+    }.get(step, [])
     marks = [m for name in (step, *within) for own in RECORDED[name].values() for m in own]
     declared = {mark.partition("(")[0] for mark in marks}
     for xc in ["lda", "pbe0", "tpss"] if BY_NAME[step].needs_grid else [None]:

@@ -52,12 +52,20 @@ def test_a_moved_molecule_never_meets_an_old_integral():
         mol.set_geom_(mol.atom_coords() * (1 + 1e-7), "bohr")
 
 
-def test_an_scf_stores_and_then_lets_go():
+def test_an_scf_keeps_its_integrals_until_the_memory_is_wanted():
+    mf = rcgc.accelerate(scf.RHF(molecule()), "cpu").run()
+    (store,) = mf._rcgc.stores
+    assert store.used and mf._eri is not None and mf.run()._rcgc.stores == [store]
+    assert sum(work.primitive_quartets for work in mf._rcgc._latest.last_work.values()) < 1000
+    rcgc.accelerate(scf.RHF(molecule(max_memory=1)), "cpu").get_jk(dm=np.eye(24))
+    assert not mf._rcgc.stores
+
+
+def test_nothing_stays_where_pyscf_would_keep_nothing(monkeypatch):
+    monkeypatch.setattr(scf.hf.SCF, "_is_mem_enough", lambda _: False)
     mf, held = rcgc.accelerate(scf.RHF(molecule()), "cpu"), []
     mf.run(callback=lambda _: held.append(mf._rcgc.stored_bytes))
     assert min(held) > 0 == mf._rcgc.stored_bytes
-    mf.get_jk()
-    assert mf._rcgc.stored_bytes and mf._eri is not None and not mf._rcgc.stored_bytes
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")

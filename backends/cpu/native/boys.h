@@ -3,6 +3,10 @@
 //
 // It returns scale * rho^(m + 1/2) * F_m(rho R^2). Beyond the table's limit that product no longer
 // depends on rho, so rho is clamped to land on the last row and the far field needs no branch.
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
+
 #include "exp.h"
 #include "kernel_abi.h"
 

@@ -4,6 +4,7 @@
 #if !SINGLE
 #include "derivatives.h"
 #include "scatter.h"
+#include "three_centre.h"
 #endif
 
 // Evaluates one ket pair against a batch, without screening. Lanes of the result are laid out as

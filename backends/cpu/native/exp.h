@@ -1,5 +1,5 @@
 #pragma once
-#include "vector.h"
+#include "elementary.h"
 
 // exp(x) = 2^n exp(r) with |r| <= ln(2) / 2, to the last digit or two.
 INLINE real exp_in_range(real x) {

@@ -1,10 +1,6 @@
 #pragma once
 // The vector type. Compiler vector extensions give AVX-512, AVX2, SSE2 and NEON from one source.
 
-#if defined(__AVX__)
-#include <immintrin.h>
-#endif
-
 #ifndef SINGLE
 #define SINGLE 0
 #endif
@@ -23,13 +19,11 @@
 #if SINGLE
 #define LANES (2 * WIDTH)
 #define ROUNDER 12582912.0f
-#define NATIVE(bits, name) _mm##bits##_##name##_ps
 typedef float scalar;
 typedef int lane_integer;
 #else
 #define LANES WIDTH
 #define ROUNDER 6755399441055744.0
-#define NATIVE(bits, name) _mm##bits##_##name##_pd
 typedef double scalar;
 typedef long long lane_integer;
 #endif
@@ -53,28 +47,6 @@ typedef scalar unaligned_real __attribute__((vector_size(8 * WIDTH), may_alias, 
 #endif
 
 INLINE real splat(scalar x) { return x - (real){0}; }
-
-INLINE real larger(real a, real b) {
-#if defined(__AVX512F__) && WIDTH == 8
-  return NATIVE(512, max)(a, b);
-#elif defined(__AVX__) && WIDTH == 4
-  return NATIVE(256, max)(a, b);
-#else
-  const lane_bits first = (lane_bits)(a > b);
-  return (real)((first & (lane_bits)a) | (~first & (lane_bits)b));
-#endif
-}
-
-INLINE real square_root(real x) {
-#if defined(__AVX512F__) && WIDTH == 8
-  return NATIVE(512, sqrt)(x);
-#elif defined(__AVX__) && WIDTH == 4
-  return NATIVE(256, sqrt)(x);
-#else
-  UNROLLED for (int i = 0; i < LANES; i++) x[i] = SINGLE ? __builtin_sqrtf(x[i]) : __builtin_sqrt(x[i]);
-  return x;
-#endif
-}
 
 // Exchange halves of blocks of 1, 2, 4 and 8 lanes: the stages of a transposition.
 #define FROM(i, size, half) (((i) & (size) ? LANES + (i) - (size) : (i)) + (half) * (size))

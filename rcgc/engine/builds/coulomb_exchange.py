@@ -29,8 +29,14 @@ def build_jk(
     omega: float | None,
     tightened: float = np.inf,
     room: Callable[[], float] | None = None,
+    threshold: float | None = None,
+    eagerness: float = 0,
 ) -> Matrices:
-    """`tightened` is a threshold for this build, which counts if it is the lower."""
+    """`threshold` replaces the pairs' own for this build, and `tightened` does if it is lower.
+
+    Only with `room` are integrals stored, or read from the store.
+    """
+    usual = prepared.key[1] if threshold is None else threshold
     prepared.ranks.together(lambda: _check_hermi(hermi))
     attenuation = prepared.ranks.together(lambda: checked_omega(mol, omega))
     densities = prepared.parts(dm)
@@ -40,8 +46,12 @@ def build_jk(
     if prepared.pairs is not None and (len(for_j) or len(for_k)):
 
         def request() -> JKRequest:
-            plain = prepared.request(for_j, for_k, attenuation, tightened=tightened)
-            return replace(plain, store=prepared.store_within(room, attenuation))
+            assert prepared.pairs is not None
+            prepared.pairs.expect(eagerness)
+            plain = prepared.request(for_j, for_k, attenuation, tolerance=min(usual, tightened))
+            if room is None:
+                return plain
+            return replace(plain, store=prepared.store_within(room, attenuation, usual))
 
         sums = prepared.divided(request, prepared.pairs.builder.build)
         prepared.last_work, exchange = sums.work, sums.exchange

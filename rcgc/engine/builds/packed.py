@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import ao2mo, lib
@@ -16,6 +16,7 @@ from rcgc.backends.layouts import PairGroup
 from rcgc.dialects.errors import InputError
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import checked_omega
+from rcgc.engine.pairs.basis import Basis
 from rcgc.engine.pairs.shell_pairs import ao_indices
 
 TOLERANCE = 1e-15
@@ -25,20 +26,36 @@ SYMMETRIES = ("s1", "s2ij", "s2kl", "s4", "s8")
 _TILE = 10
 
 
+class AoProducts(NamedTuple):
+    """Each has an entry for every AO product of a group's pairs."""
+
+    higher: np.ndarray
+    lower: np.ndarray
+    factors: np.ndarray
+    """From the kernels' integrals to PySCF's."""
+    is_repeated: np.ndarray
+
+
+def products_of(basis: Basis, group: PairGroup) -> AoProducts:
+    one, other = (indices.ravel().astype(np.int64) for indices in ao_indices(group))
+    is_own = (group.pairs["first_shell"] == group.pairs["second_shell"]).repeat(
+        group.kind.packed_size
+    )
+    # A shell's pair with itself has half weight, and both orders of each product.
+    factors = basis.norms[one] * basis.norms[other] * np.where(is_own, 2, 1)
+    return AoProducts(
+        np.maximum(one, other), np.minimum(one, other), factors, is_own & (one < other)
+    )
+
+
 def placed(
     prepared: PreparedMolecule,
     group: PairGroup,
     place: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Placed:
     """`place` gives a product's offset, from its higher AO and its lower one."""
-    one, other = (indices.ravel().astype(np.int64) for indices in ao_indices(group))
-    is_own = (group.pairs["first_shell"] == group.pairs["second_shell"]).repeat(
-        group.kind.packed_size
-    )
-    # A shell's pair with itself has half weight, and both orders of each product.
-    factors = prepared.basis.norms[one] * prepared.basis.norms[other] * (1 + is_own)
-    offsets = place(np.maximum(one, other), np.minimum(one, other))
-    return Placed(group, factors, np.where(is_own & (one < other), -1, offsets))
+    higher, lower, factors, is_repeated = products_of(prepared.basis, group)
+    return Placed(group, factors, np.where(is_repeated, -1, place(higher, lower)))
 
 
 def by_rows(prepared: PreparedMolecule, aos: int) -> list[list[PairGroup]]:

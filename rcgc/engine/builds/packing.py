@@ -9,10 +9,12 @@ import numpy as np
 
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import Backend
-from rcgc.engine.builds.precision import single_classes, with_sizes
+from rcgc.engine.builds.precision import FOR_AN_ENGINE, single_classes, with_sizes
 from rcgc.engine.pairs.basis import Basis
 from rcgc.engine.pairs.shell_pairs import ao_indices
 from rcgc.engine.pairs.workload import Workload, estimate_workload
+
+_BUILDS_TO_BE_EAGER = 2000
 
 
 class BoundPairs:
@@ -24,7 +26,10 @@ class BoundPairs:
         tolerance: float,
         is_mixed: bool,
         for_forces: bool = False,
+        eagerness: float = FOR_AN_ENGINE,
     ) -> None:
+        self._eagerness, self._builds = eagerness, 0
+        self._single: np.ndarray | None = None
         self.groups = groups = [*map(with_sizes, groups)] if is_mixed else groups
         self.builder, self._backend, self._tolerance = backend.bind(groups), backend, tolerance
         self._is_mixed, self._for_forces = is_mixed, for_forces
@@ -42,12 +47,22 @@ class BoundPairs:
     def workload(self) -> Workload:
         return estimate_workload(self.groups, self._tolerance)
 
-    @cached_property
+    @property
     def single(self) -> np.ndarray:
         """Which pairs of groups may use FP32."""
         if not self._is_mixed or not self._tolerance:
             return np.zeros((len(self.groups),) * 2, bool)
-        return single_classes(self.groups, self.workload, self._backend, self._for_forces)
+        if self._single is None:
+            options = self._backend, self._for_forces, self._eagerness
+            self._single = single_classes(self.groups, self.workload, *options)
+        return self._single
+
+    def expect(self, eagerness: float) -> None:
+        """Before a build. The more builds there have been, the more FP32 kernels will pay."""
+        self._builds += 1
+        eagerness = max(eagerness, min(FOR_AN_ENGINE, self._builds / _BUILDS_TO_BE_EAGER))
+        if eagerness > 2 * self._eagerness:
+            self._eagerness, self._single = eagerness, None
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         flat = matrices.reshape(len(matrices), self._ao_count**2)

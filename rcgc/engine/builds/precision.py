@@ -20,6 +20,11 @@ LARGEST_DENSITY = 1e10
 _RANGE = 1e22
 # A kernel is compiled once for all jobs, so it pays if a few hundred builds take as long.
 _BUILDS_TO_PAY = 400
+FOR_AN_ENGINE, FOR_A_SURROGATE, FOR_A_JOB = 1.0, 0.03, 0.005
+"""Eagerness: the share of those builds that a caller can be expected to repay.
+
+FP32 takes a fifth off an exact build, and nearly half off a loosely screened one.
+"""
 _SHORTEST_BUILD = 0.05
 
 
@@ -64,14 +69,22 @@ def _stays_in_range(groups: Sequence[PairGroup]) -> np.ndarray:
     )
 
 
-def _compile_seconds(kernel: KernelClass) -> float:
-    return 0.3 + 0.02 * kernel.order**2
+def compile_seconds(kernel: KernelClass) -> float:
+    """On one core."""
+    return 0.2 + 0.02 * kernel.order**2
 
 
 def single_classes(
-    groups: Sequence[PairGroup], workload: Workload, backend: Backend, for_forces: bool
+    groups: Sequence[PairGroup],
+    workload: Workload,
+    backend: Backend,
+    for_forces: bool,
+    eagerness: float,
 ) -> np.ndarray:
-    """Which [bra group, ket group] may use FP32. Their kernels are then ready."""
+    """Which [bra group, ket group] may use FP32. Their kernels are then ready.
+
+    Those that have been compiled before are used in any case.
+    """
     chosen = np.zeros((len(groups),) * 2, bool)
     if not backend.has_single or workload.seconds.sum() < _SHORTEST_BUILD:
         return chosen
@@ -79,10 +92,12 @@ def single_classes(
     for i, k in np.argwhere(np.tril(_stays_in_range(groups))).tolist():
         kernel = groups[i].kind.against(groups[k].kind)._replace(is_single=True)
         places.setdefault(kernel, []).append((i, k))
-    wanted: set[KernelClass] = set()
+    needed = {kernel: set(kernel.for_forces() if for_forces else [kernel]) for kernel in places}
+    unbuilt, wanted = backend.unbuilt(set().union(*needed.values())), set[KernelClass]()
     for kernel, own in places.items():
-        needs = set(kernel.for_forces() if for_forces else [kernel])
-        pays = _BUILDS_TO_PAY * sum(workload.seconds[at] for at in own) >= _compile_seconds(kernel)
+        needs, seconds = needed[kernel], sum(workload.seconds[at] for at in own)
+        compiling = len(needs & unbuilt) * compile_seconds(kernel)
+        pays = eagerness * _BUILDS_TO_PAY * seconds >= compiling
         if pays and backend.obtainable(needs) == needs:
             chosen[*np.transpose(own)], wanted = True, wanted | needs
     backend.prepare(wanted)

@@ -15,7 +15,7 @@ from rcgc.backends.protocols import ClassWork, JKRequest, Store
 from rcgc.backends.shares import Share
 from rcgc.engine.builds.densities import DensityParts
 from rcgc.engine.builds.packing import BoundPairs
-from rcgc.engine.builds.precision import LARGEST_DENSITY, ROUNDING
+from rcgc.engine.builds.precision import FOR_AN_ENGINE, LARGEST_DENSITY, ROUNDING
 from rcgc.engine.builds.storage import plan_store
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.basis import (
@@ -45,10 +45,13 @@ def block_maxima(basis: Basis, densities: np.ndarray) -> np.ndarray:
 class PreparedMolecule:
     """One geometry's pairs, bound to a backend. With MPI, every method is collective."""
 
-    def __init__(self, mol: Any, settings: Settings, key: tuple[str, float]) -> None:
+    def __init__(
+        self, mol: Any, settings: Settings, key: tuple[str, float], eagerness: float = FOR_AN_ENGINE
+    ) -> None:
+        self._eagerness = eagerness
         self.key, self.settings, self.ranks = key, settings, settings.ranks
         self.last_work: dict[tuple[PairKind, PairKind], ClassWork] = {}
-        self.last_shared_seconds = 0.0
+        self.last_shared_seconds, self.is_solved = 0.0, False
         ranks = self.ranks
         self.backend = backend = ranks.together(lambda: settings.backend_for(mol))
         self.basis = ranks.together(lambda: read_basis(mol, backend.shares_primitives))
@@ -64,14 +67,16 @@ class PreparedMolecule:
         self.ao_atoms = ao_atoms(mol)
 
     def _bind(self, groups: Sequence[PairGroup], for_forces: bool = False) -> BoundPairs | None:
-        options = self.key[1], self.settings.precision == "mixed", for_forces
+        options = self.key[1], self.settings.precision == "mixed", for_forces, self._eagerness
         return BoundPairs(self.basis, groups, self.backend, *options) if groups else None
 
-    def store_within(self, room: Callable[[], float] | None, omega: float) -> Store | None:
+    def store_within(
+        self, room: Callable[[], float], omega: float, tolerance: float
+    ) -> Store | None:
         """`room` gives the bytes that a new store may take. Each rank keeps its own part."""
         pairs, can_store = self.pairs, self.backend.name == "cpu" and self.backend.has_single
-        if omega not in self.stores and room and pairs and can_store:
-            store = plan_store(pairs.groups, pairs.single, self.key[1], self.ranks.size, room)
+        if omega not in self.stores and pairs and can_store:
+            store = plan_store(pairs.groups, pairs.single, tolerance, self.ranks.size, room)
             if store is not None:
                 self.stores[omega] = store
         return self.stores.get(omega)
@@ -95,7 +100,7 @@ class PreparedMolecule:
         for_k: np.ndarray,
         omega: float,
         pairs: BoundPairs | None = None,
-        tightened: float = np.inf,
+        tolerance: float | None = None,
     ) -> JKRequest:
         norms, pairs = self.basis.norms, pairs or self.pairs
         assert pairs is not None
@@ -105,7 +110,7 @@ class PreparedMolecule:
         # Usually J and K read the very same matrices.
         same = for_j.shape == for_k.shape and np.may_share_memory(for_j, for_k)
         for_coulomb = for_exchange if same else block_maxima(self.basis, for_j)
-        tolerance = min(self.key[1], tightened)
+        tolerance = self.key[1] if tolerance is None else tolerance
         is_moderate = max(for_exchange.max(), for_coulomb.max()) < LARGEST_DENSITY
         return JKRequest(
             densities=scaled,

@@ -34,6 +34,8 @@ class Basis:
     """In the order of their AOs."""
     norms: np.ndarray
     """PySCF's AOs are the kernels' times these."""
+    origin: np.ndarray
+    """The point of the molecule's frame from which the centres are measured."""
 
     @property
     def ao_count(self) -> int:
@@ -74,7 +76,7 @@ def check_finite(results: np.ndarray) -> None:
         raise InputError("the integrals overflow: the basis has exponents too extreme for their l")
 
 
-def read_basis(mol: Any, share_primitives: bool) -> Basis:
+def read_basis(mol: Any, share_primitives: bool, origin: np.ndarray | None = None) -> Basis:
     """With `share_primitives` off, every contraction becomes a shell of its own."""
     check_molecule(mol)
     centres = mol.atom_coords()
@@ -82,7 +84,8 @@ def read_basis(mol: Any, share_primitives: bool) -> Basis:
         atom = int(np.flatnonzero(~(np.abs(centres) < _LARGEST_COORDINATE).all(axis=1))[0])
         raise InputError(f"atom {atom} ({mol.atom_symbol(atom)}) has coordinates {centres[atom]}")
     # Differences of nearby points lose fewer digits close to the origin.
-    centres = centres - centres.mean(axis=0).round()
+    origin = centres.mean(axis=0).round() if origin is None else origin
+    centres = centres - origin
     shells: list[BasisShell] = []
     first_ao = 0
     check_shells(mol)
@@ -96,7 +99,7 @@ def read_basis(mol: Any, share_primitives: bool) -> Basis:
             shells.append(BasisShell(shell, centres[atom], exponents[rows], kept, first_ao))
             first_ao += shells[-1].ao_count
     norms = [component_norms(each.shell) * each.coefficients.shape[1] for each in shells]
-    return Basis(shells, np.concatenate(norms))
+    return Basis(shells, np.concatenate(norms), origin)
 
 
 def ao_atoms(mol: Any) -> np.ndarray:

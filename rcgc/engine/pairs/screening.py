@@ -56,19 +56,33 @@ def _primitive_bounds(group: PairGroup, backend: Backend) -> np.ndarray:
     return scales * _schwarz(link(kind, singles, table), backend)
 
 
-def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairGroup:
-    bounds = group.primitives[:, BOUND] = _primitive_bounds(group, backend)
-    owners = owners_of(group)
+def _strongest_first(group: PairGroup, negligible: float) -> PairGroup:
+    bounds, owners = group.primitives[:, BOUND], owners_of(group)
     order = np.lexsort((-bounds, owners))
     order = order[bounds[order] >= negligible]
     pairs = group.pairs.copy()
     pairs["primitive_count"] = np.bincount(owners[order], minlength=len(pairs))
-    group = link(group.kind, pairs[pairs["primitive_count"] > 0], group.primitives[order])
-    if len(group):
-        group.pairs["bound"] = _schwarz(group, backend)
+    return link(group.kind, pairs[pairs["primitive_count"] > 0], group.primitives[order])
+
+
+def _with_own_pairs_halved(group: PairGroup) -> PairGroup:
     same_shell = group.pairs["first_shell"] == group.pairs["second_shell"]
     group.primitives[same_shell[owners_of(group)], SCALE] /= 2
     return group
+
+
+def _with_bounds(group: PairGroup, backend: Backend, negligible: float) -> PairGroup:
+    group.primitives[:, BOUND] = _primitive_bounds(group, backend)
+    group = _strongest_first(group, negligible)
+    if len(group):
+        group.pairs["bound"] = _schwarz(group, backend)
+    return _with_own_pairs_halved(group)
+
+
+def roughly_screened_pairs(basis: Basis, tolerance: float) -> list[PairGroup]:
+    """As `screened_pairs`, but with the estimates for bounds, so that no kernel is needed."""
+    groups = build_pairs(basis, tolerance * PRUNING_MARGIN)
+    return [ordered(_with_own_pairs_halved(_strongest_first(group, 0))) for group in groups]
 
 
 def by_length_and_bound(pairs: np.ndarray) -> np.ndarray:

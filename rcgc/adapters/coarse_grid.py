@@ -1,0 +1,80 @@
+"""The grid's surrogate: a coarse grid, corrected at the anchor by the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf.dft import gen_grid
+
+from rcgc.adapters.mixins import our_grids
+from rcgc.adapters.numint import Integrator
+from rcgc.grid.engine import GridEngine
+
+_LEVEL = 1
+# For AOs. A looser one would put so much in FP32 that its rounding showed in the energy.
+_THRESHOLD = 1e-9
+# Points for an atom at that level, roughly; and how much finer a grid must be for it to pay.
+_POINTS_FOR_AN_ATOM, _WORTH = 4000, 1.7
+_GROWTH = 1.75
+"""From one level to the next."""
+
+
+class Terms(NamedTuple):
+    """As `Integrator.energies` gives them, for one set of densities."""
+
+    electrons: np.ndarray
+    energies: np.ndarray
+    matrices: np.ndarray
+
+
+def usual_size(grids: Any) -> int:
+    """The number of points, or an estimate if the grid has not been built."""
+    if grids.coords is not None:
+        return len(grids.coords)
+    return int(_POINTS_FOR_AN_ATOM * _GROWTH ** (grids.level - _LEVEL) * grids.mol.natm)
+
+
+def coarse_size(mol: Any, fine_size: int) -> int:
+    """The fine grid's own size, if a coarser one would not pay."""
+    size = _POINTS_FOR_AN_ATOM * mol.natm
+    return size if _WORTH * size < fine_size else fine_size
+
+
+class AnchoredGrid:
+    def __init__(self, mf: Any) -> None:
+        self._mf = mf
+        self._coarse: Integrator | None = None
+        self._latest: dict[bool, tuple[np.ndarray, Terms]] = {}
+        self._correction: tuple[np.ndarray, Terms] | None = None
+
+    def _coarse_integrator(self) -> Integrator:
+        if self._coarse is None:
+            mf, ni = self._mf, self._mf._numint
+            grids = gen_grid.Grids(mf.mol).set(level=_LEVEL, verbose=0)
+            our_grids[grids] = mf._rcgc
+            grids.build(sort_grids=False)
+            engine = GridEngine(mf.mol, grids.coords, grids.weights, mf._rcgc, threshold=_THRESHOLD)
+            self._coarse = Integrator(ni, engine, mf.xc, ni._xc_type(mf.xc))
+        return self._coarse
+
+    def energies(self, dms: np.ndarray, fine: Callable[[], Integrator], is_exact: bool) -> Terms:
+        size = self._mf.grids.weights.size
+        if coarse_size(self._mf.mol, size) == size:
+            return Terms(*fine().energies(dms))
+        terms = Terms(*(fine() if is_exact else self._coarse_integrator()).energies(dms))
+        self._latest[is_exact] = dms.copy(), Terms(*(each.copy() for each in terms))
+        if is_exact or self._correction is None:
+            return terms
+        anchor, (electrons, energy, matrices) = self._correction
+        energy = energy + np.vdot(matrices, dms - anchor)
+        return Terms(
+            terms.electrons + electrons, terms.energies + energy, terms.matrices + matrices
+        )
+
+    def adopt_anchor(self) -> None:
+        """Both grids have just seen the anchor's density."""
+        if len(self._latest) == 2:
+            (anchor, fine), (_, coarse) = self._latest[True], self._latest[False]
+            self._correction = anchor, Terms(*map(np.subtract, fine, coarse))

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for J and K, and the potential that an exact build anchors them to."""

@@ -1,0 +1,50 @@
+"""The screened surrogate: our own build of each step, at a threshold relative to that step.
+
+Few integrals pass such a threshold, so most can be stored, and nearly all can be FP32.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rcgc.engine.builds.coulomb_exchange import Matrices
+from rcgc.engine.builds.densities import largest_magnitude
+from rcgc.engine.builds.precision import FOR_A_SURROGATE
+from rcgc.engine.cache import PairCache
+from rcgc.engine.surrogates.anchored import Accuracy, Request, scaled
+
+_RELATIVE_THRESHOLD = 1e-7
+
+
+def relative_threshold(accuracy: Accuracy) -> float:
+    return _RELATIVE_THRESHOLD * accuracy.conditioning
+
+
+class Screened:
+    def __init__(
+        self,
+        pairs: PairCache,
+        mol: Any,
+        tolerance: float,
+        accuracy: Accuracy,
+        room: Callable[[], float],
+    ) -> None:
+        self._pairs, self._mol, self._tolerance = pairs, mol, tolerance
+        self._threshold, self._room = relative_threshold(accuracy), room
+
+    def change(
+        self, old: np.ndarray | None, new: np.ndarray, request: Request, is_rough: bool
+    ) -> Matrices:
+        step = new if old is None else new - old
+        # Every step is brought to one size, so that one set of stored integrals serves them all.
+        size = largest_magnitude(step) or 1.0
+        matrices = self._pairs.get_jk(
+            *(self._tolerance, self._mol, step / size, 1, *request),
+            threshold=self._threshold,
+            room=self._room,
+            eagerness=FOR_A_SURROGATE,
+        )
+        return scaled(matrices, size)

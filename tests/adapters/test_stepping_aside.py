@@ -1,0 +1,107 @@
+"""With `backend="auto"`, PySCF keeps the steps that it would finish sooner."""
+
+import json
+import threading
+
+import pytest
+from pyscf import lib, scf
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import rcgc
+from rcgc.backends.kernels import cache
+from rcgc.commands.main import main
+from rcgc.engine.ledger import Ledger
+from support import WATER, assert_one_line_error, call, check_jk, molecule, run_script
+
+FREE = {"RCGC_STEP_ASIDE": ""}
+
+
+def test_a_small_job_compiles_nothing(empty_cache):
+    script = """
+        import sys
+        from pyscf import dft
+        mf = rcgc.accelerate(dft.RKS(molecule(basis="sto-3g"), "b3lyp")).run()
+        assert_close(mf.Gradients().kernel(), mf.undo_rcgc().Gradients().kernel(), 1e-12)
+        mf.Hessian().kernel()
+        assert " rcgc " not in rcgc.explain(mf) and "too small" in rcgc.explain(mf)
+        assert "xdsl" not in sys.modules
+    """
+    run_script(script, FREE)
+    assert not cache.cache_folders()
+
+
+@pytest.mark.parametrize("choice", ["backend='cpu'", "pipeline='paper'", "surrogate='screened'"])
+def test_a_choice_binds(choice):
+    script = f"""
+        with only_our_integrals():
+            rcgc.accelerate(scf.RHF(gto.M(atom="He", basis="6-31g")), {choice}).kernel()
+    """
+    run_script(script, FREE)
+
+
+def test_the_command_always_uses_our_kernels():
+    script = f"""
+        from rcgc.commands.main import main
+        with only_our_integrals():
+            assert main(["scf", {str(WATER)!r}, "--basis=sto-3g"]) == 0
+    """
+    run_script(script, FREE)
+
+
+def test_losses_add_up_across_runs_until_compiling_pays(empty_cache):
+    script = """
+        from rcgc.adapters import payoff
+        from rcgc.engine import planner
+        planner._STARTING_TO_COMPILE, payoff._PRIMITIVE_QUARTET = 3, 7e-4
+        mf = rcgc.accelerate(scf.RHF(gto.M(atom="He 0 0 0; He 0 0 1", basis="6-31g", verbose=0)))
+        mf.kernel()
+        print(mf._rcgc.stored_bytes, rcgc.explain(mf))
+    """
+    outputs = []
+    while len(outputs) < 6 and not cache.cache_folders():
+        outputs.append(run_script(script, FREE).stdout)
+    assert (
+        1 < len(outputs) < 6 and "not yet repaid" in outputs[0] and "repaid" not in outputs[-1][:80]
+    )
+    assert json.loads((empty_cache / "stepped-aside.json").read_text())["version"] == 1
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"version": 1, "seconds": {"a": "b"}}', "\0\xff"])
+def test_a_damaged_ledger_is_empty(text, tmp_path):
+    (path := tmp_path / "ledger.json").write_text(text)
+    (ledger := Ledger(path)).add("a", 2)
+    ledger.save()
+    assert Ledger(path).lost("a") == 2
+
+
+def test_one_pool_and_the_users_settings():
+    with threadpool_limits(2, "blas"), lib.with_omp_threads(2):
+        before = threadpool_info()
+        rcgc.accelerate(molecule(basis="6-31g").RKS(xc="pbe"), "cpu").kernel()
+        threads = set(threading.enumerate())
+        rcgc.accelerate(scf.RHF(molecule("water5", "sto-3g")), "cpu").kernel()
+        assert threadpool_info()[: len(before)] == before and lib.num_threads() == 2
+        assert len(set(threading.enumerate()) - threads) <= 2
+
+
+def test_filling_the_cache(empty_cache, capsys):
+    flags = "cache", "--fill=6-31g", "--backend=cpu", "--gradients"
+    assert_one_line_error(call(main, capsys, *flags, "--elements=H,Xx"), "Xx")
+    assert call(main, capsys, *flags, "--elements=H,He").returncode == 0
+    before = set(empty_cache.rglob("*.so"))
+    script = """
+        mol = gto.M(atom="H 0 0 0; H 0 0 0.8; He 0 1 0", basis="6-31g", verbose=0)
+        for surrogate in ("fitted", "screened"):
+            rcgc.accelerate(mol.RKS(xc="b3lyp"), "cpu", surrogate=surrogate).run().Gradients().kernel()
+    """
+    run_script(script)
+    assert set(empty_cache.rglob("*.so")) == before
+
+
+def test_sources_from_several_processes(empty_cache, monkeypatch):
+    monkeypatch.setattr(cache, "usable_cores", lambda: 6)
+    monkeypatch.setattr(cache, "_WORTH_A_PROCESS", 1)
+    workers, started = cache.in_workers, []
+    monkeypatch.setattr(cache, "in_workers", lambda *given: started.append(1) or workers(*given))
+    check_jk(molecule(basis={"H": "sto-3g", "O": "sto-3g@1s"}))
+    assert started

@@ -1,6 +1,7 @@
 """Molecules, references and helpers that several test files share."""
 
 import contextlib
+import ctypes
 import os
 import subprocess
 import sys
@@ -117,9 +118,15 @@ def only_our_integrals():
     """Any four-centre integral that PySCF computes is then a failure."""
     refuse = mock.Mock(side_effect=AssertionError("PySCF computed two-electron integrals"))
     # Its C drivers are switched off. With a Python function patched, we would step aside.
-    drivers = ("CVHFnr_direct_drv", "CVHFnr_direct_ex_drv", "CVHFnrs8_incore_drv")
+    drivers = dict.fromkeys(("CVHFnr_direct_ex_drv", "CVHFnrs8_incore_drv"), refuse)
+    direct, three_centre = scf._vhf.libcvhf.CVHFnr_direct_drv, scf._vhf._fpointer("int3c2e_sph")
+
+    def only_for_fitting(integrals, *rest):
+        is_fitted = ctypes.cast(integrals, ctypes.c_void_p).value == three_centre.value
+        return direct(integrals, *rest) if is_fitted else refuse()
+
     with (
-        mock.patch.multiple(scf._vhf.libcvhf, **dict.fromkeys(drivers, refuse)),
+        mock.patch.multiple(scf._vhf.libcvhf, CVHFnr_direct_drv=only_for_fitting, **drivers),
         mock.patch.multiple(gto.moleintor.libcgto, GTOnr2e_fill_drv=refuse),
         mock.patch.multiple(ao2mo._ao2mo.libao2mo, AO2MOnr_e1fill_drv=refuse),
     ):

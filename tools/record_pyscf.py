@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,9 @@ def _owners(step: Step, entry: str) -> list[str]:
     # A solvent adds its own term to what it is given.
     if step.name == "surrogate" and name == "get_veff":
         owners += " solvent._attach_solvent.SCFWithSolvent"
+    # Smearing notes the free energy that it starts from.
+    if name == "pre_kernel" and find_spec("pyscf.scf.smearing"):
+        owners += " scf.smearing._SmearingSCF"
     return [f"{owner}.{name}" for owner in owners.split()]
 
 

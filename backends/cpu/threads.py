@@ -17,7 +17,8 @@ from threadpoolctl import ThreadpoolController
 from rcgc.backends.cpu.structures import Job, address_of, check_memory
 from rcgc.dialects.errors import BackendError
 
-T, Item = TypeVar("T"), TypeVar("Item")
+T = TypeVar("T")
+Item = TypeVar("Item")
 MOST_THREADS = 4096
 _QUIET_SECONDS = 5.0
 

@@ -96,7 +96,7 @@ grid_obstacle = partial(_explained, _grid_obstacle)
 
 
 def grad_elec(plain: Callable[..., Any], gradients: Any, *given: Any, **named: Any) -> Any:
-    mf = getattr(gradients, "base", None)
+    mf: Any = getattr(gradients, "base", None)
     our_grids = getattr(getattr(mf, "_numint", None), "_rcgc_grids", None)
     with_integrals = mf is not None and accelerated_base(mf) is mf
     if with_integrals:

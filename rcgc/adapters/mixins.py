@@ -102,7 +102,8 @@ def with_globals(function: Any, names: dict[str, Any]) -> FunctionType:
 
 def is_composed(cls: type) -> bool:
     """Whether PySCF made this class at run time from a mixin and another class."""
-    return cls.__module__ == lib.make_class.__module__
+    made = getattr(lib.misc, "_registered_classes", {})
+    return made.get((cls.__name__, cls.__bases__)) is cls or cls.__module__ == lib.misc.__name__
 
 
 def _recipe(cls: type) -> Any:
@@ -184,7 +185,8 @@ def accelerated_base(method: Any) -> Any:
 def arguments_of(plain: Callable[..., Any], *given: Any, **named: Any) -> SimpleNamespace:
     """A call's arguments by name, with their defaults."""
     if type(plain) is MethodType:
-        plain, given = plain.__func__, (plain.__self__, *given)
+        given = (plain.__self__, *given)
+        plain = plain.__func__
     call = _signature(plain).bind(*given, **named)
     call.apply_defaults()
     return SimpleNamespace(**call.arguments)

@@ -59,7 +59,7 @@ def build(plain: Callable[..., Any], grids: Any, *given: Any, **named: Any) -> A
     ):
         return plain(grids, *given, **named)
     ours = with_globals(plain, plain.__globals__ | {"arg_group_grids": _order_by_box})
-    partition = partial(_partition, _scheme_of(grids), pairs.settings.thread_count())
+    partition = partial(_partition, str(_scheme_of(grids)), pairs.settings.thread_count())
     ours(Facade(grids, get_partition=partition), *given, **named)
     return grids
 

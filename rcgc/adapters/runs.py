@@ -16,7 +16,7 @@ from rcgc.adapters import incore, jk
 from rcgc.adapters.memory import room_for
 from rcgc.adapters.mixins import beneath, with_globals
 from rcgc.adapters.steps import SURROGATE
-from rcgc.adapters.stock import first_change
+from rcgc.adapters.stock import first_change, function_of, is_pyscfs
 from rcgc.adapters.surrogate_cycles import Cycles
 from rcgc.backends.cpu.threads import blas_threads
 from rcgc.engine.planner import Outcome
@@ -47,7 +47,8 @@ class Watcher(NamedTuple):
 def _dependence_on_iterates(mf: Any) -> str | None:
     if mf.callback is not None and not isinstance(mf.callback, Watcher):
         return "a callback sees every iterate"
-    if mf.check_convergence is not None:
+    # Smearing has a criterion of PySCF's own, which ours implies.
+    if mf.check_convergence is not None and not is_pyscfs(function_of(mf, "check_convergence")):
         return "check_convergence sees every iterate"
     if mf.max_cycle < _FEWEST_CYCLES:
         return f"with max_cycle under {_FEWEST_CYCLES}, the last iterate may be the result"

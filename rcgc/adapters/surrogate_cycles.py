@@ -9,7 +9,8 @@ The loop is handed a facade of the mean-field object, whose `get_veff`, `get_foc
 3. The anchored surrogate converges.
 4. An exact cycle checks it. Only an exact cycle can end the run; one that fails is the next anchor.
 5. PySCF then takes the orbitals from the exact Fock matrix, and their energy. That last step is
-   so small that the surrogate's J and K of it are closer than a screened build's.
+   so small that the surrogate's J and K of it are closer than a screened build's. It is a step
+   without DIIS, so it can raise the gradient. If that passes the tolerance, the step is undone.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ _CYCLE_GAIN, _ANCHOR_GAIN = 3.0, 1500.0
 _MOST_ANCHORS, _FURTHER_CYCLES = 5, 10
 # From a start that the first cycle moves less than this, exact changes are cheap enough.
 _NEARLY_CONVERGED = 1e-4
+_OF_A_CYCLE = ("mo_coeff", "mo_occ", "fock", "dm", "h1e", "vhf", "dump_chk")
 
 
 class Potentials(NamedTuple):
@@ -75,6 +77,8 @@ class Cycles:
         self._diis: Any = None
         self._history: deque[tuple[Any, Any, int, dict[str, Any]]] = deque(maxlen=mf.diis_space)
         self._is_last_step = False
+        self._checked: dict[str, Any] = {}
+        self._final: dict[str, Any] = {}
         self.exact_cycles = 0
 
     def run(
@@ -87,6 +91,7 @@ class Cycles:
             get_veff=self._get_veff,
             get_fock=self._get_fock,
             check_convergence=self._check_convergence,
+            post_kernel=self._final.update,
             max_cycle=mf.max_cycle + _FURTHER_CYCLES,
             **known,
         )
@@ -95,9 +100,23 @@ class Cycles:
         finally:
             # The facade and this object hold each other, and with them the surrogate's memory.
             del self._facade
+            gradient = self._final.get("norm_gorb", 0)
+            self._final.clear()
         if not result[0]:
             raise Misled("the run did not converge with it")
-        return result
+        has_strayed = mf._rcgc.settings.ranks.from_root(gradient >= self._accuracy.gradient)
+        is_determinant = not np.any(np.mod(self._checked["mo_occ"], 1))
+        return self._checked_result() if has_strayed and is_determinant else result
+
+    def _checked_result(self) -> tuple[Any, ...]:
+        """The orbitals that passed the exact check, made canonical for their exact Fock matrix."""
+        mf, state = self._mf, self._checked
+        orbitals = mf.canonicalize(state["mo_coeff"], state["mo_occ"], state["fock"])
+        state["mo_energy"], state["mo_coeff"] = orbitals
+        state["e_tot"] = mf.energy_tot(state["dm"], state["h1e"], state["vhf"])
+        if state["dump_chk"] and mf.chkfile:
+            mf.dump_chk(state)
+        return True, state["e_tot"], *orbitals, state["mo_occ"]
 
     def _potential(self, dm: Any, is_exact: bool) -> Any:
         is_jk_exact = is_exact and not self._is_last_step
@@ -168,6 +187,7 @@ class Cycles:
             is_converged = self._is_last_step = self._after_surrogate(gradient, change, state)
         if is_converged:
             self._jk.adopt_anchor()
+            self._checked = {name: state[name] for name in _OF_A_CYCLE}
             # The cycle that PySCF adds at the end is judged as it would be without us.
             vars(self._facade)["check_convergence"] = self._mf.check_convergence
         return bool(is_converged)

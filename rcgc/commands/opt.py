@@ -19,7 +19,7 @@ from rcgc.commands.guard import OneLineParser, run_guarded
 from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
 from rcgc.dialects.eri.kernel import build_module, kernels_in
-from rcgc.dialects.eri.shells import Quartet, Shell
+from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
 from rcgc.dialects.errors import InputError, PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes, write_whole
@@ -32,6 +32,11 @@ from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
 
 _SEPARATOR = "// -----"
 _STATS_FORMATS = ("text", "json")
+_CLASS_FLAGS = {
+    "--quartet": ("A,B,C,D", "the class (ab|cd), not from a file; may repeat"),
+    "--triple": ("A,B,P", "the three-centre class (ab|P)"),
+    "--metric": ("P,Q", "the two-centre class (P|Q)"),
+}
 _MLIR_FLAGS = {
     "--mlir-timing": "--time-passes",
     "--mlir-pass-pipeline-crash-reproducer": "--reproducer",
@@ -60,7 +65,8 @@ class RcgcOpt(xDSLOptMain):
         passes = next(action for action in arg_parser._actions if action.dest == "passes")
         passes.help = "the same as --pass-pipeline"
         add = arg_parser.add_argument
-        add("--quartet", metavar="A,B,C,D", help="start from this class, not from a file")
+        for flag, (shape, what) in _CLASS_FLAGS.items():
+            add(flag, action="append", default=[], metavar=shape, help=f"start from {what}")
         add("--ao", metavar="L,ORDER", help="start from a shell's values and derivatives at points")
         add("--cart", action="store_true", help="with --quartet or --ao: Cartesian shells")
         add(
@@ -146,18 +152,25 @@ class RcgcOpt(xDSLOptMain):
                 for name, value in counts.items():
                     print(f"{name:18} {'not chosen' if value is None else value}")
 
+    def _classes(self) -> list[KernelClass]:
+        return [
+            *(KernelClass(Quartet.of(text)) for text in self.args.quartet),
+            *(_with_lone_shells(text, 1) for text in self.args.triple),
+            *(_with_lone_shells(text, 2) for text in self.args.metric),
+        ]
+
     def _outputs(self) -> Iterator[str]:
+        classes = self._classes()
+        if sum(map(bool, (classes, self.args.ao is not None, self.args.input_file))) > 1:
+            raise InputError("give --quartet, --ao or an input file, not both")
         if self.args.ao is not None:
-            if self.args.quartet is not None or self.args.input_file is not None:
-                raise InputError("give only one of --ao, --quartet and an input file")
             if not (found := re.fullmatch(r"([0-9]),([0-9])", self.args.ao)):
                 raise InputError(f"--ao is l and a number of derivatives, not {self.args.ao!r}")
             yield self._process(ao_module(Shell(int(found[1]), not self.args.cart), int(found[2])))
             return
-        if self.args.quartet is not None:
-            if self.args.input_file is not None:
-                raise InputError("give --quartet or an input file, not both")
-            yield self._process(build_module(Quartet.of(self.args.quartet), not self.args.cart))
+        if classes:
+            for each in classes:
+                yield self._process(build_module(each.quartet, not self.args.cart, each.lone_sides))
             return
         sources = [Source(self.get_input_name(), *chunk) for chunk in self._chunks()]
         is_strict = self.args.verify_diagnostics and any(has_expectations(s.text) for s in sources)
@@ -170,6 +183,15 @@ class RcgcOpt(xDSLOptMain):
             sys.stdout.write(output)
         else:
             write_whole(self.args.output_file, output.encode())
+
+
+def _with_lone_shells(text: str, lone_sides: int) -> KernelClass:
+    """A fitting shell stands alone on its side, paired with a constant."""
+    momenta = text.split(",")
+    if len(momenta) != 4 - lone_sides or not all(re.fullmatch(" *[0-9] *", l) for l in momenta):
+        raise InputError(f"expected {4 - lone_sides} angular momenta with commas, not {text!r}")
+    bra = momenta[:2] if lone_sides == 1 else [momenta[0], "0"]
+    return KernelClass(Quartet.of(",".join([*bra, momenta[-1], "0"])), lone_sides=lone_sides)
 
 
 def _our_spelling(word: str) -> str:
@@ -192,7 +214,7 @@ def _joined(argv: Sequence[str]) -> Iterator[str]:
             word = "--stats=text"
         elif word == "--verify-numerics" and not (pending and pending[0] in NUMERICS):
             word = "--verify-numerics=float"
-        elif word == "--quartet" and pending:
+        elif word in _CLASS_FLAGS and pending:
             word += f"={pending.pop(0)}"
         yield word
 

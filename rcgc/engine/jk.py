@@ -66,7 +66,9 @@ class JKEngine:
         `mol.omega`. A matrix that is not asked for is `None`.
         """
         request = dm, hermi, with_j, with_k, omega
-        room = (lambda: min(1e6 * self._max_memory, free_memory())) if self._max_memory else None
+        taken = sum(store.capacity for store in self._prepared().stores.values())
+        left = 1e6 * self._max_memory - taken
+        room = (lambda: min(left, free_memory())) if self._max_memory else None
         return self._pairs.get_jk(self._tolerance, self._mol, *request, room=room)
 
     def _prepared(self) -> PreparedMolecule:

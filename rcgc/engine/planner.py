@@ -93,7 +93,6 @@ class Planner:
                 f"compiling its kernels would take about {compiling:.0f} s, which such jobs have "
                 "not yet repaid; `rcgc cache --fill` compiles them now"
             )
-        ledger().add(key, -ledger().lost(key))
         self._compiling[key] = 0
         return None
 

@@ -84,7 +84,7 @@ def cpu_nanoseconds(quartet: Quartet, pipeline: str) -> float:
         ]
         wanted = np.zeros((len(shells),) * 2, bool)
         wanted[0, 1:] = wanted[1:, 0] = True
-        return build_pairs(Basis(shells, np.ones(0)), wanted=wanted)[0]
+        return build_pairs(Basis(shells, np.ones(0), np.zeros(3)), wanted=wanted)[0]
 
     backend, bras, kets = CpuBackend(pipeline, True), pairs(quartet[:2]), pairs(quartet[2:])
     backend.integrals(bras, kets, 0)

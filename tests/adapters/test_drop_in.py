@@ -87,7 +87,8 @@ def test_eri_is_made_when_read_and_keeps_our_kernels_in(then):
     assert_close(mf._eri, expected, 1e-12)
     with only_our_integrals():
         mf.get_jk()
-    assert mf._eri is mf._eri and mf.reset()._eri is None
+    assert mf._eri is mf._eri
+    assert (mf.reset()._eri is None) == (then(scf.RHF(mol)).run().reset()._eri is None)
     assert converged(rcgc.accelerate(scf.RHF(small(max_memory=1))))._eri is None
 
 

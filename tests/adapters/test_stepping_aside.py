@@ -92,7 +92,8 @@ def test_filling_the_cache(empty_cache, capsys):
     script = """
         mol = gto.M(atom="H 0 0 0; H 0 0 0.8; He 0 1 0", basis="6-31g", verbose=0)
         for surrogate in ("fitted", "screened"):
-            rcgc.accelerate(mol.RKS(xc="b3lyp"), "cpu", surrogate=surrogate).run().Gradients().kernel()
+            mf = rcgc.accelerate(mol.RKS(xc="b3lyp"), "cpu", surrogate=surrogate)
+            mf.run().Gradients().kernel()
     """
     run_script(script)
     assert set(empty_cache.rglob("*.so")) == before

@@ -46,6 +46,9 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
     mf.mol = mf.mol.copy()
     if xc:
         mf._numint, mf.grids = dft.numint.NumInt(), mf.grids.copy()
+    if step == "partition":
+        # Its usual scheme exists only in C, which PySCF gives up once anything is patched.
+        mf.grids.becke_scheme = dft.gen_grid.stratmann
     mf = wrap(mf)
     ni = getattr(mf, "_numint", None)
     return SimpleNamespace(

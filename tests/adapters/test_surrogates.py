@@ -31,11 +31,11 @@ def complex_of(metal, ligand, distance, **options):
 
 
 def with_own_occupations(mf):
-    """The lowest excited determinant of its symmetry, since it empties the highest beta orbital."""
+    """A triplet, whatever the molecule's spin says."""
 
     def get_occ(energies=None, orbitals=None):
         occupations = np.zeros(np.shape(energies))
-        occupations[0, :5] = occupations[1, :3] = occupations[1, 4] = 1
+        occupations[0, :6] = occupations[1, :4] = 1
         return occupations
 
     mf.get_occ = get_occ
@@ -78,12 +78,14 @@ CASES = {
     "damping, no DIIS": lambda: M().RHF().set(diis=False, damp=0.2, max_cycle=100),
     "ADIIS": lambda: M().RHF().set(DIIS=scf.ADIIS),
     "smearing": lambda: scf.addons.smearing_(M(CH2O).RHF(), sigma=0.03),
-    "own get_occ": lambda: with_own_occupations(molecule(basis="6-31g", charge=1, spin=1).UHF()),
+    "own get_occ": lambda: with_own_occupations(molecule(basis="6-31g").UHF()),
     "conv_tol=1e-12": lambda: M(CH2O).RHF().set(conv_tol=1e-12),
     "conv_tol=1e-12, B3LYP": lambda: M().RKS(xc="b3lyp").set(conv_tol=1e-12),
     "no extra cycle": lambda: M().RHF().set(conv_check=False),
     "TiF4": lambda: complex_of("Ti", "F", 1.75).RHF(),
-    "FeF4-, sextet": lambda: complex_of("Fe", "F", 1.82, charge=-1, spin=5).UHF(),
+    "FeF4-, sextet": lambda: (
+        complex_of("Fe", "F", 1.82, charge=-1, spin=5).UHF().set(init_guess="huckel")
+    ),
     "ZnF4 2-, PBE0": lambda: level(complex_of("Zn", "F", 1.92, charge=-2).RKS(xc="pbe0")),
 }
 

@@ -211,6 +211,6 @@ def test_screening_leaves_hopeless_runs_early():
 
 def test_the_gpu_benchmark_runs():
     flags = "--backend=cuda-host", "--case=water/6-31G", "--repeats=1"
-    done = run(sys.executable, ROOT / "tools/gpu_benchmark.py", *flags)
+    done = run(sys.executable, ROOT / "tools/benchmark.py", "gpu", *flags)
     differences = re.findall(r"\| rcgc, cuda-host.* \| (\S+) \|$", done.stdout, re.MULTILINE)
     assert len(differences) == 2 and max(map(float, differences)) < 1e-10, done.stderr

@@ -133,7 +133,7 @@ def test_the_command_prints_once_and_compiles_once(tmp_path, empty_cache):
     result = json.loads(done.stdout)
     assert result["ranks"] == 3 and done.stderr.count("Converged") == 1
     assert abs(result["energy"] - scf.RHF(molecule(basis="sto-3g")).kernel()) < 1e-8
-    assert len((tmp_path / "log").read_text()) == 7
+    assert len((tmp_path / "log").read_text()) == len(list(empty_cache.glob("*/*.so"))) > 6
 
 
 @pytest.mark.parametrize(

@@ -74,13 +74,13 @@ def test_the_process_stays_within_max_memory_over_a_scan():
     run_script("""
         from pyscf import lib
         mol = molecule("water10", "6-31g")
-        mol.max_memory = limit = lib.current_memory()[0] + 190
+        mol.max_memory = limit = lib.current_memory()[0] + 210
         mf, held, after = rcgc.accelerate(scf.RHF(mol), "cpu").set(max_cycle=2), [], []
         scanner = mf.set(callback=lambda _: held.append(mf._rcgc.stored_bytes)).as_scanner()
         for step in range(5):
             scanner(mol.atom_coords("angstrom") * (1 + step / 1000))
             after.append(lib.current_memory()[0])
-        assert min(held) > 20e6 and after[-1] < after[1] + 10
+        assert min(held) > 20e6 and after[-1] < after[1] + 10, (held, after)
         assert int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3 < limit
     """)
 

@@ -88,7 +88,7 @@ def test_the_ir_round_trips_and_is_verified(capsys, tmp_path):
     assert "centres 3" in done.stdout and " lone " in done.stdout
     (path := tmp_path / "in.mlir").write_text(done.stdout)
     assert call(opt.main, capsys, path, "--verify-numerics=both").stdout == done.stdout
-    path.write_text(done.stdout.replace("centres 3 : i64", ""))
+    path.write_text(done.stdout.replace("centres 3", ""))
     assert_one_line_error(call(opt.main, capsys, path), "lone")
     assert "centres 2" in call(opt.main, capsys, "--metric=2,1").stdout
 

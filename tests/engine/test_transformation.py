@@ -7,6 +7,7 @@ from pyscf import ao2mo, gto, mcscf, mp, scf
 
 import rcgc
 from rcgc.adapters import correlated
+from rcgc.adapters.incore import incore_of
 from rcgc.engine import transformation
 from support import molecule
 
@@ -110,4 +111,4 @@ def test_mp2_in_a_large_basis_makes_no_eri(monkeypatch):
     expected = mp.MP2(scf.RHF(molecule()).run(conv_tol=1e-12)).run().e_tot
     mf = rcgc.accelerate(scf.RHF(molecule()), "cpu").run(conv_tol=1e-12)
     assert mp.MP2(mf).run().e_tot == pytest.approx(expected, abs=1e-8)
-    assert mf._rcgc_incore.array is None and mf._eri is not None
+    assert incore_of(mf).made is None and mf._eri is not None

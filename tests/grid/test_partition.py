@@ -46,4 +46,5 @@ def test_a_cluster(monkeypatch):
 
 def test_a_scheme_of_the_users_stays_with_pyscf(monkeypatch):
     check(molecule(), monkeypatch, False, becke_scheme=lambda g: np.clip(2 * g, -1, 1))
-    check(molecule(), monkeypatch, False, radii_adjust=lambda *_: lambda i, j, g: g)
+    options = {"becke_scheme": gen_grid.stratmann, "radii_adjust": lambda *_: lambda i, j, g: g}
+    check(molecule(), monkeypatch, False, **options)

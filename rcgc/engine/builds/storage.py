@@ -45,8 +45,8 @@ def plan_store(
     sizes = stored_bytes(groups, workload, single, tolerance) / ranks
     # A group's last batch may be nearly empty.
     idle_lanes = 1 + WIDEST_VECTOR / np.array([[len(group)] for group in groups])
-    capacity = min(capacity, _SMALLEST + _SLACK * (sizes * idle_lanes).sum())
-    sizes = sizes.ravel()
+    sizes = (sizes * idle_lanes).ravel()
+    capacity = min(capacity, _SMALLEST + _SLACK * sizes.sum())
     order = np.argsort(-workload.flops.ravel() / sizes.clip(1))
     left = np.empty(len(order))
     # A class may outgrow its estimate, into the room of those after it.

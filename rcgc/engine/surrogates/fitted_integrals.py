@@ -209,4 +209,4 @@ class FittedIntegrals:
         parts = zip(
             *(np.array_split(each, self._threads) for each in (target, source)), strict=True
         )
-        self._map(lambda part: np.add(*part, out=part[0]), parts)
+        self._map(lambda part: part[0].__iadd__(part[1]), parts)

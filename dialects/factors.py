@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import ast
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 from rcgc.dialects.errors import InputError
 
 FUNCTIONS = ("exp", "sqrt")
+HIGHEST_BOYS_ORDER = 24
 _OPERATORS: dict[type, tuple[str, Callable[[Any, Any], Any]]] = {
     ast.Add: ("+", operator.add),
     ast.Sub: ("-", operator.sub),
@@ -29,6 +32,15 @@ class Arithmetic(Protocol):
 
     def function(self, name: str, values: Any) -> Any: ...
 
+    def boys(self, order: int, values: Any) -> Any: ...
+
+
+class Monomial(NamedTuple):
+    """A factor that is a number times a product of other factors, which are not products."""
+
+    scale: Fraction
+    powers: Counter[str]
+
 
 @cache
 def _parsed(formula: str) -> ast.expr:
@@ -43,6 +55,10 @@ def _parsed(formula: str) -> ast.expr:
                 check(operand)
             case ast.Call(ast.Name(name), [argument], []) if name in FUNCTIONS:
                 check(argument)
+            case ast.Call(ast.Name("boys"), [ast.Constant(order), argument], []):
+                if type(order) is not int or order > HIGHEST_BOYS_ORDER:
+                    raise SyntaxError
+                check(argument)
             case ast.Constant(value) if type(value) in (int, float) and abs(value) < 1e300:  # type: ignore[arg-type]
                 pass
             case ast.Name():
@@ -56,14 +72,25 @@ def _parsed(formula: str) -> ast.expr:
         check(tree := ast.parse(formula.strip(), mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
-            f"the formula {formula[:80]!r} may hold only names, numbers, + - * /, exp and sqrt"
+            f"the formula {formula[:80]!r} may hold only names, numbers, + - * /, exp, sqrt "
+            f"and boys(m, T) with m from 0 to {HIGHEST_BOYS_ORDER}"
         ) from None
     return tree
 
 
+def _calls(formula: str) -> list[Any]:
+    return [node for node in ast.walk(_parsed(formula)) if isinstance(node, ast.Call)]
+
+
+def calls_a_function(formula: str) -> bool:
+    return bool(_calls(formula))
+
+
+@cache
 def _names(formula: str) -> list[str]:
+    called = [call.func for call in _calls(formula)]
     nodes = ast.walk(_parsed(formula))
-    return [node.id for node in nodes if isinstance(node, ast.Name) and node.id not in FUNCTIONS]
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
 
 
 class Factors:
@@ -78,6 +105,36 @@ class Factors:
             for used in _names(self.formulas[name]) if name in self.formulas else ():
                 if used not in self.names[:position]:
                     raise InputError(f"the factor {name} uses {used}, which is not defined before")
+
+    def extended(self, formulas: Mapping[str, str]) -> Factors:
+        for name in formulas.keys() & set(self.names):
+            raise InputError(f"there is a factor {name} already")
+        return Factors(self.inputs, self.formulas | dict(formulas)) if formulas else self
+
+    def highest_boys_order(self) -> int | None:
+        """None if no formula calls the Boys function."""
+        calls = (call for formula in self.formulas.values() for call in _calls(formula))
+        return max((call.args[0].value for call in calls if call.func.id == "boys"), default=None)
+
+    def monomial(self, name: str) -> Monomial:
+        """A factor that is no product stands for itself. The empty name is 1."""
+
+        def expanded(node: Any) -> Monomial | None:
+            match node:
+                case ast.BinOp(left, ast.Mult(), right):
+                    if (one := expanded(left)) and (other := expanded(right)):
+                        return Monomial(one.scale * other.scale, one.powers + other.powers)
+                case ast.UnaryOp(_, operand):
+                    if inner := expanded(operand):
+                        return Monomial(-inner.scale, inner.powers)
+                case ast.Name(used):
+                    return self.monomial(used)
+                case ast.Constant():
+                    return Monomial(Fraction(cast(float, node.value)), Counter())
+            return None
+
+        product = expanded(_parsed(self.formulas[name])) if name in self.formulas else None
+        return product or Monomial(Fraction(1), Counter([name] if name else []))
 
     def needed_for(self, wanted: Iterable[str]) -> list[str]:
         """These and all that they use, in an order in which they can be computed."""
@@ -104,6 +161,8 @@ class Factors:
                     return -value(operand)
                 case ast.Call(ast.Name(name), [argument]):
                     return arithmetic.function(name, value(argument))
+                case ast.Call(_, [ast.Constant() as order, argument]):
+                    return arithmetic.boys(cast(int, order.value), value(argument))
                 case ast.Name(name):
                     return values[name]
             return arithmetic.number(node.value)
@@ -113,7 +172,7 @@ class Factors:
         return values
 
     def as_c(self, name: str, spell: Callable[[str], str], number: Callable[[float], str]) -> str:
-        """Functions become `exp_of` and `sqrt_of`, which the target's header supplies."""
+        """Functions become `exp_of` and so on, which the target's header supplies."""
 
         def text(node: Any, is_whole: bool = False) -> str:
             match node:
@@ -124,6 +183,8 @@ class Factors:
                     return f"(-{text(operand)})"
                 case ast.Call(ast.Name(function), [argument]):
                     return f"{function}_of({text(argument, True)})"
+                case ast.Call(_, [order, argument]):
+                    return f"boys_of({ast.unparse(order)}, {text(argument, True)})"
                 case ast.Name(used):
                     return spell(used)
             return f"splat({number(node.value)})"

@@ -26,6 +26,7 @@ from rcgc.dialects.labels import Label, Place, Term, identifier
 from rcgc.dialects.loops import SummingOp, writes_of
 from rcgc.dialects.node_attributes import NameAttr
 from rcgc.dialects.nodes import AccumulateOp, CombineOp, NodeOp, OneOp, PutOp, TotalOp
+from rcgc.dialects.own_factors import FactorsOp
 
 ONE = "one"
 """The label of the number 1. A term with it for operand is just its factor."""
@@ -38,7 +39,7 @@ class Total(NamedTuple):
 
 
 @irdl_op_definition
-class FunctionOp(SummingOp):
+class FunctionOp(SummingOp, FactorsOp):
     """Computes `out[0]`, `out[1]` and so on at each of many points.
 
     Its inputs are `points`, which differ from point to point; `constants`, which do not; and
@@ -50,12 +51,11 @@ class FunctionOp(SummingOp):
     points = prop_def(ArrayAttr[StringAttr])
     constants = prop_def(ArrayAttr[StringAttr])
     terms = prop_def(ArrayAttr[StringAttr])
-    formulas = prop_def(DictionaryAttr)
     element = opt_prop_def(AnyFloat)
     traits = traits_def(IsolatedFromAbove())
     assembly_format = (
         "$family (`element` $element^)? `points` $points `constants` $constants `terms` $terms "
-        "`factors` $formulas (`sum` $series^)? $body attr-dict"
+        "(`factors` $formulas^)? (`sum` $series^)? $body attr-dict"
     )
 
     @property
@@ -64,9 +64,8 @@ class FunctionOp(SummingOp):
         return tuple([n.data for n in kind] for kind in (self.points, self.constants, self.terms))
 
     @property
-    def factors(self) -> Factors:
-        formulas = {n: getattr(text, "data", "") for n, text in self.formulas.data.items()}
-        return Factors((name for kind in self.inputs for name in kind), formulas)
+    def given_factors(self) -> Factors:
+        return Factors((name for kind in self.inputs for name in kind), {})
 
     @property
     def outside_sum(self) -> list[str]:
@@ -83,10 +82,7 @@ class FunctionOp(SummingOp):
             raise VerifyException(f"{self.name} needs an input that differs from point to point")
         if self.element not in (None, f32, f64):
             raise VerifyException(f"the element type is f64 or f32, not {self.element}")
-        try:
-            self.check_graphs((OneOp,), [self.factors.names, self.outside_sum])
-        except (InputError, TypeError) as error:
-            raise VerifyException(str(error)) from None
+        self.check_graphs((OneOp,), [self.checked_factors().names, self.outside_sum])
         outputs = writes_of(self.body.block)
         expected = {Place("out", position) for position in range(len(outputs))}
         if not outputs or {place for op, place in outputs if isinstance(op, PutOp)} != expected:
@@ -106,7 +102,7 @@ class Family:
     """The terms that give a label. They must lead down to `ONE`."""
     points: Sequence[str]
     factors: Mapping[str, str]
-    """Formulas, with + - * /, exp and sqrt, over the inputs and earlier factors."""
+    """Formulas, with + - * /, exp, sqrt and boys(m, T), over the inputs and earlier factors."""
     constants: Sequence[str] = ()
     terms: Sequence[str] = ()
 
@@ -114,8 +110,13 @@ class Family:
         """A module with one function, whose outputs are these labels, in depth-first order."""
         series = _Graph(self, None)
         body = _Graph(self, series)
-        for position, label in enumerate(outputs):
-            body.block.add_op(PutOp(body.value(label), Place("out", position)))
+        try:
+            for position, label in enumerate(outputs):
+                body.block.add_op(PutOp(body.value(label), Place("out", position)))
+        except RecursionError:
+            raise InputError(
+                f"family {self.name}: the recurrence for {label!r} does not lead down to ONE"
+            ) from None
         kinds = {"points": self.points, "constants": self.constants, "terms": self.terms}
         function = FunctionOp.build(
             properties={
@@ -137,10 +138,16 @@ class _Graph:
     def __init__(self, family: Family, series: _Graph | None) -> None:
         self._family, self._series, self.block = family, series, Block()
         self.values: dict[tuple[type, Label], SSAValue] = {}
+        self._begun: set[tuple[type, Label]] = set()
 
     def value(self, label: Label) -> SSAValue:
         # Named tuples of different types compare equal.
         if (key := (type(label), label)) not in self.values:
+            if key in self._begun:
+                raise InputError(
+                    f"family {self._family.name}: the recurrence is cyclic: {label!r} needs itself"
+                )
+            self._begun.add(key)
             node = self._node(label)
             self.block.add_op(node)
             self.values[key] = node.result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from typing import Any
 
 from xdsl.ir import Data
 from xdsl.irdl import irdl_attr_definition
@@ -57,6 +58,10 @@ class NameAttr(Data[str]):
     def verify(self) -> None:
         if not (self.data.isascii() and self.data.isidentifier()):
             raise VerifyException(f"{self.data[:40]!r} is no name for a node")
+
+
+LABEL_ATTRIBUTES: dict[type, type[Data[Any]]] = {str: NameAttr}
+"""For each type of label, the attribute that holds one. A family with its own adds them."""
 
 
 @irdl_attr_definition

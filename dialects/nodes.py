@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
+from typing import ClassVar, cast
 
 from xdsl.dialects.builtin import UnitAttr, f64
-from xdsl.ir import Attribute, Block, Operation, SSAValue
+from xdsl.ir import Attribute, Block, Data, Operation, SSAValue
 from xdsl.irdl import (
     IRDLOperation,
     irdl_op_definition,
     operand_def,
+    opt_prop_def,
     prop_def,
     result_def,
     traits_def,
@@ -20,7 +22,7 @@ from xdsl.traits import MemoryReadEffect, Pure
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.labels import Label, Place, Term, identifier, label_text
-from rcgc.dialects.node_attributes import NameAttr, PlaceAttr, WeightsAttr
+from rcgc.dialects.node_attributes import LABEL_ATTRIBUTES, NameAttr, PlaceAttr, WeightsAttr
 
 
 class OpError(VerifyException):
@@ -68,6 +70,9 @@ class StepOp(NodeOp, ABC):
 
     inputs = var_operand_def(f64)
     traits = traits_def(Pure())
+
+    IS_CLAIMED: ClassVar[bool] = False
+    """Whether it may stand only in the graphs that list it."""
 
     def obstacle(self) -> str | None:
         """Why no such step leads to this label, if none does."""
@@ -152,7 +157,7 @@ class NamedOp(NodeOp, ABC):
     title = prop_def(NameAttr)
 
     @property
-    def label(self) -> str:
+    def label(self) -> Label:
         return self.title.data
 
 
@@ -198,15 +203,32 @@ class TotalOp(NamedOp):
 
 @irdl_op_definition
 class CombineOp(NamedOp, StepOp):
-    """A step that spells out the scale and the factor of each operand."""
+    """A step that spells out the scale and the factor of each operand.
+
+    Its label is a name, or any other that it `stands_for`, so it can replace any step.
+    """
 
     name = "recurrence.combine"
+    stands_for = opt_prop_def()
     weights = prop_def(WeightsAttr)
-    assembly_format = "$title $weights ` ` `(` $inputs `)` attr-dict"
+    assembly_format = "$title (`for` $stands_for^)? $weights ` ` `(` $inputs `)` attr-dict"
 
-    def __init__(self, title: str, terms: Sequence[Term], inputs: Sequence[SSAValue]) -> None:
+    def __init__(self, title: Label, terms: Sequence[Term], inputs: Sequence[SSAValue]) -> None:
         weights = WeightsAttr(tuple((float(term.scale), term.factor) for term in terms))
-        super().__init__(inputs, title=NameAttr(title), weights=weights)
+        if isinstance(title, str):
+            super().__init__(inputs, title=NameAttr(title), weights=weights)
+            return
+        if type(title) not in LABEL_ATTRIBUTES:
+            kinds = ", ".join(kind.__name__ for kind in LABEL_ATTRIBUTES)
+            raise TypeError(f"the label of a combine is one of {kinds}, not {title!r}")
+        label = LABEL_ATTRIBUTES[type(title)](title)
+        name = NameAttr(identifier(title))
+        super().__init__(inputs, title=name, stands_for=label, weights=weights)
+
+    @property
+    def label(self) -> Label:
+        is_label = isinstance(self.stands_for, tuple(LABEL_ATTRIBUTES.values()))
+        return cast(Data[Label], self.stands_for).data if is_label else self.title.data
 
     def obstacle(self) -> str | None:
         count = len(self.weights.data)
@@ -219,7 +241,7 @@ class CombineOp(NamedOp, StepOp):
 
 def is_open_step(op: Operation) -> bool:
     """Whether this is a step that any graph takes: one that no family of rcgc's has claimed."""
-    return isinstance(op, StepOp) and not type(op).__module__.startswith("rcgc.dialects.eri")
+    return isinstance(op, StepOp) and not op.IS_CLAIMED
 
 
 def check_contents(

@@ -1,4 +1,9 @@
-"""allocate-slots"""
+"""allocate-slots: give each tensor of a Tier 2 kernel its place in the buffer.
+
+The stages form a chain, so a tensor is alive only beside the one before and the one after it.
+The tensor that dies last is placed first, and each goes into the smallest gap that holds it.
+The buffer then needs no more than its fullest moment.
+"""
 
 from dataclasses import dataclass
 

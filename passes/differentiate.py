@@ -1,4 +1,9 @@
-"""differentiate"""
+"""differentiate: turn a class into its derivatives by some of its centres.
+
+A Gaussian's derivative is one Gaussian of higher l, times twice the exponent, less one of lower l.
+So the contraction gets one more level at each end and sums weighted by the exponents. The pass only
+changes the tensors' types to say so. The steps appear when the stages are lowered.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

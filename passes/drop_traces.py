@@ -1,4 +1,8 @@
-"""drop-traces"""
+"""drop-traces: leave out the VRR terms that the spherical transform would cancel.
+
+On a side (l, 0), the terms that lower that side twice add only multiples of r^2 to its polynomial.
+A solid harmonic has no such part, so a spherical side can do without them.
+"""
 
 from dataclasses import dataclass
 

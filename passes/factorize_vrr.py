@@ -1,4 +1,9 @@
-"""factorize-vrr"""
+"""factorize-vrr: replace a large VRR by three small tables and loops over them.
+
+The VRR acts on x, y and z separately, apart from raising the order m. So each axis gives a
+polynomial in that raising, and an integral is the product of three, applied to the Boys values.
+`dialects/eri/tiles.py` has the loops that multiply them.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,8 @@
-"""fuse-spherical"""
+"""fuse-spherical: transform each side to solid harmonics as soon as its HRR is done.
+
+The transforms of one side commute with the HRR of the other. They shrink the tensor, so the second
+HRR runs over fewer rows, and `lower-hrr` can make one graph of a side's HRR and transforms.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""lower-axis-priority"""
+"""lower-axis-priority: unroll the VRR into one op for each vertex [e|f]^(m).
+
+A vertex can be reached by raising either side along any axis on which it has a power. The pass
+walks down from the outputs and lets a rule choose each vertex's step, which decides the vertices
+that are needed at all. A fixed priority of axes makes neighbours share their operands.
+"""
 
 from dataclasses import dataclass, field
 

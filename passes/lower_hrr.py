@@ -1,4 +1,8 @@
-"""lower-hrr"""
+"""lower-hrr: turn the HRR and the spherical transforms into graphs.
+
+Consecutive stages on one side become one sweep: a graph from that side's input components to its
+outputs, which runs once for each component of the other side. It is ordered depth first.
+"""
 
 from dataclasses import dataclass
 from itertools import groupby

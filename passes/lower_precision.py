@@ -1,4 +1,7 @@
-"""lower-precision"""
+"""lower-precision: make a kernel compute in FP32.
+
+Nodes have no type of their own, so only the kernel's element type changes.
+"""
 
 from dataclasses import dataclass
 

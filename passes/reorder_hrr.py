@@ -1,6 +1,12 @@
-"""reorder-hrr"""
+"""reorder-hrr: choose which side's HRR runs first.
+
+The first side's graph runs once for each unfinished component of the other, and the second for
+each finished one. The pass counts the terms of both orders, and takes the smaller.
+"""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -15,14 +21,20 @@ from rcgc.passes.analyses.sweep_plan import plan_sweep
 
 @dataclass(frozen=True)
 class ReorderHrrPass(ModulePass):
-    """Finish one side before starting the other, in whichever order takes less work."""
+    """Finish one side before starting the other, in whichever order takes less work.
+
+    `first` names the side instead.
+    """
 
     name = "reorder-hrr"
+
+    first: Literal["cheaper", "bra", "ket"] = "cheaper"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):
             stages = movable_stages(kernel, self.name)
-            first = Side.BRA if _work(kernel, Side.BRA) <= _work(kernel, Side.KET) else Side.KET
+            is_free = self.first == "cheaper"
+            first = min(Side, key=partial(_work, kernel)) if is_free else Side(self.first)
             sides = (first, first.other)
             reorder_stages(kernel, [s for side in sides for s in stages if side_of(s) is side])
 

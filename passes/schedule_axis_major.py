@@ -1,4 +1,8 @@
-"""schedule-axis-major"""
+"""schedule-axis-major: sort the vertices by their powers, x first.
+
+With a priority of axes, a vertex needs only vertices with the same powers on the earlier axes, or
+nearly so. The sort finishes each such family before it starts the next, so few values stay alive.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +13,7 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.terms import Vertex
 from rcgc.dialects.nodes import NodeOp
-from rcgc.passes.analyses.graph import apply_order, nodes_of
+from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 
 
@@ -25,10 +29,13 @@ class ScheduleAxisMajorPass(ModulePass):
 
 
 def schedule_axis_major(block: Block) -> None:
-    """A graph of anything but vertices keeps its order."""
+    """A graph of anything but vertices keeps its order, as does one that the sort would break."""
     nodes = nodes_of(block)
-    if all(isinstance(node.label, Vertex) for node in nodes):
-        apply_order(block, sorted(nodes, key=_key))
+    if not all(isinstance(node.label, Vertex) for node in nodes):
+        return
+    keys = {node: _key(node) for node in nodes}
+    if all(keys[source] <= keys[node] for node in nodes for source in inputs_of(node)):
+        apply_order(block, sorted(nodes, key=keys.__getitem__))
 
 
 def _key(node: NodeOp) -> tuple[int, ...]:

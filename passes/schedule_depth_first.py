@@ -1,4 +1,8 @@
-"""schedule-depth-first"""
+"""schedule-depth-first: finish one output after another.
+
+An output's missing operands are computed just before it, recursively, so values die young. After
+each node, any ready node that is an output or frees an operand runs at once, which costs nothing.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

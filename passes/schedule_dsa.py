@@ -1,4 +1,8 @@
-"""schedule-dsa"""
+"""schedule-dsa: the paper's list scheduler.
+
+A node's score is the sum, over all nodes that it reaches, of their users less their operands. Of
+the nodes whose operands are done, the one with the highest score runs next.
+"""
 
 import heapq
 from collections import defaultdict

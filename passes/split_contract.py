@@ -1,4 +1,8 @@
-"""split-contract"""
+"""split-contract: several loops over the primitives, each for some of the sums.
+
+The outputs are taken in order. A loop grows while its sums and its live vertices fit the budget,
+and has its own copy of every vertex that they need.
+"""
 
 from dataclasses import dataclass, field
 

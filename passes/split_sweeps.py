@@ -1,4 +1,8 @@
-"""split-sweeps"""
+"""split-sweeps: cut a sweep's graph into parts that fit in registers.
+
+Outputs with the same parities need the same inputs, so they are sorted by those. A part grows
+while its peak fits the budget, and reads and computes again whatever it needs.
+"""
 
 from dataclasses import dataclass, field
 

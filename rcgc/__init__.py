@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from rcgc.engine.transformation import ao2mo
     from rcgc.passes.manager.plugins import load_pass_plugin
     from rcgc.passes.manager.schedulers import scheduler
+    from rcgc.workbench.measure import assess
 
 __all__ = [
     "Error",
     "JKEngine",
     "accelerate",
     "ao2mo",
+    "assess",
     "compile_quartet",
     "eri",
     "eri3c",
@@ -37,6 +39,7 @@ _HOMES = {
     "JKEngine": "rcgc.engine.jk",
     "accelerate": "rcgc.adapters.mean_field",
     "ao2mo": "rcgc.engine.transformation",
+    "assess": "rcgc.workbench.measure",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
     "eri3c": "rcgc.engine.builds.three_centre",

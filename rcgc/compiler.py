@@ -10,7 +10,8 @@ from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.engine.options import checked_pipeline
-from rcgc.passes.analyses.counts import Statistics, statistics
+from rcgc.passes.analyses.counts import Statistics
+from rcgc.passes.analyses.traffic import with_traffic
 from rcgc.passes.manager.pipelines import compile_class
 
 
@@ -34,4 +35,4 @@ def compile_quartet(
         KernelClass(Quartet.of(quartet)), True, checked_pipeline(pipeline), target
     )
     source = emitter_for(target)(module)
-    return CompiledQuartet(f"{module!s}\n", source, statistics(kernels_in(module)[0]))
+    return CompiledQuartet(f"{module!s}\n", source, with_traffic(kernels_in(module)[0], target))

@@ -19,6 +19,7 @@ _HOMES = {
     "backends.cache": "backends.kernels.cache",
     "backends.codegen.factored": "backends.codegen.stages",
     "backends.codegen.statements": "backends.codegen.printer backends.codegen.stages",
+    "backends.cpu.compiled_function": "backends.compiled_function",
     "backends.dot": "backends.codegen.dot",
     "backends.interface": "backends.protocols backends.layouts backends.shares",
     "backends.library": "backends.kernels.library",

@@ -1,6 +1,6 @@
 """All that a plug-in needs, in one place. docs/plug-ins.md describes each name."""
 
-from rcgc.backends.cpu.compiled_function import compile_function
+from rcgc.backends.compiled_function import compile_function
 from rcgc.backends.interpreter.graphs import evaluate_function
 from rcgc.dialects.eri.kernel import KernelOp, build_module, kernels_in
 from rcgc.dialects.eri.node_ops import (
@@ -31,6 +31,7 @@ from rcgc.dialects.nodes import (
     TotalOp,
     WriteOp,
 )
+from rcgc.dialects.own_factors import define_factor
 from rcgc.passes.analyses.axis_rules import axis_rule
 from rcgc.passes.analyses.graph import (
     GraphBuilder,
@@ -38,10 +39,12 @@ from rcgc.passes.analyses.graph import (
     inputs_of,
     nodes_of,
     outputs_of,
+    rewrite_graph,
     users_in,
 )
 from rcgc.passes.analyses.liveness import live_counts, peak_live
 from rcgc.passes.analyses.selection import graphs_in
+from rcgc.passes.analyses.traffic import traffic
 from rcgc.passes.manager.context import current_target
 from rcgc.passes.manager.schedulers import as_digraph, scheduler
 
@@ -87,6 +90,7 @@ __all__ = [
     "cartesian_components",
     "compile_function",
     "current_target",
+    "define_factor",
     "evaluate_function",
     "functions_in",
     "graphs_in",
@@ -98,8 +102,10 @@ __all__ = [
     "nodes_of",
     "outputs_of",
     "peak_live",
+    "rewrite_graph",
     "scheduler",
     "step_op",
+    "traffic",
     "users_in",
     "vrr_terms",
 ]

@@ -1,5 +1,6 @@
 """Hypothesis strategies and an equivalence check, for testing passes. Needs `rcgc[testing]`.
 
+@settings(deadline=None)
 @given(quartets(), geometries(), pipelines())
 def test_my_pass(quartet, shells, before):
     assert_preserves_numbers(quartet, [before, MyPass()], shells)
@@ -22,7 +23,8 @@ from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.recurrence import make_context
 from rcgc.passes.analyses.axis_rules import Rule
-from rcgc.passes.manager.pipelines import apply_checked, parse_passes
+from rcgc.passes.manager.parsing import passes_for
+from rcgc.passes.manager.pipelines import apply_checked
 
 __all__ = ["assert_preserves_numbers", "geometries", "pipelines", "quartets"]
 
@@ -62,6 +64,9 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
         vrr += draw(st.lists(_option("factorize-vrr", "above", [0, 30]), max_size=1))
     vrr.append(draw(_option("lower-axis-priority", "rule", get_args(Rule))))
     vrr += draw(st.lists(schedulers | _option("split-contract", "budget", [12, 72]), max_size=2))
+    if complete:
+        rewrites = ["hoist-factors{users=1}", "hoist-factors", "rematerialize{gap=3 terms=5}"]
+        vrr += draw(st.lists(st.sampled_from(rewrites), max_size=2))
     stages = draw(st.lists(st.sampled_from(["fuse-spherical", "reorder-hrr"]), max_size=2))
     if complete:
         stages += draw(
@@ -94,7 +99,7 @@ def assert_preserves_numbers(
     # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
     s_block = evaluate(kernels_in(build_module(Quartet(0, 0, 0, 0)))[0], shells)
     for part in parts:
-        for each in parse_passes(part, "c") if isinstance(part, str) else [part]:
+        for each in passes_for(module, part, "c") if isinstance(part, str) else [part]:
             try:
                 apply_checked(each, context, module, verify)
                 check.after(each, module)

@@ -1,24 +1,44 @@
 """Registers the dialect, passes and targets with xDSL, so that plain `xdsl-opt` finds them."""
 
-from collections.abc import Callable
-from importlib import import_module
-from typing import Any
-
+from xdsl.ir import Dialect
 from xdsl.universe import Universe
+from xdsl.utils.target import Target
 
 from rcgc.passes.manager.registry import PASSES
 
 
-def _lazy(module: str, name: str) -> Callable[[], Any]:
-    return lambda: getattr(import_module(module), name)
+def _recurrence() -> Dialect:
+    from rcgc.dialects.recurrence import Recurrence
+
+    return Recurrence
+
+
+def _c() -> type[Target]:
+    from rcgc.backends.cpu.emitter import CTarget
+
+    return CTarget
+
+
+def _cuda() -> type[Target]:
+    from rcgc.backends.cuda.emitter import CudaTarget
+
+    return CudaTarget
+
+
+def _dot() -> type[Target]:
+    from rcgc.backends.codegen.dot import DotTarget
+
+    return DotTarget
+
+
+def _graphml() -> type[Target]:
+    from rcgc.backends.codegen.graphml import GraphmlTarget
+
+    return GraphmlTarget
 
 
 UNIVERSE = Universe(
-    all_dialects={"recurrence": _lazy("rcgc.dialects.recurrence", "Recurrence")},
+    all_dialects={"recurrence": _recurrence},
     all_passes=PASSES,
-    all_targets={
-        "c": _lazy("rcgc.backends.cpu.emitter", "CTarget"),
-        "cuda": _lazy("rcgc.backends.cuda.emitter", "CudaTarget"),
-        "dot": _lazy("rcgc.backends.codegen.dot", "DotTarget"),
-    },
+    all_targets={"c": _c, "cuda": _cuda, "dot": _dot, "graphml": _graphml},
 )

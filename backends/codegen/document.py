@@ -20,6 +20,8 @@ from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.counts import statistics
 from rcgc.passes.manager.pipelines import finish_lowering
 
+END_OF_GENERATED = "// Generated code ends."
+
 
 def lowered_kernel(module: ModuleOp, target: str) -> KernelOp:
     kernels = kernels_in(module)
@@ -60,7 +62,7 @@ def class_macros(kernel: KernelOp) -> list[str]:
 
 def marked(lines: list[str]) -> list[str]:
     """So that a reader finds a class's own code among the headers."""
-    return ["// Generated code begins.", *lines, "// Generated code ends."]
+    return ["// Generated code begins.", *lines, END_OF_GENERATED]
 
 
 def inline_headers(text: str, folder: Path) -> str:

@@ -14,6 +14,7 @@ from xdsl.utils.target import Target
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.function import FunctionOp, functions_in
 from rcgc.dialects.labels import identifier
 from rcgc.passes.analyses.graph import inputs_of, nodes_of, outputs_of
 
@@ -25,11 +26,16 @@ class DotTarget(Target):
     name = "dot"
 
     def emit(self, ctx: Context, module: ModuleOp, output: IO[str]) -> None:
-        if not (kernels := kernels_in(module)):
-            raise PipelineError("-t dot needs a recurrence.kernel")
+        kernels, functions = kernels_in(module), functions_in(module)
+        if not kernels and not functions:
+            raise PipelineError("-t dot needs a recurrence.kernel or a recurrence.function")
         output.write('digraph recurrence {\n  node [shape=box fontname="monospace"];\n')
         for number, kernel in enumerate(kernels):
             output.writelines(f"  {line}\n" for line in _kernel(kernel, f"k{number}"))
+        for number, block in enumerate(block for each in functions for block in each.blocks):
+            output.writelines(
+                f"  {line}\n" for line in _graph(block, f"f{number}", FunctionOp.name)
+            )
         output.write("}\n")
 
 

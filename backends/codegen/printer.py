@@ -2,6 +2,9 @@
 
 The target's header supplies `real`, `splat`, `address`, `tensor` (indexed like a pointer), `sums`
 with `add`, `CONSTANT`, and `EACH`, which opens a loop whose iterations are independent.
+
+A compiler would merge a step that the IR computes again with its first copy, and keep that alive.
+So the copy reads what they share through `opaque`, and begins with the zero `apart`.
 """
 
 from __future__ import annotations
@@ -13,8 +16,10 @@ from typing import Any, NamedTuple
 
 from xdsl.ir import Block, SSAValue
 
+from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, VRR_FACTORS
+from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.factors import Factors
-from rcgc.dialects.labels import Place, identifier
+from rcgc.dialects.labels import Place, Term, identifier
 from rcgc.dialects.loops import LoopOp, SummingOp
 from rcgc.dialects.nodes import (
     AccumulateOp,
@@ -29,6 +34,8 @@ from rcgc.dialects.nodes import (
     is_open_step,
 )
 
+_OWN_FACTORS = {*VRR_FACTORS.names, *HRR_FACTORS.names, *AXIS_FACTORS}
+
 
 def indented(lines: Iterable[str]) -> list[str]:
     return [f"  {line}" if line else line for line in lines]
@@ -38,8 +45,39 @@ def braced(opening: str, lines: Iterable[str]) -> list[str]:
     return [f"{opening} {{".lstrip(), *indented(lines), "}"]
 
 
+def member(factor: str) -> str:
+    """A name that a user chose gets a prefix, since it might be a keyword or a macro."""
+    return factor if factor in _OWN_FACTORS else f"f_{factor}"
+
+
+def _variable(op: NodeOp) -> str:
+    name = identifier(op.label)
+    is_users = isinstance(op, NamedOp) or is_open_step(op)
+    return f"v_{name}" if is_users and not name.startswith("v_") else name
+
+
+class Copies:
+    """The steps that have been printed in one scope, by their terms."""
+
+    def __init__(self) -> None:
+        self._earlier: dict[tuple[Any, ...], list[StepOp]] = {}
+
+    def shared_with_earlier(self, op: StepOp, terms: list[Term]) -> tuple[int, set[SSAValue]]:
+        """How many copies came before, and the operands that a compiler sees in them too."""
+        earlier = self._earlier.setdefault((op.label, *terms), [])
+        known = {operand for copy in earlier for operand in copy.operands}
+        shared = {v for v in op.operands if v in known or (earlier and _is_given(v.owner))}
+        earlier.append(op)
+        return len(earlier) - 1, shared
+
+
+def _is_given(op: object) -> bool:
+    """Two of these with one label are the same variable. A sweep's reads are real loads."""
+    return not isinstance(op, StepOp | ReadOp)
+
+
 class Printer(NamedTuple):
-    """Named factors are members of `g`. Names that a user chose get a prefix."""
+    """Named factors are members of `g`."""
 
     is_single: bool = False
 
@@ -51,13 +89,21 @@ class Printer(NamedTuple):
     ) -> dict[str, str]:
         """The value of each wanted member of the structure `name`, and of those that they need."""
         needed = known.needed_for(each for each in wanted if isinstance(each, str))
-        member = f"{name}.{{}}".format
-        return {each: inputs.get(each) or known.as_c(each, member, self.number) for each in needed}
+
+        def spelled(used: str) -> str:
+            return f"{name}.{member(used)}"
+
+        return {each: inputs.get(each) or known.as_c(each, spelled, self.number) for each in needed}
 
     def graph(
-        self, block: Block, sink: Callable[[Any, str], str], source: Callable[[Any], str]
+        self,
+        block: Block,
+        sink: Callable[[Any, str], str],
+        source: Callable[[Any], str],
+        copies: Copies | None = None,
     ) -> Iterator[str]:
         """`sink` prints a sink op with its value's name, and `source` a node without operands."""
+        copies = copies or Copies()
         names: dict[SSAValue, str] = {}
         used: set[str] = set()
         places = Counter(each for each in factors_in(block) if isinstance(each, Place))
@@ -69,24 +115,33 @@ class Printer(NamedTuple):
                 continue
             assert isinstance(op, NodeOp)
             if isinstance(op, StepOp):
-                value = self._sum(op, [names[operand] for operand in op.operands], loaded)
+                value = self._sum(op, names, loaded, copies)
             else:
                 value = "splat(1)" if isinstance(op, UnitOp) else source(op)
-            name = "v_" * (isinstance(op, NamedOp) or is_open_step(op)) + identifier(op.label)
+            name = _variable(op)
             while name in used:
                 name += f"_{len(names)}"
             used.add(name)
             names[op.result] = name
             yield f"const real {name} = {value};"
 
-    def _sum(self, op: StepOp, operands: list[str], loaded: Mapping[Place, str]) -> str:
-        text = ""
-        for (scale, factor, _), operand in zip(op.terms(), operands, strict=True):
+    def _sum(
+        self,
+        op: StepOp,
+        names: Mapping[SSAValue, str],
+        loaded: Mapping[Place, str],
+        copies: Copies,
+    ) -> str:
+        terms = op.terms()
+        number, shared = copies.shared_with_earlier(op, terms)
+        operands = [f"opaque({names[v]})" if v in shared else names[v] for v in op.operands]
+        text = f"apart({number})" if shared else ""
+        for (scale, factor, _), operand in zip(terms, operands, strict=True):
             parts = [self.number(abs(scale))] * (abs(scale) != 1)
             if isinstance(factor, Place):
                 parts.append(loaded.get(factor, str(factor)))
             elif factor:
-                parts.append(f"g.{factor}")
+                parts.append(f"g.{member(factor)}")
             text += f" {'-' if scale < 0 else '+'} {' * '.join([*parts, operand])}"
         return text.removeprefix(" + ").strip()
 
@@ -117,15 +172,18 @@ class Printer(NamedTuple):
         return braced(f"EACH(n, {len(loop.rows.data)}, {first_part})", lines + self.body(loop))
 
 
-def declaration(name: str, members: Iterable[str]) -> list[str]:
-    listed = ", ".join(members)
-    return ["struct {", *indented(textwrap.wrap(f"real {listed};", 92)), f"}} {name};"] * bool(
-        listed
-    )
+def declaration(name: str, factors: Iterable[str]) -> list[str]:
+    if not (listed := ", ".join(map(member, factors))):
+        return []
+    return ["struct {", *indented(textwrap.wrap(f"real {listed};", 92)), f"}} {name};"]
+
+
+def assignments(name: str, values: Mapping[str, str]) -> list[str]:
+    return [f"{name}.{member(factor)} = {value};" for factor, value in values.items()]
 
 
 def structure(name: str, values: Mapping[str, str]) -> list[str]:
-    return [*declaration(name, values), *(f"{name}.{m} = {value};" for m, value in values.items())]
+    return [*declaration(name, values), *assignments(name, values)]
 
 
 def _total(op: Any) -> str:

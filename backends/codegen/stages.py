@@ -8,8 +8,8 @@ from typing import Any
 
 from xdsl.ir import Block
 
-from rcgc.backends.codegen.printer import Printer, braced, rows_table, structure
-from rcgc.dialects.eri.factors import VRR_FACTORS, along
+from rcgc.backends.codegen.printer import Copies, Printer, braced, rows_table, structure
+from rcgc.dialects.eri.factors import AXIS_FACTORS, VRR_FACTORS, along
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.shells import Layout, Product, Side, positions
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
@@ -17,6 +17,7 @@ from rcgc.dialects.eri.terms import AXES, Vertex
 from rcgc.dialects.eri.tiles import table_of
 from rcgc.dialects.loops import LoopOp
 from rcgc.dialects.nodes import factors_in
+from rcgc.dialects.own_factors import factors_of
 
 _DOUBLE = Printer()
 # Each target's header reads these from a `bra` and a `ket` primitive.
@@ -32,10 +33,14 @@ def vertex_statements(
 ) -> list[str]:
     """Unrolled graphs, given `bra`, `ket` and `boys`."""
     used = [factor for block in blocks for factor in factors_in(block)]
-    lines = structure("g", printer.factors("g", VRR_FACTORS, used, _INPUTS))
+    factors, copies = factors_of(blocks[0]) or VRR_FACTORS, Copies()
+    lines = structure("g", printer.factors("g", factors, used, _INPUTS))
     for block in blocks:
         statements = printer.graph(
-            block, lambda op, name: accumulate(op.label, name), lambda op: f"boys[{op.label.m}]"
+            block,
+            lambda op, name: accumulate(op.label, name),
+            lambda op: f"boys[{op.label.m}]",
+            copies,
         )
         lines += braced("", statements) if len(blocks) > 1 else statements
     return lines
@@ -53,15 +58,14 @@ def factored_statements(
     Where threads share the loops, each begins at a new warp, since a warp runs one at a time.
     """
     table = table_of(vrr.layout)
-    used = {
-        name: [along(axis, name) for axis in AXES] for name in map(str, factors_in(vrr.body.block))
-    }
+    needed = vrr.factors.needed_for(map(str, factors_in(vrr.body.block)))
+    used = {name: [along(axis, name) for axis in AXES] for name in needed if name in AXIS_FACTORS}
     choices = {
         name: f"all.{x}" if x == y else f"axis == 0 ? all.{x} : axis == 1 ? all.{y} : all.{z}"
         for name, (x, y, z) in used.items()
     }
     polynomials = [
-        *structure("g", choices),
+        *structure("g", printer.factors("g", vrr.factors, needed, choices)),
         f"const tensor c = work + axis * {len(table)};",
         *printer.graph(vrr.body.block, lambda op, name: f"c[{table[op.label]}] = {name};", str),
     ]
@@ -76,6 +80,14 @@ def factored_statements(
         else:
             lines.append("meet();")
     return lines
+
+
+def sweep_factors(sweep: SweepOp, printer: Printer, separation: str) -> list[str]:
+    """Defines `g`, given the C for the pair's separation."""
+    if sweep.formulas is None:
+        return [f"const separation g = {separation};"]
+    inputs = {name: f"{separation}.{name}" for name in sweep.factors.inputs}
+    return structure("g", printer.factors("g", sweep.factors, factors_in(sweep.body.block), inputs))
 
 
 def sweep_statements(

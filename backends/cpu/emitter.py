@@ -21,6 +21,7 @@ from rcgc.backends.codegen.printer import Printer, braced
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
+    sweep_factors,
     sweep_statements,
     vertex_statements,
 )
@@ -120,7 +121,7 @@ def _transform(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
         form = "UNROLLED" if _is_unrolled(sweep) else "ROLLED"
         loop = f"{form} for (int i = 0; i < {sweep.repeats}; i++)"
         body = [
-            f"const separation g = {sweep.side.data};",
+            *sweep_factors(sweep, printer, sweep.side.data),
             f"real {pointer}in = {source}, {pointer}out = {target};",
             *braced(loop, sweep_statements(sweep, row if in_place else None, printer)),
         ]

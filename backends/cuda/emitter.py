@@ -21,13 +21,16 @@ from rcgc.backends.codegen.printer import Printer, braced, indented
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
+    sweep_factors,
     sweep_statements,
     vertex_statements,
 )
+from rcgc.backends.cuda.functions import emit_function
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.function import functions_in
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.dialects.slots import WARP, BarrierOp, BufferedOp
@@ -47,6 +50,8 @@ class CudaTarget(Target):
 
 
 def emit_cuda(module: ModuleOp) -> str:
+    if len(module.ops) == 1 and (functions := functions_in(module)):
+        return emit_function(functions[0])
     kernel = lowered_kernel(module, "cuda")
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     assert isinstance(result, BufferedOp)
@@ -131,7 +136,7 @@ def _transforms(kernel: KernelOp, result: Operation, printer: Printer) -> list[s
             else f"EACH(i, {op.repeats}, 0)"
         )
         body = [
-            f"const separation g = separation_of(job.{side}s.pairs[own.{side}]);",
+            *sweep_factors(op, printer, f"separation_of(job.{side}s.pairs[own.{side}])"),
             f"const tensor in = {source}, out = {stage};",
             *braced(loop, sweep_statements(op, None, printer)),
         ]

@@ -6,10 +6,10 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from xdsl.dialects.builtin import ModuleOp
+from xdsl.dialects.builtin import ModuleOp, f32
 from xdsl.passes import ModulePass
 
-from rcgc.backends.interpreter.arithmetic import FLOATS, PRIME, RESIDUES, Floats
+from rcgc.backends.interpreter.arithmetic import FLOATS, PRIME, RESIDUES, Floats, Singles
 from rcgc.backends.interpreter.equivalence import (
     GENERIC_SHELLS,
     GENERIC_TOLERANCE,
@@ -28,6 +28,10 @@ from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.manager.pipelines import finish_lowering, is_builtin, run_pipeline, textbook_module
 
 MODES = {"float": FLOATS, "exact": RESIDUES}
+
+# Real exponents and distances take a kernel's values this far from those of `GENERIC_SHELLS`.
+_KERNEL_SINGLES = Singles(headroom=2.0**64)
+_SINGLE_TOLERANCE = 1e-5
 
 _Unit = KernelOp | FunctionOp
 
@@ -49,7 +53,7 @@ def _interface(unit: _Unit) -> dict[str, Any]:
 def _primitives(kernel: KernelOp, numbers: Floats) -> Primitives:
     if numbers is RESIDUES:
         return RandomResidues(kernel.lone_sides)
-    return Primitives(with_constants(GENERIC_SHELLS, kernel.lone_sides), 0)
+    return Primitives(with_constants(GENERIC_SHELLS, kernel.lone_sides), 0, numbers)
 
 
 def _values(unit: _Unit, numbers: Floats) -> np.ndarray:
@@ -65,6 +69,18 @@ def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
         return _values(unit, numbers)
     layout = layout_of(unit.integrals)
     return by_shells(reference_block(layout, _primitives(unit, numbers)), layout)
+
+
+def _difference_in_single(unit: _Unit, expected: np.ndarray) -> str | None:
+    if isinstance(unit, FunctionOp):
+        # A family's own conditioning is unknown, so only a loss of most digits counts.
+        numbers, tolerance = Singles(), _SINGLE_TOLERANCE**0.5
+    else:
+        # Past (dd|dd), each four further units of l cost about a digit.
+        excess = max(0, unit.kernel_class.order - 8)
+        numbers, tolerance = _KERNEL_SINGLES, _SINGLE_TOLERANCE * 10 ** (excess / 4)
+    with np.errstate(all="ignore"):
+        return worst_difference(expected, _values(unit, numbers), 0, tolerance)
 
 
 class ModuleCheck:
@@ -109,6 +125,9 @@ class ModuleCheck:
                     if difference := self._difference(unit, expected, _values(unit, MODES[mode])):
                         what = "integrals" if isinstance(unit, KernelOp) else "outputs"
                         return f"changed the {what}: {difference}"
+                is_single = "float" in values and unit.element == f32
+                if is_single and (difference := _difference_in_single(unit, values["float"])):
+                    return f"made code that is wrong in FP32: {difference}"
         except (LookupError, ValueError, TypeError, AssertionError, AttributeError, OverflowError):
             return "made IR that cannot be interpreted"
         return None

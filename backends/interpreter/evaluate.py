@@ -122,7 +122,7 @@ def _vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
         [primitives.boys(m) for m in range(sum(span.high for span in layout.spans) + 1)]
     )
     out = np.zeros((layout.vertices.size, boys.shape[1]), boys.dtype)
-    factor = primitives.factors.__getitem__
+    factor = op.factors.evaluate(primitives.inputs, numbers).__getitem__
     if vrr is None:
         for block in op.blocks:
             for sink, value in run_graph(block, factor, lambda node: boys[node.label.m], numbers):
@@ -147,7 +147,8 @@ def _factored_vrr(
     numbers, table = primitives.numbers, table_of(op.layout)
     work = numbers.unset((op.slot_count, boys.shape[1]))
     for position, axis in enumerate(AXES):
-        factors = {name: primitives.factors[along(axis, name)] for name in AXIS_FACTORS}
+        given = {name: primitives.factors[along(axis, name)] for name in AXIS_FACTORS}
+        factors = op.factors.evaluate(given, numbers)
         for sink, value in run_graph(op.body.block, factors.__getitem__, str, numbers):
             work[position * len(table) + table[sink.label]] = value
     for loop in op.loops:
@@ -158,7 +159,9 @@ def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any
     assert isinstance(op, HrrOp | Cart2SphOp | SweepOp)
     side = op.index.data.side if isinstance(op, Cart2SphOp) else op.side.data
     separation = dict(zip(HRR_FACTORS.inputs, primitives.separations[side.position], strict=True))
-    factor, numbers = separation.__getitem__, primitives.numbers
+    numbers = primitives.numbers
+    factors = op.factors if isinstance(op, SweepOp) else HRR_FACTORS
+    factor = factors.evaluate(separation, numbers).__getitem__
 
     def rows(layout: Layout, tensor: np.ndarray) -> dict[Product, np.ndarray]:
         lines = tensor if side is Side.BRA else tensor.T

@@ -6,7 +6,6 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import hyp1f1
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, RESIDUES, Floats
 from rcgc.dialects.eri.factors import VRR_FACTORS
@@ -37,9 +36,8 @@ def by_axis(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
 class Primitives:
     """Arrays with one element for each primitive quartet."""
 
-    numbers: Floats = FLOATS
-
-    def __init__(self, shells: Sequence[Gaussian], omega: float) -> None:
+    def __init__(self, shells: Sequence[Gaussian], omega: float, numbers: Floats = FLOATS) -> None:
+        self.numbers = numbers
         chosen = np.indices([len(shell.exponents) for shell in shells]).reshape(4, -1)
         exponents = np.array([np.take(s.exponents, i) for s, i in zip(shells, chosen, strict=True)])
         weights = [np.take(s.coefficients, i) for s, i in zip(shells, chosen, strict=True)]
@@ -68,7 +66,7 @@ class Primitives:
 
         def attenuated(extra_width: float) -> np.ndarray:
             rho = 1 / (self._width + extra_width)
-            boys = hyp1f1(m + 0.5, m + 1.5, -rho * self._squared_distance) / (2 * m + 1)
+            boys = FLOATS.boys(m, rho * self._squared_distance)
             return self._prefactor * rho ** (m + 0.5) * boys
 
         if not self._omega:

@@ -22,6 +22,7 @@ import platformdirs
 
 from rcgc.backends.kernels.source_worker import in_workers
 from rcgc.dialects.errors import BackendError
+from rcgc.passes.manager.tables import all_pipelines
 
 NAMED_PIPELINES = ("default", "paper")
 # Generating a source takes a third as long as compiling it, and starting a process as several do.
@@ -58,7 +59,8 @@ def uses_plugins(pipeline: str, target: str) -> bool:
         return False
     from rcgc.passes.manager.pipelines import is_builtin, parse_passes
 
-    return not all(map(is_builtin, parse_passes(pipeline, target)))
+    passes = [each for own in all_pipelines(pipeline, target) for each in parse_passes(own, target)]
+    return not all(map(is_builtin, passes))
 
 
 def cache_folders() -> list[Path]:

@@ -14,12 +14,14 @@ from rcgc.backends.kernels.cache import build_in_parallel, checksum, compiler_id
 from rcgc.backends.kernels.library import KERNEL_ABI, MANIFEST, MANIFEST_VERSION, Library
 from rcgc.backends.kernels.store import Compiler, Recipe
 from rcgc.dialects.errors import InputError
+from rcgc.passes.manager.tables import resolved
 
 
 class LibraryBuilder:
     def __init__(
         self, folder: Path, target: str, arch: str, pipeline: str, spherical: bool
     ) -> None:
+        pipeline = resolved(pipeline)
         self._recipe = Recipe("cuda" if target == "cuda" else "c", pipeline, spherical, arch)
         self._has_plugins = uses_plugins(pipeline, self._recipe.target)
         arch = arch if target == "cuda" else isa_name(arch)

@@ -39,6 +39,15 @@ class Compiler(Protocol):
     def build(self, source: str, folder: Path) -> bytes: ...
 
 
+def built_function(source: str, label: str, compiler: Compiler, suffix: str) -> Path:
+    """A family's function is known by its source."""
+    name, cache = (
+        f"function-{checksum(source.encode())}",
+        KernelCache(label, compiler.identity, suffix),
+    )
+    return cache.fetch([name], lambda _: source, compiler.build)[name]
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How a name becomes source. xDSL is imported only when one does."""

@@ -26,7 +26,7 @@ from rcgc.dialects.eri.shells import (
 )
 from rcgc.dialects.eri.terms import AXES, Coefficient, Vertex
 from rcgc.dialects.labels import label_text
-from rcgc.dialects.node_attributes import parse_bounded
+from rcgc.dialects.node_attributes import LABEL_ATTRIBUTES, parse_bounded
 
 
 class Axis(StrEnum):
@@ -220,3 +220,8 @@ class TensorType(Data[Layout], TypeAttribute):
 
     def print_parameter(self, printer: Printer) -> None:
         printer.print_string(f"<{self.data}>")
+
+
+LABEL_ATTRIBUTES[Vertex] = VertexAttr
+LABEL_ATTRIBUTES[Coefficient] = CoefficientAttr
+LABEL_ATTRIBUTES[Product] = ProductAttr

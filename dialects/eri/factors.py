@@ -23,6 +23,7 @@ HRR_FACTORS = Factors([f"R_{axis}" for axis in AXES], {})
 
 AXIS_FACTORS = {name.removesuffix("_x") for name in VRR_FACTORS.names if name[-2:] not in "_y_z"}
 """What the table of a factored VRR may use. There a vector stands for its part along the axis."""
+TABLE_FACTORS = Factors(sorted(AXIS_FACTORS), {})
 
 
 def along(axis: str, name: str) -> str:

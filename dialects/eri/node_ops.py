@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC
 from collections.abc import Sequence
+from typing import ClassVar
 
 from xdsl.dialects.builtin import UnitAttr
 from xdsl.ir import SSAValue
@@ -39,6 +40,10 @@ from rcgc.dialects.labels import Term
 from rcgc.dialects.nodes import NodeOp, StepOp, UnitOp, unit_if
 
 
+class ClaimedStepOp(StepOp, ABC):
+    IS_CLAIMED: ClassVar[bool] = True
+
+
 @irdl_op_definition
 class BoysOp(NodeOp):
     """[0|0]^(m): the Boys function of order m, times the primitive quartet's prefactor."""
@@ -61,7 +66,7 @@ class BoysOp(NodeOp):
 
 
 @irdl_op_definition
-class VrrStepOp(StepOp):
+class VrrStepOp(ClaimedStepOp):
     """Raises one side of a vertex along one axis."""
 
     name = "recurrence.vrr_step"
@@ -125,7 +130,7 @@ class FactorUnitOp(UnitOp):
 
 
 @irdl_op_definition
-class FactorStepOp(StepOp):
+class FactorStepOp(ClaimedStepOp):
     """Raises one side of an axis's coefficient."""
 
     name = "recurrence.factor_step"
@@ -186,7 +191,7 @@ def _is_cartesian(product: Product) -> bool:
 
 
 @irdl_op_definition
-class HrrStepOp(ProductNodeOp, StepOp):
+class HrrStepOp(ProductNodeOp, ClaimedStepOp):
     """Moves one unit of angular momentum to a pair's second shell."""
 
     name = "recurrence.hrr_step"
@@ -208,7 +213,7 @@ class HrrStepOp(ProductNodeOp, StepOp):
 
 
 @irdl_op_definition
-class DerivativeStepOp(ProductNodeOp, StepOp):
+class DerivativeStepOp(ProductNodeOp, ClaimedStepOp):
     """The derivative of a Cartesian component by one coordinate of one centre."""
 
     name = "recurrence.derivative_step"
@@ -227,7 +232,7 @@ class DerivativeStepOp(ProductNodeOp, StepOp):
 
 
 @irdl_op_definition
-class Cart2SphStepOp(ProductNodeOp, StepOp):
+class Cart2SphStepOp(ProductNodeOp, ClaimedStepOp):
     """One solid harmonic of one shell."""
 
     name = "recurrence.cart2sph_step"

@@ -9,20 +9,10 @@ from typing import Any
 from xdsl.ir import SSAValue
 from xdsl.irdl import irdl_op_definition, prop_def
 
-from rcgc.dialects.eri.attributes import CoefficientAttr, ProductAttr, VertexAttr
-from rcgc.dialects.eri.shells import Product
-from rcgc.dialects.eri.terms import Coefficient, Vertex
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.labels import Label, Term
-from rcgc.dialects.node_attributes import NameAttr
+from rcgc.dialects.node_attributes import LABEL_ATTRIBUTES
 from rcgc.dialects.nodes import StepOp
-
-_ATTRIBUTES = {
-    Vertex: VertexAttr,
-    Coefficient: CoefficientAttr,
-    Product: ProductAttr,
-    str: NameAttr,
-}
 
 
 def step_op(name: str) -> Callable[[Callable[[Label], Sequence[Term]]], Any]:
@@ -35,7 +25,7 @@ def step_op(name: str) -> Callable[[Callable[[Label], Sequence[Term]]], Any]:
 
     def define(terms: Callable[[Label], Sequence[Term]]) -> Any:
         def construct(op: Any, label: Label, inputs: Sequence[SSAValue]) -> None:
-            StepOp.__init__(op, inputs, target=_ATTRIBUTES[type(label)](label))
+            StepOp.__init__(op, inputs, target=LABEL_ATTRIBUTES[type(label)](label))
 
         members = {
             "name": name,

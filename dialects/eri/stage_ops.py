@@ -25,7 +25,7 @@ from xdsl.traits import HasParent, NoTerminator, Pure
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import Index, IndexAttr, SideAttr, TensorType
-from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, VRR_FACTORS
+from rcgc.dialects.eri.factors import HRR_FACTORS, TABLE_FACTORS, VRR_FACTORS
 from rcgc.dialects.eri.node_ops import (
     BoysOp,
     Cart2SphStepOp,
@@ -39,9 +39,11 @@ from rcgc.dialects.eri.node_ops import (
 from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.eri.tiles import TABLES, product_loops, table_of
+from rcgc.dialects.factors import Factors, calls_a_function
 from rcgc.dialects.labels import Label, label_text
 from rcgc.dialects.loops import LoopOp, check_accesses
 from rcgc.dialects.nodes import AccumulateOp, SinkOp, WriteOp, check_contents, unit_if
+from rcgc.dialects.own_factors import FactorsOp
 from rcgc.dialects.slots import BarrierOp, BufferedOp
 
 
@@ -63,6 +65,14 @@ def _check_outputs(owner: Operation, blocks: Iterable[Block], expected: Iterable
         raise VerifyException(f"{owner.name} has no component {text}")
 
 
+def _kernel_factors(owner: FactorsOp) -> set[str]:
+    factors = owner.checked_factors()
+    for name, formula in owner.own_formulas.items():
+        if calls_a_function(formula):
+            raise VerifyException(f"the factor {name} is a kernel's, so it takes only + - * /")
+    return set(factors.names)
+
+
 class TensorOp(BufferedOp, ABC):
     """An op whose result is a tensor that needs storage."""
 
@@ -72,7 +82,7 @@ class TensorOp(BufferedOp, ABC):
 
 
 @irdl_op_definition
-class ContractOp(TensorOp):
+class ContractOp(TensorOp, FactorsOp):
     """Sums [e0|f0] over primitive quartets. Each region is one loop over all of them.
 
     With `in_buffer`, every primitive adds to the buffer. Otherwise a region's sums stay in
@@ -85,7 +95,8 @@ class ContractOp(TensorOp):
     loops = var_region_def("single_block")
     traits = traits_def(NoTerminator())
     assembly_format = (
-        "(`in_buffer` $in_buffer^)? (`slot` $slot^)? `:` type($result) $loops attr-dict"
+        "(`in_buffer` $in_buffer^)? (`slot` $slot^)? (`factors` $formulas^)? "
+        "`:` type($result) $loops attr-dict"
     )
 
     def __init__(self, layout: Layout, loops: Sequence[Region]) -> None:
@@ -94,6 +105,10 @@ class ContractOp(TensorOp):
     @property
     def layout(self) -> Layout:
         return layout_of(self.result)
+
+    @property
+    def given_factors(self) -> Factors:
+        return VRR_FACTORS
 
     @property
     def blocks(self) -> list[Block]:
@@ -114,8 +129,9 @@ class ContractOp(TensorOp):
             whole.check_against(self.layout)
             return
         top_order = sum(span.high for span in self.layout.spans)
+        factors = _kernel_factors(self)
         for block in self.blocks:
-            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp), VRR_FACTORS.names)
+            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp), factors)
             for op in block.ops:
                 if isinstance(op, BoysOp) and op.label.m > top_order:
                     raise op.reject(f"is beyond this class's highest order, {top_order}")
@@ -146,7 +162,7 @@ class VrrOp(IRDLOperation):
 
 
 @irdl_op_definition
-class FactoredVrrOp(BufferedOp):
+class FactoredVrrOp(BufferedOp, FactorsOp):
     """A VRR as a product of one polynomial for each axis.
 
     The first region gives the coefficients c(e, f, k), and runs for x, y and z. The loops of
@@ -157,7 +173,7 @@ class FactoredVrrOp(BufferedOp):
     body = region_def("single_block")
     tiles = opt_region_def("single_block")
     traits = traits_def(NoTerminator(), HasParent(ContractOp))
-    assembly_format = "(`slot` $slot^)? $body (`tiles` $tiles^)? attr-dict"
+    assembly_format = "(`slot` $slot^)? (`factors` $formulas^)? $body (`tiles` $tiles^)? attr-dict"
 
     def __init__(self, body: Region) -> None:
         super().__init__(regions=[body, None])
@@ -167,6 +183,10 @@ class FactoredVrrOp(BufferedOp):
         contract = self.parent_op()
         assert isinstance(contract, ContractOp)
         return contract.layout.vertices
+
+    @property
+    def given_factors(self) -> Factors:
+        return TABLE_FACTORS
 
     @property
     def slot_count(self) -> int:
@@ -183,7 +203,7 @@ class FactoredVrrOp(BufferedOp):
 
     def check_against(self, layout: Layout) -> None:
         table, allowed = table_of(layout), (FactorUnitOp, FactorStepOp, WriteOp)
-        check_contents(self, self.body.block, allowed, AXIS_FACTORS)
+        check_contents(self, self.body.block, allowed, _kernel_factors(self))
         _check_outputs(self, [self.body.block], table)
         if self.tiles is not None:
             check_contents(self, self.tiles.block, (LoopOp, BarrierOp))
@@ -298,14 +318,16 @@ class Cart2SphOp(TransformOp):
 
 
 @irdl_op_definition
-class SweepOp(TransformOp, TensorOp):
+class SweepOp(TransformOp, TensorOp, FactorsOp):
     """Runs its graph on one side of a tensor, once for each component of the other side."""
 
     name = "recurrence.sweep"
     side = prop_def(SideAttr)
     body = region_def("single_block")
     traits = traits_def(NoTerminator())
-    assembly_format = f"$side $input (`slot` $slot^)? {_SIGNATURE} $body attr-dict"
+    assembly_format = (
+        f"$side $input (`slot` $slot^)? (`factors` $formulas^)? {_SIGNATURE} $body attr-dict"
+    )
 
     def __init__(self, side: Side, value: SSAValue, target: Layout, body: Region) -> None:
         super().__init__(
@@ -316,6 +338,10 @@ class SweepOp(TransformOp, TensorOp):
         )
 
     @property
+    def given_factors(self) -> Factors:
+        return HRR_FACTORS
+
+    @property
     def repeats(self) -> int:
         return self.source.shape[self.side.data.other.position]
 
@@ -323,7 +349,7 @@ class SweepOp(TransformOp, TensorOp):
         side, block = self.side.data, self.body.block
         self.check_reachable(side)
         allowed = (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp)
-        check_contents(self, block, allowed, HRR_FACTORS.names)
+        check_contents(self, block, allowed, _kernel_factors(self))
         for op in block.ops:
             if isinstance(op, ReadOp) and op.label not in positions(self.source.side(side)):
                 raise op.reject(f"is no component of <{self.source.side(side)}>")

@@ -1,110 +1,94 @@
-"""How low the peak of live values can go: a bound for any graph, and the optimum for small ones."""
+"""A lower bound on the peak of live values, for any graph.
+
+It is the best of three:
+
+- Just before and just after a node runs, its ancestors are done and its descendants are not. The
+  fewest values that can then be live is a minimum cut.
+- A step and its operands are alive together, so join them all. The lifetimes of any order are
+  intervals that cover this graph, and the peak is at least its treewidth. Merging neighbours never
+  raises a treewidth, and a graph's is at least its least degree.
+- On a small graph, an exhaustive search rules out one peak after another.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import heapq
+from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
-from xdsl.ir import Block
 
-from rcgc.dialects.liveness import live_after
-from rcgc.passes.analyses.graph import inputs_of, nodes_of
+from rcgc.passes.analyses.dag import Dag
+from rcgc.passes.analyses.exact_search import Search, optimal_order
+
+__all__ = ["Dag", "lower_bound", "optimal_order"]
 
 _PROBED_NODES = 200
+_SEARCHED_NODES, _SEARCHED_STATES = 400, 100_000
 
 
-class Dag(NamedTuple):
-    """Nodes are numbered in a valid order."""
+class _Cuts:
+    def __init__(self, dag: Dag) -> None:
+        count = len(dag.inputs)
+        self._source, self._sink, self._uncuttable = 2 * count, 2 * count + 1, count + 1
+        # Node v pays 1, on its edge to v + count, if it is done and one of its users is not.
+        edges = [(node, node + count, 1) for node in range(count)]
+        for node, users in enumerate(dag.users):
+            edges += [(node + count, user, self._uncuttable) for user in users]
+            edges += [(user, node, self._uncuttable) for user in users]
+        self._edges = np.array(edges, dtype=np.int32).reshape(-1, 3)
 
-    inputs: list[list[int]]
-    users: list[list[int]]
+    def least_live(self, done: Sequence[int], waiting: Sequence[int]) -> int:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import maximum_flow
 
-    @staticmethod
-    def of(block: Block) -> Dag:
-        numbers = {node: number for number, node in enumerate(nodes_of(block))}
-        return Dag.from_inputs([sorted({numbers[s] for s in inputs_of(node)}) for node in numbers])
-
-    @staticmethod
-    def from_inputs(inputs: list[list[int]]) -> Dag:
-        users: list[list[int]] = [[] for _ in inputs]
-        for node, sources in enumerate(inputs):
-            for source in sources:
-                users[source].append(node)
-        return Dag(inputs, users)
-
-    def live_counts(self, order: list[int]) -> list[int]:
-        return live_after([([node], self.inputs[node]) for node in order])
-
-    def peak(self, order: list[int]) -> int:
-        return max(self.live_counts(order), default=0)
+        ends = [(self._source, each, self._uncuttable) for each in done]
+        ends += [(each, self._sink, self._uncuttable) for each in waiting]
+        tails, heads, room = np.concatenate([self._edges, np.array(ends, np.int32)]).T
+        network = csr_array((room, (tails, heads)), shape=(self._sink + 1, self._sink + 1))
+        return int(maximum_flow(network, self._source, self._sink).flow_value)
 
 
-def lower_bound(dag: Dag) -> int:
-    """No schedule has a lower peak than this.
-
-    Just before and just after any node runs, its ancestors are done and its descendants are not.
-    The fewest values that can be live at such a moment is a minimum cut.
-    """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import maximum_flow
-
-    count = len(dag.inputs)
-    source, sink, uncuttable = 2 * count, 2 * count + 1, count + 1
-    # Node v pays 1, on its edge to v + count, if it is done and one of its users is not.
-    edges = [(node, node + count, 1) for node in range(count)]
-    for node, users in enumerate(dag.users):
-        edges += [(node + count, user, uncuttable) for user in users]
-        edges += [(user, node, uncuttable) for user in users]
-    shared = np.array(edges, dtype=np.int32).reshape(-1, 3)
+def _by_cuts(dag: Dag) -> int:
+    count, cuts = len(dag.inputs), _Cuts(dag)
     best = max(map(len, dag.inputs), default=0)
     for node in range(0, count, max(1, count // _PROBED_NODES)):
         for done, waiting in (([node], dag.users[node]), (dag.inputs[node], [node])):
             if done and waiting:
-                ends = [(source, each, uncuttable) for each in done]
-                ends += [(each, sink, uncuttable) for each in waiting]
-                tails, heads, room = np.concatenate([shared, np.array(ends, np.int32)]).T
-                network = csr_array((room, (tails, heads)), shape=(sink + 1, sink + 1))
-                best = max(best, int(maximum_flow(network, source, sink).flow_value))
+                best = max(best, cuts.least_live(done, waiting))
     return best
 
 
-class _TooManyStates(Exception):
-    pass
+def _by_search(dag: Dag, bound: int) -> int:
+    search, states = Search(dag), _SEARCHED_STATES
+    while True:
+        attempt = search.within(bound, states, states)
+        if attempt.order is not None or not attempt.is_exhaustive:
+            return bound
+        bound, states = bound + 1, states - attempt.states
 
 
-def optimal_order(dag: Dag, start: list[int], states: int = 100_000) -> tuple[list[int], bool]:
-    """The best order found by exhaustive search below `start`'s peak, and whether it is optimal."""
-    count = len(dag.inputs)
-    if count > 200:
-        return start, False
-    needs = [sum(1 << source for source in sources) for sources in dag.inputs]
-    feeds = [sum(1 << user for user in users) for users in dag.users]
-    hopeless: set[int] = set()
+def lower_bound(dag: Dag) -> int:
+    """No schedule has a lower peak than this."""
+    bound = max(_by_cuts(dag), _by_merging(dag))
+    return _by_search(dag, bound) if 0 < len(dag.inputs) <= _SEARCHED_NODES else bound
 
-    def finish(done: int, live: int, limit: int) -> list[int] | None:
-        if done == (1 << count) - 1:
-            return []
-        if done in hopeless:
-            return None
-        if len(hopeless) > states:
-            raise _TooManyStates
-        moves = []
-        for node in range(count):
-            if not done >> node & 1 and not needs[node] & ~done:
-                after = done | 1 << node
-                freed = sum(not feeds[source] & ~after for source in dag.inputs[node])
-                moves.append((live + bool(feeds[node]) - freed, node))
-        # The live count is submodular, so a step that does not raise it never hurts.
-        for level, node in [min(moves)] if min(moves)[0] <= live else moves:
-            if level <= limit and (rest := finish(done | 1 << node, level, limit)) is not None:
-                return [node, *rest]
-        hopeless.add(done)
-        return None
 
-    best = start
-    try:
-        while count and (better := finish(0, 0, dag.peak(best) - 1)) is not None:
-            best = better
-    except _TooManyStates:
-        return best, False
-    return best, True
+def _by_merging(dag: Dag) -> int:
+    """The node of least degree is merged into the neighbour with which it shares fewest others."""
+    joined: dict[int, set[int]] = {node: set() for node in range(len(dag.inputs))}
+    for node, sources in enumerate(dag.inputs):
+        for one, other in permutations([node, *sources], 2):
+            joined[one].add(other)
+    by_degree, best = sorted((len(own), node) for node, own in joined.items()), 0
+    while by_degree:
+        degree, node = heapq.heappop(by_degree)
+        if node not in joined or degree != len(joined[node]):
+            continue
+        best, neighbours = max(best, degree), joined.pop(node)
+        heir = min(sorted(neighbours), key=lambda each: len(joined[each] & neighbours), default=0)
+        for each in neighbours:
+            joined[each].remove(node)
+            joined[each] |= neighbours - {heir} if each == heir else {heir}
+            heapq.heappush(by_degree, (len(joined[each]), each))
+    return best

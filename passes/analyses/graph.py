@@ -1,4 +1,4 @@
-"""Building node graphs and putting them in order."""
+"""Building node graphs, rewriting them, and putting them in order."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
 from xdsl.ir import Block, SSAValue
+from xdsl.pattern_rewriter import PatternRewriter, RewritePattern
 
 from rcgc.dialects.labels import Label, Term
 from rcgc.dialects.nodes import NodeOp, SinkOp
@@ -42,6 +43,13 @@ def apply_order(block: Block, order: Iterable[NodeOp]) -> None:
     for node in order:
         block.add_op(node)
         block.add_ops(sinks.get(node, ()))
+
+
+def rewrite_graph(block: Block, pattern: RewritePattern) -> None:
+    """Offers each op of the graph to the pattern once, in order."""
+    for op in list(block.ops):
+        if op.parent is block:
+            pattern.match_and_rewrite(op, PatternRewriter(op))
 
 
 class GraphBuilder:

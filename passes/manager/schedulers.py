@@ -4,76 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
-from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.labels import identifier
-from rcgc.dialects.nodes import NodeOp
-from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of, outputs_of
+from rcgc.passes.analyses.digraphs import as_digraph, checked_order, named_nodes
+from rcgc.passes.analyses.graph import apply_order
 from rcgc.passes.analyses.selection import KINDS, SWEEP_KINDS, VERTEX_KINDS, graphs_for
 from rcgc.passes.manager.context import current_target
 from rcgc.passes.manager.plugins import register_pass
 
-if TYPE_CHECKING:
-    import networkx as nx
-
-
-def named_nodes(block: Block) -> dict[str, NodeOp]:
-    named: dict[str, NodeOp] = {}
-    for node in nodes_of(block):
-        name = identifier(node.label)
-        named[f"{name}_{len(named)}" if name in named else name] = node
-    return named
-
-
-def as_digraph(block: Block) -> nx.DiGraph:
-    """Nodes are names in their present order, with `label` and `output`. Edges go to users."""
-    import networkx as nx
-
-    names, outputs = (
-        {node: name for name, node in named_nodes(block).items()},
-        set(outputs_of(block)),
-    )
-    graph = nx.DiGraph()
-    for node, name in names.items():
-        graph.add_node(name, label=node.label, output=node in outputs)
-        graph.add_edges_from((names[source], name) for source in inputs_of(node))
-    return graph
-
-
-def _checked_order(name: str, block: Block, order: Any) -> list[NodeOp]:
-    named = named_nodes(block)
-    if not isinstance(order, Iterable):
-        raise PipelineError(f"scheduler {name} must return the nodes in order, not {order!r}")
-    listed = list(order)
-    for each in listed:
-        if not isinstance(each, Hashable) or each not in named:
-            raise PipelineError(f"scheduler {name} lists {each!r}, which is not in the graph")
-    counts = Counter(listed)
-    for each in named:
-        if counts[each] != 1:
-            raise PipelineError(f"scheduler {name} lists {each} {counts[each]} times, not once")
-    done: dict[NodeOp, None] = {}
-    for each in listed:
-        for source in inputs_of(named[each]):
-            if source not in done:
-                raise PipelineError(
-                    f"scheduler {name} puts {each} before its input {identifier(source.label)}"
-                )
-        done[named[each]] = None
-    return list(done)
+__all__ = ["as_digraph", "named_nodes", "scheduler"]
 
 
 def _kinds(name: str, sweeps: bool, graphs: str | Collection[str] | None) -> tuple[str, ...]:
     if graphs is None:
-        return VERTEX_KINDS + SWEEP_KINDS * bool(sweeps)
+        return VERTEX_KINDS + SWEEP_KINDS if sweeps else VERTEX_KINDS
     kinds = KINDS if graphs == "all" else (graphs,) if isinstance(graphs, str) else tuple(graphs)
     if not kinds or not set(kinds) <= set(KINDS):
         raise PipelineError(f'scheduler {name}: graphs is "all" or some of {", ".join(KINDS)}')
@@ -127,9 +77,11 @@ def scheduler(
             ):
                 graph = as_digraph(block)
                 graph.graph.update(kind=kind, quartet=quartet, target=current_target())
-                apply_order(block, _checked_order(name, block, function(graph, **options)))
+                apply_order(
+                    block, checked_order(f"scheduler {name}", block, function(graph, **options))
+                )
 
-        members = {"name": name, "apply": apply}
+        members = {"name": name, "apply": apply, "__doc__": function.__doc__}
         pass_type: Any = dataclasses.make_dataclass(
             function.__name__, fields, bases=(ModulePass,), namespace=members, frozen=True
         )

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES
+from rcgc.dialects.eri.shells import MAX_L, Quartet, canonical_quartets
 from rcgc.formats.files import LONGEST_NUMBER
 
 
@@ -122,9 +123,19 @@ def add_cache(parser: argparse.ArgumentParser) -> None:
     add_plugin_argument(parser)
 
 
+_LMAX = within(int, 0, MAX_L)
+
+
+def chosen_quartets(arguments: argparse.Namespace) -> list[Quartet]:
+    lmax = getattr(arguments, "lmax", None)
+    every = [] if lmax is None else canonical_quartets(lmax)
+    return list(dict.fromkeys([*every, *map(Quartet.of, arguments.quartet or [])]))
+
+
 def _add_cases(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--quartet", action="append", metavar="A,B,C,D", help="may repeat")
+    add("--lmax", type=_LMAX, metavar="L", help="every class up to this angular momentum")
     add("--pipeline", action="append", help="may repeat (default: paper and default)")
     add("--target", choices=("cuda", "c"), help="default: cuda")
     add("--arch", help="for ptxas (default: sm_80)")
@@ -134,11 +145,43 @@ def _add_cases(parser: argparse.ArgumentParser) -> None:
 def add_report(parser: argparse.ArgumentParser) -> None:
     _add_cases(parser)
     parser.set_defaults(target="cuda", arch="sm_80")
-    parser.add_argument("-o", "--output", default="rcgc-report.html", metavar="FILE")
-    parser.add_argument("--time", action="store_true", help="also time each kernel on the CPU")
+    add = parser.add_argument
+    add("-o", "--output", default="rcgc-report.html", metavar="FILE", help=".html, .csv or .json")
+    add("--time", action="store_true", help="also time each kernel on the CPU")
+    add("--spills", action="store_true", help="with --lmax: also compile, for the real spills")
+    add("--bounds", action="store_true", help="with --lmax: also the lower bounds on the peak")
 
 
 def add_regress(parser: argparse.ArgumentParser) -> None:
     _add_cases(parser)
     parser.add_argument("--baseline", default="rcgc-baseline.json", metavar="FILE")
     parser.add_argument("--update", action="store_true", help="record the present figures")
+    parser.add_argument("--json", metavar="FILE", help="also write the comparison as JSON")
+    parser.add_argument("--junit", metavar="FILE", help="also write it as JUnit XML")
+
+
+def add_tune(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", default="tuned.json", metavar="FILE.json", help="resumed if it exists")
+    add("--lmax", type=_LMAX, metavar="L", help="every class up to this (default: 2)")
+    add("--quartet", action="append", metavar="A,B,C,D", help="or only these; may repeat")
+    add("--target", choices=("c", "cuda"), default="c", help="cuda goes by a model (default: c)")
+    add("--arch", default="sm_80", help="with --target cuda (default: sm_80)")
+    add("--pipeline", action="append", default=[], help="a further candidate; may repeat")
+    add("--again", action="store_true", help="also the classes that the file already has")
+    add_plugin_argument(parser)
+
+
+def add_reduce(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--quartet", required=True, metavar="A,B,C,D")
+    add("--pipeline", "--pass-pipeline", required=True)
+    add("--target", choices=("c", "cuda"), default="c")
+    add("--single", action="store_true", help="the class's FP32 twin")
+    add(
+        "--test",
+        metavar="COMMAND",
+        help="fails for a failing case, which it finds in RCGC_QUARTET and RCGC_PIPELINE "
+        "(default: the check after every pass)",
+    )
+    add_plugin_argument(parser)

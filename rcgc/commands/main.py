@@ -15,7 +15,9 @@ _SUBCOMMANDS = {
     "doctor": "say which backends are usable, and check them against PySCF",
     "build": "compile a kernel library ahead of time",
     "cache": "show, fill or clear the kernel cache",
-    "report": "compare pipelines on an HTML page",
+    "report": "compare pipelines, class by class",
+    "tune": "find the fastest pipeline for each class",
+    "reduce": "shrink a failing class and pipeline",
     "regress": "check that no kernel has got worse than a baseline",
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
 import re
 import sys
@@ -11,25 +12,30 @@ from importlib.metadata import version
 
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.utils.arg_spec import parse_spec
-from xdsl.utils.exceptions import ArgSpecParseError, DiagnosticException
+from xdsl.utils.exceptions import ArgSpecParseError
 from xdsl.xdsl_opt_main import xDSLOptMain
 
-from rcgc.commands.arguments import add_plugin_argument, load_plugins
-from rcgc.commands.guard import OneLineParser, run_guarded
+from rcgc.commands.arguments import add_plugin_argument, load_plugins, within
+from rcgc.commands.guard import OneLineParser, one_line, run_guarded
+from rcgc.commands.pass_list import pass_list
 from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
-from rcgc.dialects.errors import InputError, PipelineError
+from rcgc.dialects.errors import BackendError, Error, InputError, PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes, write_whole
-from rcgc.passes.analyses.counts import function_statistics, statistics
+from rcgc.passes.analyses.counts import Statistics
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
+from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, REGISTERS, with_traffic
 from rcgc.passes.manager.context import compiling_for
+from rcgc.passes.manager.parsing import passes_for
 from rcgc.passes.manager.pipelines import finish_lowering, parse_passes
 from rcgc.passes.manager.plugins import load_plugin_ops
-from rcgc.passes.manager.registry import PASSES
+from rcgc.passes.manager.tables import all_pipelines
 from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
 
+_DESCRIPTION = "Run passes on the recurrence dialect."
 _SEPARATOR = "// -----"
 _STATS_FORMATS = ("text", "json")
 _CLASS_FLAGS = {
@@ -73,20 +79,32 @@ class RcgcOpt(xDSLOptMain):
             "--pass-pipeline",
             dest="passes",
             metavar="PIPELINE",
-            help="`paper`, `default`, `a,b{x=1}` or `builtin.module(a,b)`, of xDSL's passes and: "
-            + ", ".join(PASSES),
+            help="`paper`, `default`, `a,b{x=1}`, `builtin.module(a,b)`, or a tuned table's file",
         )
-        add("--arch", default="", help="with -t cuda: the GPU to plan for (default: sm_80)")
+        add("--list-passes", action="store_true", help="describe every pass and its options")
+        add("--arch", default="", help="plan for CUDA, on this GPU (default with -t cuda: sm_80)")
         add("--stats", choices=_STATS_FORMATS, help="print counts; IR or code then needs -o")
+        add(
+            "--registers",
+            type=within(int, FEWEST_REGISTERS, 1e6),
+            metavar="K",
+            help="for the traffic in --stats (default: {c}, for CUDA {cuda})".format(**REGISTERS),
+        )
         add_plugin_argument(arg_parser)
         add_debugging_arguments(arg_parser)
 
     def setup_pipeline(self) -> None:
-        self.backend = "cuda" if parse_spec(self.args.target).name == "cuda" else "c"
+        target, arch = parse_spec(self.args.target).name, self.args.arch
+        if arch and target == "c":
+            raise InputError("--arch names a GPU, so it cannot go with -t c")
+        if arch and not re.fullmatch(r"sm_\d{2,3}[a-z]?", arch):
+            raise InputError(f"--arch is a GPU's architecture such as sm_80, not {arch!r}")
+        self.backend = "cuda" if target == "cuda" or arch else "c"
+        self.errors: list[str] = []
         load_plugins(self.args)
-        passes = parse_passes(self.args.passes, self.backend)
+        for pipeline in all_pipelines(self.args.passes, self.backend):
+            parse_passes(pipeline, self.backend)
         load_plugin_ops(self.ctx)
-        self.runner = PassRunner(passes, self.ctx, self.args)
 
     def _chunks(self) -> Iterator[tuple[str, int]]:
         """Each part of the input, and the number of lines before it."""
@@ -103,15 +121,20 @@ class RcgcOpt(xDSLOptMain):
 
     def _process(self, module: ModuleOp) -> str:
         with compiling_for(self.backend, self.args.arch):
-            self.runner.run(module)
+            passes = passes_for(module, self.args.passes, self.backend)
+            PassRunner(passes, self.ctx, self.args).run(module)
             if self.args.stats:
                 self._print_statistics(module.clone())
                 if self.args.output_file is None:
                     return ""
             try:
                 return self.output_resulting_program(module)
-            except (ValueError, NotImplementedError, DiagnosticException) as error:
-                raise PipelineError(f"-t {self.args.target} failed: {error}") from None
+            except (PipelineError, BackendError, OSError, MemoryError):
+                raise
+            except Exception as error:
+                # xDSL's own targets fail in many ways on ops that they do not know.
+                cause = str(error).strip()[:300] or type(error).__name__
+                raise PipelineError(f"-t {self.args.target} failed: {cause}") from error
 
     def _process_source(self, source: Source, is_strict: bool) -> str:
         """In a file that has no `expected-error`, the diagnostics flags just print the errors."""
@@ -142,10 +165,11 @@ class RcgcOpt(xDSLOptMain):
         if not kernels_in(module) and not functions_in(module):
             raise InputError("--stats needs a recurrence.kernel, and the input has none")
         finish_lowering(module, self.backend)
-        for counts in [
-            *map(statistics, kernels_in(module)),
-            *map(function_statistics, functions_in(module)),
-        ]:
+        for unit in kernels_in(module) + functions_in(module):
+            counts: Statistics = {"target": self.backend}
+            if self.backend == "cuda":
+                counts["arch"] = self.args.arch or USUAL_ARCH
+            counts |= with_traffic(unit, self.backend, self.args.registers)
             if self.args.stats == "json":
                 print(json.dumps({"version": 1, **counts}))
             else:
@@ -174,14 +198,21 @@ class RcgcOpt(xDSLOptMain):
             return
         sources = [Source(self.get_input_name(), *chunk) for chunk in self._chunks()]
         is_strict = self.args.verify_diagnostics and any(has_expectations(s.text) for s in sources)
-        yield from (self._process_source(source, is_strict) for source in sources)
+        for source in sources:
+            try:
+                yield self._process_source(source, is_strict)
+            except Error as error:
+                if len(sources) == 1:
+                    raise
+                self.errors.append(one_line(error))
+                yield ""
 
     def run(self) -> None:
         """The output file is written last, so a failure leaves it as it was."""
         output = f"{_SEPARATOR}\n".join(self._outputs())
         if self.args.output_file in (None, "-"):
             sys.stdout.write(output)
-        else:
+        elif not self.errors:
             write_whole(self.args.output_file, output.encode())
 
 
@@ -220,12 +251,26 @@ def _joined(argv: Sequence[str]) -> Iterator[str]:
 
 
 def _run(argv: Sequence[str]) -> int:
+    words = list(_joined(argv))
+    asks_for_help = not {"-h", "--help"}.isdisjoint(words)
+    if asks_for_help or "--list-passes" in words:
+        parser = OneLineParser("rcgc-opt", add_help=False)
+        add_plugin_argument(parser)
+        load_plugins(parser.parse_known_args(words)[0])
+        if asks_for_help:
+            with contextlib.suppress(SystemExit):
+                RcgcOpt(_DESCRIPTION, ["--help"])
+            print()
+        sys.stdout.write(pass_list())
+        return 0
     try:
-        tool = RcgcOpt("Run passes on the recurrence dialect.", list(_joined(argv)))
+        tool = RcgcOpt(_DESCRIPTION, words)
     except ArgSpecParseError as error:
         raise InputError(f"cannot parse -t or -f: {str(error).splitlines()[-1].strip()}") from None
     tool.run()
-    return 0
+    for cause in tool.errors:
+        print(f"rcgc-opt: error: {cause}", file=sys.stderr)
+    return int(bool(tool.errors))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -21,7 +21,8 @@ from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.formats.files import write_whole
 from rcgc.passes.analyses.liveness import vrr_live_counts
-from rcgc.passes.manager.context import current_target
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
+from rcgc.passes.manager.context import current_arch, current_target
 from rcgc.passes.manager.pipelines import apply_checked
 
 NUMERICS = {"float": ["float"], "exact": ["exact"], "both": ["float", "exact"]}
@@ -32,6 +33,8 @@ def add_debugging_arguments(parser: argparse.ArgumentParser) -> None:
     for when in ("before", "after"):
         add(f"--print-ir-{when}-all", action="store_true", help=f"print the IR {when} every pass")
         add(f"--print-ir-{when}", action="append", default=[], metavar="PASS[,PASS]")
+    add("--print-ir-after-change", action="store_true", help="after each pass that changes it")
+    add("--dump-pass-pipeline", action="store_true", help="the passes, with all their options")
     add("--pass-statistics", action="store_true", help="ops and peak liveness after every pass")
     add(
         "--verify-numerics",
@@ -67,12 +70,16 @@ class PassRunner:
             for name in asked:
                 if name not in names:
                     raise PipelineError(f"--print-ir-{when}: {name!r} is not in the pipeline")
-            every = getattr(flags, f"print_ir_{when}_all")
-            self._printed[when] = (
-                names if every or (when == "after" and flags.print_between_passes) else asked
-            )
+            self._printed[when] = names if getattr(flags, f"print_ir_{when}_all") else asked
+        if flags.print_between_passes or (
+            flags.print_ir_after_change and not self._printed["after"]
+        ):
+            self._printed["after"] = names
 
     def run(self, module: ModuleOp) -> None:
+        if self._flags.dump_pass_pipeline:
+            specs = (str(each.spec(include_default=True)) for each in self._passes)
+            _say(one_line(f"builtin.module({','.join(specs)})"))
         original, check = module.clone() if self._passes else module, None
         if self._flags.verify_numerics:
             from rcgc.backends.interpreter.check import ModuleCheck
@@ -93,12 +100,13 @@ class PassRunner:
     def _run_one(self, each: ModulePass, module: ModuleOp) -> None:
         if each.name in self._printed["before"]:
             _say(f"// ----- IR before {one_line(each.name)}\n{module!s}")
+        unchanged = str(module) if self._flags.print_ir_after_change else None
         start = time.perf_counter()
         try:
             apply_checked(each, self._context, module, verify=not self._flags.disable_verify)
             seconds = time.perf_counter() - start
         finally:
-            if each.name in self._printed["after"]:
+            if each.name in self._printed["after"] and str(module) != unchanged:
                 _say(f"// ----- IR after {one_line(each.name)}\n{module!s}")
         figures = [f"{seconds:.3f} s"] * self._flags.time_passes
         if self._flags.pass_statistics:
@@ -127,7 +135,8 @@ class PassRunner:
             command += [f"--verify-numerics={flags.verify_numerics}"] * bool(flags.verify_numerics)
             if flags.numerics_tolerance is not None:
                 command.append(f"--numerics-tolerance={flags.numerics_tolerance}")
-            command += ["-t", "cuda"] * (current_target() == "cuda")
+            if current_target() == "cuda":
+                command += ["-t", "cuda", f"--arch={current_arch() or USUAL_ARCH}"]
             command += ["--disable-verify"] * flags.disable_verify
             replay = f"Replay with: {one_line(shlex.join(command))}"
             write_whole(path, f"// {replay}\n{module!s}\n".encode())

@@ -10,12 +10,14 @@ from itertools import product
 from typing import Any
 
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
+from rcgc.commands.arguments import chosen_quartets
 from rcgc.commands.guard import one_line
 from rcgc.dialects.eri.shells import Quartet
-from rcgc.dialects.errors import BackendError, InputError
-from rcgc.formats.files import write_whole
-from rcgc.workbench.baselines import FIGURES, VERSION, changes, entry_of, read_baseline
+from rcgc.dialects.errors import BackendError, InputError, PipelineError
+from rcgc.formats.files import check_writable, write_whole
+from rcgc.workbench.baselines import FIGURES, VERSION, Change, changes, entry_of, read_baseline
 from rcgc.workbench.measure import Measurement, measure
+from rcgc.workbench.tables import json_text, junit_text
 
 __all__ = ["FIGURES", "VERSION", "read_baseline", "run"]
 
@@ -39,9 +41,9 @@ def _nvcc(target: str, arch: str) -> tuple[Nvcc | None, str | None]:
 def _cases(arguments: argparse.Namespace, old: dict[str, Any] | None) -> list[tuple[Quartet, str]]:
     """The baseline's cases. Flags select among them, or with --update add to them."""
     known = [(Quartet.of(e["quartet"]), e["pipeline"]) for e in old["kernels"]] if old else []
-    if known and not (arguments.quartet or arguments.pipeline):
+    if known and not (chosen_quartets(arguments) or arguments.pipeline):
         return known
-    quartets = [*map(Quartet.of, arguments.quartet or [])] or [q for q, _ in known]
+    quartets = chosen_quartets(arguments) or [q for q, _ in known]
     pipelines = arguments.pipeline or [pipeline for _, pipeline in known] or _USUAL_PIPELINES
     asked = list(dict.fromkeys(product(quartets or map(Quartet.of, _USUAL_QUARTETS), pipelines)))
     if arguments.update:
@@ -53,6 +55,10 @@ def _cases(arguments: argparse.Namespace, old: dict[str, Any] | None) -> list[tu
 
 def run(arguments: argparse.Namespace) -> int:
     path = arguments.baseline
+    for output in filter(None, (arguments.json, arguments.junit)):
+        if arguments.update or os.path.realpath(output) == os.path.realpath(path):
+            raise InputError("--json and --junit write a comparison, to a file of their own")
+        check_writable(output)
     old = None if arguments.update and not os.path.exists(path) else read_baseline(path)
     target, arch = (old["target"], old["arch"]) if old else ("cuda", "sm_80")
     if old and (arguments.target or target, arguments.arch or arch) != (target, arch):
@@ -74,14 +80,52 @@ def run(arguments: argparse.Namespace) -> int:
     if release and release != old["nvcc"]:
         print(f"Spills are not compared: nvcc is {release}, and was {one_line(old['nvcc'])}")
         nvcc = None
-    return _compare(old, measure(cases, target, nvcc, checked=True))
+    kernels, broken = _measured(cases, target, nvcc, bool(arguments.json or arguments.junit))
+    rows = [*changes(old, kernels), *broken]
+    _print_changes(rows, len(cases))
+    _write_changes(arguments, cases, rows)
+    return int(any(row.verdict != "better" for row in rows))
 
 
-def _compare(old: dict[str, Any], new: list[Measurement]) -> int:
-    rows = list(changes(old, new))
+def _measured(
+    cases: list[tuple[Quartet, str]], target: str, nvcc: Nvcc | None, goes_on: bool
+) -> tuple[list[Measurement], list[Change]]:
+    """For a file of results, a kernel that fails its check is one more failure."""
+    if not goes_on:
+        return measure(cases, target, nvcc, checked=True), []
+    kernels, broken = [], []
+    for quartet, pipeline in cases:
+        try:
+            kernels += measure([(quartet, pipeline)], target, nvcc, checked=True)
+        except PipelineError as error:
+            name = ",".join(map(str, quartet))
+            broken.append(Change(name, "check", "passed", one_line(error), "WRONG", pipeline))
+    return kernels, broken
+
+
+def _print_changes(rows: list[Change], kernels: int) -> None:
     heading = ("quartet", "figure", "baseline", "now", "change", "pipeline")
     for row in [heading, *rows] if rows else []:
         print("{:9} {:10} {:>9} {:>9}  {:7} {}".format(*row[:-1], one_line(row[-1])))
-    worse = sum(row[4] != "better" for row in rows)
-    print(f"{len(new)} kernels: {worse} figures worse, {len(rows) - worse} better")
-    return int(worse > 0)
+    worse = sum(row.verdict != "better" for row in rows)
+    print(f"{kernels} kernels: {worse} figures worse, {len(rows) - worse} better")
+
+
+def _write_changes(
+    arguments: argparse.Namespace, cases: list[tuple[Quartet, str]], rows: list[Change]
+) -> None:
+    results, failures = [], {}
+    for quartet, pipeline in cases:
+        name = ",".join(map(str, quartet))
+        own = [row for row in rows if (row.quartet, row.pipeline) == (name, pipeline)]
+        worse = [f"{r.figure}: {r.baseline} to {r.now}" for r in own if r.verdict != "better"]
+        failures[name, one_line(pipeline)] = "; ".join(worse)
+        listed = [row._asdict() for row in own]
+        results.append(
+            {"quartet": name, "pipeline": pipeline, "passed": not worse, "changes": listed}
+        )
+    if arguments.json:
+        passed = not any(failures.values())
+        write_whole(arguments.json, json_text(passed=passed, kernels=results).encode())
+    if arguments.junit:
+        write_whole(arguments.junit, junit_text("rcgc regress", failures).encode())

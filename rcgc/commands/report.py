@@ -1,106 +1,90 @@
-"""`rcgc report`: one HTML page, with no script and nothing to fetch."""
+"""`rcgc report`: one row for each class and pipeline, as HTML, CSV or JSON."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Sequence
-from html import escape
-from importlib.resources import files
+from collections.abc import Sequence
 from itertools import groupby, product
-from string import Template
+from pathlib import Path
 
-from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.backends.cpu.toolchain import Toolchain, find_toolchain
+from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
+from rcgc.backends.kernels.cache import uses_plugins
+from rcgc.commands.arguments import chosen_quartets
 from rcgc.commands.guard import one_line
 from rcgc.dialects.eri.shells import Quartet
-from rcgc.dialects.errors import BackendError
-from rcgc.formats.files import write_whole
-from rcgc.passes.analyses.bounds import Dag, lower_bound
+from rcgc.dialects.errors import BackendError, InputError
+from rcgc.formats.files import check_writable, write_whole
+from rcgc.passes.analyses.bounds import lower_bound
 from rcgc.passes.analyses.counts import vrr_graphs
-from rcgc.passes.analyses.liveness import vrr_live_counts
-from rcgc.workbench.charts import colour, liveness_chart, slot_map
-from rcgc.workbench.measure import Measurement, cpu_nanoseconds, measure
+from rcgc.passes.analyses.dag import Dag
+from rcgc.workbench.measure import Figures, Measurement, measure, time_figures, time_pipelines
+from rcgc.workbench.page import html_page
+from rcgc.workbench.tables import csv_text, json_text
 
-_ROWS = {
-    "vrr_form": "Form of the VRR",
-    "vrr_nodes": "VRR nodes",
-    "peak_live": "Peak of live values",
-    "lower_bound": "Lower bound on that peak",
-    "accumulators": "Accumulators",
-    "primitive_loops": "Loops over primitives",
-    "primitive_flops": "Flops for each primitive quartet",
-    "contracted_flops": "Flops for each contracted quartet",
-    "tier": "Tier",
-    "slots": "Buffer slots",
-    "slots_unpacked": "Buffer slots before packing",
-    "buffer_bytes_per_primitive": "Buffer bytes for each primitive quartet",
-    "registers": "Registers (ptxas)",
-    "spills": "Spill bytes, stores and loads (ptxas)",
-}
+_USUAL_QUARTETS = ("1,1,1,1", "2,2,1,1", "2,2,2,2")
+_TIME_NOTE = (
+    " CPU time is of the same pipelines for the C target, on this machine: ns for each contracted"
+    " quartet, and the speedup over the first pipeline, each with its 95% interval."
+)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    quartets = dict.fromkeys(
-        map(Quartet.of, arguments.quartet or ["1,1,1,1", "2,2,1,1", "2,2,2,2"])
-    )
+    ending, target = Path(arguments.output).suffix.lower(), arguments.target
+    if ending not in (".html", ".htm", ".csv", ".json", ""):
+        raise InputError(f"a report is .html, .csv or .json, not {ending}")
+    check_writable(arguments.output)
+    quartets = chosen_quartets(arguments) or [*map(Quartet.of, _USUAL_QUARTETS)]
     pipelines = list(dict.fromkeys(arguments.pipeline or ["paper", "default"]))
-    nvcc, note = None, f"Target: {arguments.target}."
-    try:
-        if arguments.target == "cuda":
-            nvcc, note = find_nvcc(arguments.arch), f"Target: cuda, {arguments.arch}."
-    except BackendError as error:
-        note += f" There are no ptxas figures: {error}."
-    measurements = measure(list(product(quartets, pipelines)), arguments.target, nvcc)
-    for each in measurements:
+    is_checked = any([uses_plugins(pipeline, target) for pipeline in pipelines])
+    is_brief = arguments.lmax is not None
+    compiler, note = _compiler(arguments, arguments.spills or not is_brief)
+    cases = list(product(quartets, pipelines))
+    kernels = measure(cases, target, compiler, is_checked, arguments.arch)
+    for each in kernels if arguments.bounds or not is_brief else ():
         each.figures["lower_bound"] = max(lower_bound(Dag.of(b)) for b in vrr_graphs(each.kernel))
-    legend = (
-        f"<li>{_key(n)} <code>{escape(one_line(p))}</code></li>" for n, p in enumerate(pipelines)
-    )
-    sections = (
-        line
-        for _, group in groupby(measurements, lambda each: each.quartet)
-        for line in _section(list(group))
-    )
-    timings = _cpu_times(list(quartets), pipelines) if arguments.time else ()
-    page = Template((files(__package__) / "report.html").read_text(encoding="utf-8"))
-    text = page.substitute(
-        note=escape(note), legend="\n".join(legend), sections="\n".join([*sections, *timings])
-    )
-    write_whole(arguments.output, text.encode())
+    if arguments.time:
+        _add_times(kernels, pipelines)
+        note += _TIME_NOTE
+    rows = [_row(each, target) for each in kernels]
+    if ending == ".csv":
+        text = csv_text(rows)
+    elif ending == ".json":
+        text = json_text(target=target, note=note, rows=rows)
+    else:
+        text = html_page(note, pipelines, rows, kernels)
+    write_whole(arguments.output, text.encode(errors="backslashreplace"))
     print(f"Wrote {one_line(arguments.output)}")
     return 0
 
 
-def _key(number: int) -> str:
-    return f'<b class="key" style="background:{colour(number)}">{number + 1}</b>'
+def _row(each: Measurement, target: str) -> Figures:
+    return {"quartet": None, "pipeline": each.pipeline, "target": target} | each.figures
 
 
-def _cpu_times(quartets: Sequence[Quartet], pipelines: Sequence[str]) -> Iterator[str]:
-    """Apart from the other figures, since these kernels are C whatever the report's target."""
-    yield "<h2>CPU time</h2><p>The same pipelines for the C target, on this machine."
-    yield "Nanoseconds for each primitive quartet.</p><table><tr><th>Class</th>"
-    yield from (f"<th>{_key(number)}</th>" for number in range(len(pipelines)))
-    for quartet in quartets:
-        cells = (f"<td>{cpu_nanoseconds(quartet, each):,.1f}</td>" for each in pipelines)
-        yield f"</tr><tr><td>{','.join(map(str, quartet))}</td>{''.join(cells)}"
-    yield "</tr></table>"
+def _compiler(
+    arguments: argparse.Namespace, is_wanted: bool
+) -> tuple[Nvcc | Toolchain | None, str]:
+    is_cuda = arguments.target == "cuda"
+    note = f"Target: cuda, {arguments.arch}." if is_cuda else "Target: c."
+    if not is_wanted:
+        return None, note
+    try:
+        return find_nvcc(arguments.arch) if is_cuda else find_toolchain(), note
+    except BackendError as error:
+        return None, f"{note} There are no figures from a compiler: {error}."
 
 
-def _section(group: Sequence[Measurement]) -> Iterator[str]:
-    yield f"<h2>Class {group[0].figures['quartet']}</h2>"
-    yield '<div class="row"><table><tr><th>Pipeline</th>'
-    yield from (f"<th>{_key(number)}</th>" for number in range(len(group)))
-    yield "</tr>"
-    for name, title in _ROWS.items():
-        values = [each.figures.get(name) for each in group]
-        if any(value is not None for value in values):
-            cells = ("" if v is None else v if isinstance(v, str) else f"{v:,}" for v in values)
-            yield f"<tr><td>{title}</td>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-    curves = [vrr_live_counts(each.kernel) for each in group]
-    yield f"</table><figure><figcaption>Live values of the VRR</figcaption>{liveness_chart(curves)}"
-    yield '</figure></div><div class="row">'
-    most = max(each.kernel.slot_count for each in group)
-    for number, each in enumerate(group):
-        picture = slot_map(each.kernel, most, colour(number)) if each.kernel.slot_count else ""
-        caption = "Buffer slots" if picture else "No buffer"
-        yield f"<figure><figcaption>{_key(number)} {caption}</figcaption>{picture}</figure>"
-    yield "</div>"
+def _add_times(kernels: Sequence[Measurement], pipelines: Sequence[str]) -> None:
+    """Also prints each class's result as it comes."""
+    for number, pipeline in enumerate(pipelines, start=1):
+        print(f"{number}: {one_line(pipeline)}")
+    for quartet, group in groupby(kernels, lambda each: each.quartet):
+        timings = time_pipelines(quartet, pipelines)
+        line = f"{quartet.name}  1: {timings[0].nanoseconds.median:8.1f} ns"
+        for number, (each, timing) in enumerate(zip(group, timings, strict=True), start=1):
+            each.figures |= time_figures(timing) | {"verdict": timing.verdict}
+            if number > 1:
+                gain, low, high = timing.speedup
+                line += f"   {number}: {gain:.2f}x ({low:.2f} to {high:.2f}) {timing.verdict:6}"
+        print(line.rstrip(), flush=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import numbers
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -18,6 +19,7 @@ from rcgc.backends.kernels.cache import usable_cores
 from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES, Backend
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.ranks import Ranks
+from rcgc.passes.manager.tables import resolved
 
 logger = logging.getLogger("rcgc")
 
@@ -51,9 +53,11 @@ def checked_omega(mol: Any, omega: Any) -> float:
 
 
 def checked_pipeline(pipeline: Any) -> str:
+    if isinstance(pipeline, os.PathLike):
+        pipeline = os.fspath(pipeline)
     if not isinstance(pipeline, str):
         raise InputError(f"pipeline must be text such as 'default', not {pipeline!r}")
-    return pipeline
+    return resolved(pipeline)
 
 
 @dataclass
@@ -78,7 +82,7 @@ class Settings:
         if self.backend not in BACKENDS:
             raise InputError(f"backend is one of {', '.join(BACKENDS)}, not {self.backend!r}")
         checked_threads(self.threads)
-        checked_pipeline(self.pipeline)
+        self.pipeline = checked_pipeline(self.pipeline)
         if self.precision not in PRECISIONS:
             raise InputError(f"precision is {' or '.join(PRECISIONS)}, not {self.precision!r}")
         if self.surrogate not in SURROGATES:

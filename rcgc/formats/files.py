@@ -98,3 +98,12 @@ def write_whole(path: str | Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def check_writable(path: str | Path) -> None:
+    """Before long work whose result goes there."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not os.access(target if target.exists() else target.resolve().parent, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is missing, or is not yours to write")

@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,17 +60,25 @@ def entry_of(each: Measurement) -> dict[str, Any]:
     }
 
 
-def changes(baseline: dict[str, Any], new: list[Measurement]) -> Iterator[tuple[Any, ...]]:
-    """Quartet, figure, its two values, a verdict and the pipeline, for each that differs."""
+class Change(NamedTuple):
+    quartet: str
+    figure: str
+    baseline: Any
+    now: Any
+    verdict: str
+    pipeline: str
+
+
+def changes(baseline: dict[str, Any], new: list[Measurement]) -> Iterator[Change]:
     recorded = {(Quartet.of(e["quartet"]), e["pipeline"]): e for e in baseline["kernels"]}
     for each in new:
         old, entry = recorded[each.quartet, each.pipeline], entry_of(each)
         # Version 1 counted only the table of one axis in a factored class's peak.
         is_partial = baseline["version"] == 1 and each.figures["vrr_form"] == "factored"
-        for name in FIGURES[is_partial:]:
+        for name in FIGURES[1:] if is_partial else FIGURES:
             if None not in (before := old[name], now := entry[name]) and now != before:
                 verdict = "WORSE" if now > before else "better"
-                yield entry["quartet"], name, before, now, verdict, each.pipeline
+                yield Change(entry["quartet"], name, before, now, verdict, each.pipeline)
         before, now = old.get("fingerprint", entry["fingerprint"]), entry["fingerprint"]
         if not math.isclose(before, now, rel_tol=_FINGERPRINT_TOLERANCE):
-            yield entry["quartet"], "integrals", before, now, "WRONG", each.pipeline
+            yield Change(entry["quartet"], "integrals", before, now, "WRONG", each.pipeline)

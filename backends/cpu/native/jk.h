@@ -49,7 +49,7 @@ static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t 
     const int64_t class = bra_group * job->group_count + ket_group;
     const int64_t begin = pair_at(g, low), end = pair_at(g, low + KET_BLOCK);
     const double limit = limit_of(job, bra_group, ket_group);
-    if (begin >= end || (SINGLE && !limit)) continue;
+    if (begin >= end || (SINGLE && !limit) || !job->classes[class].kernel) continue;
     const double start = now();
     if (!open_chunk(w, &bra, g, job->classes + class, job->omega, job->tolerance, &chunk)) return;
     shelf own = open_shelf(w, job, plan, ket_group);

@@ -7,7 +7,7 @@
 INLINE void meet(void) {}
 typedef real *tensor;
 typedef long address;
-INLINE real reread(real value) { return value; }
+#define reread(element) (*(volatile real *)&(element))
 
 // `keep` is 0 for sums that start afresh, and else 1. So one body serves a pair's first and later
 // primitives, and nothing has to be cleared. Whatever the memory held before must be finite.

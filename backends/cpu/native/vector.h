@@ -48,6 +48,19 @@ typedef scalar unaligned_real __attribute__((vector_size(8 * WIDTH), may_alias, 
 
 INLINE real splat(scalar x) { return x - (real){0}; }
 
+// For a step that is computed again: the same value, but the compiler cannot tell.
+INLINE real opaque(real x) {
+#if defined(__AVX512F__) || defined(__AVX__) && WIDTH <= 4 || defined(__SSE2__) && WIDTH == 2
+  __asm__ volatile("" : "+v"(x));
+#elif defined(__aarch64__) && WIDTH == 2
+  __asm__ volatile("" : "+w"(x));
+#else
+  __asm__ volatile("" : "+m"(x));
+#endif
+  return x;
+}
+#define apart(copy) splat(0)
+
 // Exchange halves of blocks of 1, 2, 4 and 8 lanes: the stages of a transposition.
 #define FROM(i, size, half) (((i) & (size) ? LANES + (i) - (size) : (i)) + (half) * (size))
 #define FROM2(i, ...) FROM(i, __VA_ARGS__), FROM(i + 1, __VA_ARGS__)

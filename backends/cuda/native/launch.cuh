@@ -1,9 +1,7 @@
 #pragma once
-// The one argument of every kernel. No system header is needed to compile any of this.
+// The one argument of every kernel for integrals.
+#include "kernel.cuh"
 
-#define INLINE static __device__ __forceinline__
-#define FULL_WARP 0xffffffffu
-enum { WARP = 32, THREADS = 64 };
 enum { BY_ROW = 1, BY_OWNER, HESSIAN };
 
 struct shell_pair {
@@ -69,16 +67,6 @@ struct launch {
   long long is_swapped;  // the list was made for (ab|cd), and this is (cd|ab)
 };
 
-// Asking for just one resident block keeps ptxas from spilling to fit more of them.
-// The host build replaces these, to list each kernel for its own launcher.
-#ifndef KERNEL_OF
-#define KERNEL_OF(threads, name) \
-  extern "C" __global__ void __launch_bounds__(threads, 1) name(const launch job)
-#define TEAM_MEMORY(name) extern __shared__ real name[]
-#endif
-#define KERNEL(name) KERNEL_OF(THREADS, name)
-
-INLINE long long thread_number() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
 INLINE int task_count(const launch &job) { return job.task_count < 0 ? *job.counter : job.task_count; }
 
 // The blocks take turns at the tasks, so the host need not know how many there are.

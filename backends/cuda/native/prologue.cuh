@@ -1,32 +1,19 @@
 #pragma once
 // The vocabulary of generated code.
 #include "launch.cuh"
+#include "real.cuh"
 
-#ifdef __CUDACC__
-#define UNROLLED _Pragma("unroll")
-#define ROLLED _Pragma("unroll 1")
-#define INLINED __attribute__((always_inline))
 // Constant memory serves one address at a time, and the parts of a team read different rows.
-#if QUARTETS
+#ifndef __CUDACC__
+#define CONSTANT static const
+#elif QUARTETS
 #define CONSTANT static __device__ const
 #else
 #define CONSTANT static __constant__
 #endif
-#else
-#define UNROLLED
-#define ROLLED
-#define INLINED
-#define CONSTANT static const
-#endif
 
 #define BLOCK (NA * NB * NC * ND)
-#if SINGLE
-typedef float real;
-#else
-typedef double real;
-#endif
 typedef int address;
-INLINE real splat(real x) { return x; }
 
 #include "storage.cuh"
 

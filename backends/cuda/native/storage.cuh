@@ -29,14 +29,6 @@ typedef real *tensor;
 INLINE real reread(real value) { return value; }
 
 #elif !QUARTETS
-#if SINGLE
-#define PTX_TYPE "f32"
-#define PTX_REGISTER "f"
-#else
-#define PTX_TYPE "f64"
-#define PTX_REGISTER "d"
-#endif
-
 // One thread's slot of the buffer. nvcc would turn plain accesses back into registers, and spill
 // them. Opaque instructions stop that, and unlike volatile ones they may still use the L1 cache.
 struct slot {

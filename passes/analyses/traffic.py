@@ -1,0 +1,117 @@
+"""Traffic: the loads and stores that an order needs with K registers, under the best eviction.
+
+Each term of a step reads its factor and its operand, and one register holds the running total.
+When registers run out, the value whose next use is furthest goes, which is Belady's rule. It is
+stored if memory does not have it yet. Factors start in memory, and a factor with its scale is one
+number. A sum stays in a register if one is spare throughout, and else costs a load and a store.
+"""
+
+from __future__ import annotations
+
+from bisect import insort
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+from xdsl.ir import Block
+
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.stage_ops import SweepOp
+from rcgc.dialects.errors import InputError
+from rcgc.dialects.function import FunctionOp
+from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, SinkOp, StepOp, UnitOp
+from rcgc.passes.analyses.counts import Statistics, function_statistics, statistics, vrr_runs
+from rcgc.passes.analyses.graph import inputs_of, nodes_of
+
+REGISTERS = {"c": 16, "cuda": 108}
+"""AVX2's vectors; and the doubles that a GPU thread has beside its addresses and counters."""
+FEWEST_REGISTERS = 2
+
+
+class Traffic(NamedTuple):
+    loads: int
+    stores: int
+
+    @property
+    def total(self) -> int:
+        return self.loads + self.stores
+
+
+def accesses_of(nodes: Sequence[NodeOp]) -> list[list[int]]:
+    """For each node, the values that it reads and then its own. Factors are negative."""
+    numbers = {node: number for number, node in enumerate(nodes)}
+    factors: dict[Hashable, int] = {}
+    accesses = []
+    for node in nodes:
+        own = []
+        for (scale, factor, _), source in zip(node.terms(), inputs_of(node), strict=True):
+            if factor or abs(scale) != 1:
+                own.append(factors.setdefault((abs(scale), factor), -1 - len(factors)))
+            own.append(numbers[source])
+        accesses.append([*own, numbers[node]])
+    return accesses
+
+
+def evictions(accesses: Iterable[int], registers: int) -> tuple[int, int, int]:
+    """Loads after a value's first access, stores, and the most registers that were in use."""
+    values = list(accesses)
+    upcoming: dict[int, int] = {}
+    next_use = [0] * len(values)
+    for time in range(len(values) - 1, -1, -1):
+        next_use[time] = upcoming.get(values[time], 0)
+        upcoming[values[time]] = time
+    # A value in a register is known by the time of its next use.
+    held: list[int] = []
+    evicted: list[int] = []
+    most = 0
+    for time, later in enumerate(next_use):
+        if held and held[0] == time:
+            del held[0]
+        if later:
+            insort(held, later)
+            if len(held) >= registers:
+                evicted.append(values[held.pop()])
+            elif len(held) > most:
+                most = len(held)
+    return len(evicted), len({value for value in evicted if value >= 0}), most + 1
+
+
+def spills(block: Block, registers: int, sums_for_a_sink: int = 1) -> Traffic:
+    """The part of the traffic that more registers would save."""
+    if registers < FEWEST_REGISTERS:
+        raise InputError(f"traffic needs at least {FEWEST_REGISTERS} registers, not {registers}")
+    accesses = (value for own in accesses_of(nodes_of(block)) for value in own)
+    loads, stores, in_use = evictions(accesses, registers)
+    sums = sums_for_a_sink * sum(isinstance(op, AccumulateOp) for op in block.ops)
+    in_memory = max(0, sums - (registers - in_use))
+    return Traffic(loads + in_memory, stores + in_memory)
+
+
+def traffic(block: Block, registers: int = REGISTERS["c"]) -> Traffic:
+    """For one run of a graph in its present order."""
+    nodes, spilled = nodes_of(block), spills(block, registers)
+    factors = {value for own in accesses_of(nodes) for value in own if value < 0}
+    sources = sum(not isinstance(node, StepOp | UnitOp) for node in nodes)
+    leaving = [
+        op for op in block.ops if isinstance(op, SinkOp) and not isinstance(op, AccumulateOp)
+    ]
+    additions = sum(isinstance(op, AddOp) for op in leaving)
+    return Traffic(
+        spilled.loads + len(factors) + sources + additions, spilled.stores + len(leaving)
+    )
+
+
+def with_traffic(
+    unit: KernelOp | FunctionOp, target: str, registers: int | None = None
+) -> Statistics:
+    """What `--stats` reports."""
+    registers = registers or REGISTERS[target]
+    if isinstance(unit, FunctionOp):
+        total = sum(traffic(block, registers).total for block in unit.blocks)
+        return function_statistics(unit) | {"traffic": total, "traffic_registers": registers}
+    sweeps = [(op.body.block, op.repeats) for op in unit.transforms if isinstance(op, SweepOp)]
+    in_vrr, in_sweeps = (
+        sum(runs * traffic(block, registers).total for block, runs in graphs)
+        for graphs in (vrr_runs(unit), sweeps)
+    )
+    figures = {"traffic": in_vrr, "contracted_traffic": in_sweeps, "traffic_registers": registers}
+    return statistics(unit) | figures

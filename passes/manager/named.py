@@ -1,0 +1,32 @@
+"""The pipelines that have names."""
+
+UNROLL_LIMIT = 500
+"""Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
+
+
+PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=paper},allocate-slots"
+
+
+DEFAULTS_BY_SLOT = {
+    "c": {
+        "traces": "drop-traces",
+        "lowering": f"factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority{{rule=reuse}}",
+        "order": "schedule-axis-major,schedule-depth-first",
+        "rewrite": "",
+        "sides": "fuse-spherical,reorder-hrr",
+        "sweeps": "lower-hrr",
+    },
+    "cuda": {
+        "traces": "drop-traces",
+        "lowering": "factorize-vrr{above=300},lower-axis-priority",
+        "order": "schedule-axis-major",
+        "rewrite": "split-contract",
+        "sides": "fuse-spherical,reorder-hrr",
+        "sweeps": "split-sweeps",
+        "placement": "legalize-tier{policy=shared},allocate-slots",
+    },
+}
+"""`rcgc tune` tries other passes in each slot."""
+DEFAULTS = {
+    target: ",".join(filter(None, slots.values())) for target, slots in DEFAULTS_BY_SLOT.items()
+}

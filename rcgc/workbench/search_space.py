@@ -1,0 +1,65 @@
+"""The pipelines that `rcgc tune` tries.
+
+A pipeline is a row of slots, each of which holds a few passes. The search starts from the first
+choice of each, which together are `default`, and settles one slot after another.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+from rcgc.dialects.eri.shells import Layout, Quartet
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
+from rcgc.passes.manager.named import DEFAULTS_BY_SLOT
+from rcgc.passes.manager.plugins import plugin_passes
+
+# Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
+_MOST_UNROLLED = 800
+_RULES = ("reuse", "min-terms", "paper", "ket-first", "conventional")
+
+
+def _plug_ins() -> Iterator[str]:
+    """Those that need no option."""
+    for name, each in plugin_passes().items():
+        options = (field for field in dataclasses.fields(each) if field.init)
+        missing = dataclasses.MISSING
+        if not any(o.default is missing and o.default_factory is missing for o in options):
+            yield name
+
+
+def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
+    search = f"schedule-search{{objective=traffic registers={registers} moves=8000"
+    lowerings = ["factorize-vrr"] if sum(quartet) > 2 else []
+    if Layout.before_hrr(quartet).size <= _MOST_UNROLLED:
+        lowerings += [f"lower-axis-priority{{rule={rule}}}" for rule in (*_RULES, *PLUGIN_RULES)]
+    others = {
+        "lowering": lowerings,
+        "order": [
+            "schedule-axis-major",
+            "schedule-axis-major,schedule-depth-first",
+            "schedule-dsa,schedule-depth-first",
+            f"{search}}}",
+        ],
+        "rewrite": [
+            "hoist-factors",
+            f"hoist-factors,{search}}}",
+            "rematerialize",
+            *_plug_ins(),
+        ],
+        "sides": [f"fuse-spherical,reorder-hrr{{first={side}}}" for side in ("bra", "ket")],
+        "sweeps": _sweeps(target, search),
+        "placement": _placements(target),
+    }
+    return [[usual, *others.get(slot, ())] for slot, usual in DEFAULTS_BY_SLOT[target].items()]
+
+
+def _sweeps(target: str, search: str) -> list[str]:
+    if target == "cuda":
+        return [f"split-sweeps{{budget={budget}}}" for budget in (48, 96)]
+    return [f"lower-hrr,{search} graphs=all}}", *(f"lower-hrr,{name}" for name in _plug_ins())]
+
+
+def _placements(target: str) -> list[str]:
+    policies = ("tier1", "shared") if target == "cuda" else ()
+    return [f"legalize-tier{{policy={policy}}},allocate-slots" for policy in policies]

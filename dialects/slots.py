@@ -15,8 +15,8 @@ from xdsl.printer import Printer
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.node_attributes import parse_bounded
+from rcgc.dialects.warps import WARP
 
-WARP = 32
 LARGEST_TEAM = 256
 """Threads. A multiprocessor has the registers for this many, however many each takes."""
 MOST_SHARED_BYTES = 227 << 10

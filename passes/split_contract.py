@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
-from xdsl.ir import Block, Region
+from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import kernels_in
@@ -39,10 +39,7 @@ class SplitContractPass(ModulePass):
             if contract.blocks[0] in graphs:
                 weights = contract.layout.weights
                 parts = [part for block in contract.blocks for part in self._split(block, weights)]
-                for loop in list(contract.loops):
-                    contract.detach_region(loop).erase()
-                for part in parts:
-                    contract.add_region(Region(part))
+                contract.replace_loops(parts)
 
     def _split(self, block: Block, weights: int) -> list[Block]:
         graph = Subgraphs(block)

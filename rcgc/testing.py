@@ -76,7 +76,7 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     turns = draw(st.permutations([0] * len(vrr) + [1] * len(stages)))
     passes = [(vrr, stages)[turn].pop(0) for turn in turns]
     if complete and draw(st.booleans()):
-        policies = ["pressure", "shared", "paper", "tier1", "tier2"]
+        policies = ["pressure", "shared", "model", "paper", "tier1", "tier2"]
         passes += [draw(_option("legalize-tier", "policy", policies)), "allocate-slots"]
     return ",".join(passes)
 

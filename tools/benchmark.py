@@ -35,8 +35,7 @@ PARTS = {
 STUDIES = {
     "ablations": "the paper's four ablations",
     "arithmetic-share": "how much of the printed arithmetic is in the IR",
-    "cuda-model": "a model of the CUDA backend's cost",
-    "cuda-resources": "registers, spills and traffic of the CUDA kernels",
+    "cuda-model": "the CUDA kernels' counts and modelled time, beside the release's",
     "gpu": "one J/K build on a GPU",
     "mpi": "under mpiexec: ranks and threads beside one core",
     "scaling-model": "a simulation of up to 64 ranks",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from xdsl.ir import Block
@@ -51,11 +51,11 @@ def factored_tables(vrr: FactoredVrrOp) -> list[str]:
 
 
 def factored_statements(
-    vrr: FactoredVrrOp, printer: Printer = _DOUBLE, parts_in_warp: int = 1
+    vrr: FactoredVrrOp, printer: Printer = _DOUBLE, first_parts: Mapping[LoopOp, int] | None = None
 ) -> list[str]:
     """Adds one primitive quartet to `out`, given `bra`, `ket`, `boys` and the tensor `work`.
 
-    Where threads share the loops, each begins at a new warp, since a warp runs one at a time.
+    Where threads share the loops, `first_parts` says which takes each loop's first row.
     """
     table = table_of(vrr.layout)
     needed = vrr.factors.needed_for(map(str, factors_in(vrr.body.block)))
@@ -72,11 +72,11 @@ def factored_statements(
     wanted = [name for each in used.values() for name in each]
     lines = structure("all", printer.factors("all", VRR_FACTORS, wanted, _INPUTS))
     lines += braced(f"EACH(axis, {len(AXES)}, 0)", polynomials)
-    first_part, loops = 0, vrr.loops
+    loops = vrr.loops
     for op in loops if vrr.tiles is None else vrr.tiles.ops:
         if isinstance(op, LoopOp):
+            first_part = first_parts[op] if first_parts else 0
             lines += printer.loop(op, f"rows{loops.index(op)}", first_part)
-            first_part += -(-len(op.rows.data) // parts_in_warp) * parts_in_warp
         else:
             lines.append("meet();")
     return lines

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-THREADS = 64
-WARP = 32
+from rcgc.dialects.warps import THREADS as THREADS
+from rcgc.dialects.warps import WARP as WARP
 
 _GROUP = np.dtype([("pairs", "u8"), ("primitives", "u8"), ("weights", "u8"), ("packed", "i8")])
 LAUNCH = np.dtype(
@@ -35,10 +35,13 @@ LAUNCH = np.dtype(
         *((name, "f8") for name in ("lowest", "highest")),
         ("atoms", "u8"),
         *((name, "i8") for name in ("atom_count", "use", "is_swapped")),
+        ("left_over", "u8"),
     ]
 )
 """`launch` in launch.cuh."""
-FIRST_ABI_BYTES: int = LAUNCH.fields["packed_strides"][1]  # type: ignore[index]
+_FIELDS: Any = LAUNCH.fields
+LAUNCH_BYTES = {1: _FIELDS["packed_strides"][1], 2: _FIELDS["left_over"][1], 3: LAUNCH.itemsize}
+"""How much of it a binary of each ABI takes."""
 STREAMS = 4
 
 TASK = np.dtype([("bra", "i4"), ("ket", "i4"), ("cut", "f4"), ("scale", "f4")])
@@ -51,7 +54,8 @@ class Device(Protocol):
 
     def active(self) -> AbstractContextManager[None]: ...
 
-    def free_bytes(self) -> int: ...
+    def free_bytes(self) -> int:
+        """Less what the driver has yet to reserve for the stacks of expected kernels."""
 
     def allocate(self, size: int) -> int: ...
 
@@ -64,6 +68,9 @@ class Device(Protocol):
     def clear(self, address: int, size: int) -> None: ...
 
     def load(self, path: Path) -> Any: ...
+
+    def expect(self, module: Any, kernel: str) -> None:
+        """This kernel will be launched, so its stacks will need memory."""
 
     def launch(
         self,
@@ -93,13 +100,22 @@ class Arena:
 
     def kept(self, name: str, size: int) -> int:
         """The same memory at every call, unless more is asked for."""
-        address, held = self._kept.get(name, (0, 0))
-        if size > held:
-            if address:
-                del self._kept[name]
-                self._addresses.remove(address)
-                self._device.free(address)
-            address, _ = self._kept[name] = self.empty(size), size
+        if size > self._kept.get(name, (0, 0))[1]:
+            self.drop(name)
+            self._kept[name] = self.empty(size), size
+        return self._kept.get(name, (0, 0))[0]
+
+    def drop(self, name: str) -> None:
+        if name in self._kept:
+            address, _ = self._kept.pop(name)
+            self._addresses.remove(address)
+            self._device.free(address)
+
+    def send(self, name: str, array: np.ndarray) -> int:
+        """A copy in kept memory, or null for an empty array."""
+        if not array.size:
+            return 0
+        self._device.upload(address := self.kept(name, array.nbytes), np.ascontiguousarray(array))
         return address
 
     def empty(self, size: int) -> int:

@@ -33,7 +33,8 @@ from rcgc.dialects.eri.terms import Vertex, output_position
 from rcgc.dialects.function import functions_in
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
-from rcgc.dialects.slots import WARP, BarrierOp, BufferedOp
+from rcgc.dialects.slots import BarrierOp, BufferedOp
+from rcgc.passes.analyses.work import first_parts
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400
@@ -104,7 +105,8 @@ def _combinations(kernel: KernelOp) -> int:
 def _contraction(kernel: KernelOp, printer: Printer) -> list[str]:
     contract, team = kernel.contract, kernel.team
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
-        body = factored_statements(vrr, printer, WARP // team.quartets if team else 1)
+        dealt = first_parts(vrr.loops, contract.layout.weights, team) if team else None
+        body = factored_statements(vrr, printer, dealt)
         return [_declaration("work", vrr), *_primitive_loop([_SUMS_IN_MEMORY, *body])]
     lines = []
     for number, block in enumerate(contract.blocks):

@@ -57,11 +57,15 @@ class GpuDevice:
             self.multiprocessors: int = gpu.get_attribute(
                 driver.device_attribute.MULTIPROCESSOR_COUNT
             )
+            self._resident_threads: int = self.multiprocessors * gpu.get_attribute(
+                driver.device_attribute.MAX_THREADS_PER_MULTIPROCESSOR
+            )
             self.driver_version: int = driver.get_driver_version()
             self._context = _primary_context(self.index)
         except driver.Error as error:
             raise BackendError(f"cannot open GPU {self.index}: {error}") from None
         self._streams: dict[int, Any] = {}
+        self._largest_stack = self._reserved_stack = 0
         self._lock, self._process = threading.RLock(), os.getpid()
         self._allocations: dict[int, Any] = {}
         self._modules: list[Any] = []
@@ -91,7 +95,9 @@ class GpuDevice:
                 raise BackendError(f"GPU {self.index} failed: {error}") from None
 
     def free_bytes(self) -> int:
-        return int(self._driver.mem_get_info()[0])
+        # At a kernel's first launch, the driver gives every resident thread its stack.
+        unreserved = max(0, self._largest_stack - self._reserved_stack) * self._resident_threads
+        return max(0, int(self._driver.mem_get_info()[0]) - unreserved)
 
     def allocate(self, size: int) -> int:
         allocation = self._driver.mem_alloc(int(size))
@@ -116,6 +122,10 @@ class GpuDevice:
         self._modules.append(self._driver.module_from_buffer(path.read_bytes()))
         return len(self._modules) - 1
 
+    def expect(self, module: int, kernel: str) -> None:
+        stack = self._modules[module].get_function(kernel).local_size_bytes
+        self._largest_stack = max(self._largest_stack, stack)
+
     def synchronize(self) -> None:
         self._driver.Context.synchronize()
 
@@ -135,6 +145,8 @@ class GpuDevice:
                 limit = self._driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES
                 function.set_attribute(limit, shared)
             self._functions[module, kernel] = function
+            if kernel.startswith("evaluate"):
+                self._reserved_stack = max(self._reserved_stack, function.local_size_bytes)
         # These streams wait for the default one, on which copies run, and it for them.
         if stream not in self._streams:
             self._streams[stream] = self._driver.Stream()

@@ -66,6 +66,9 @@ class HostDevice:
     def load(self, path: Path) -> ctypes.CDLL:
         return open_library(path)
 
+    def expect(self, module: ctypes.CDLL, kernel: str) -> None:
+        """The fibers' stacks are not this device's memory."""
+
     def synchronize(self) -> None:
         """A launch has finished when it returns."""
 

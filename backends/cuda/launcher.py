@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgc.backends.cuda.device import FIRST_ABI_BYTES, LAUNCH, TASK, THREADS, WARP, Arena, Device
+from rcgc.backends.cuda.device import LAUNCH, LAUNCH_BYTES, TASK, THREADS, WARP, Arena, Device
 from rcgc.dialects.errors import BackendError
 
 # Enough tasks to fill any GPU, and half of what is free stays for its other users.
@@ -61,7 +61,7 @@ def new_job(omega: float) -> np.ndarray:
 
 def frozen(job: np.ndarray, abi: int) -> np.ndarray:
     """A copy, as long as a binary of this ABI expects it."""
-    return job.reshape(1).view(np.uint8)[: FIRST_ABI_BYTES if abi == 1 else None].copy()
+    return job.reshape(1).view(np.uint8)[: LAUNCH_BYTES[abi]].copy()
 
 
 def blocks_for(items: int, per_block: int) -> int:
@@ -86,7 +86,7 @@ class Launcher:
     def __init__(self, device: Device, arena: Arena, wanted_bytes: int) -> None:
         self._device = device
         self._size = min(wanted_bytes, _MOST_SCRATCH, device.free_bytes() // 2)
-        self._scratch = arena.empty(self._size)
+        self._scratch = arena.kept("scratch", self._size)
 
     def _evaluate(
         self, loaded: LoadedClass, block_size: int, job: np.ndarray, tasks: int, count: int
@@ -122,6 +122,6 @@ class Launcher:
     ) -> None:
         """Into J and K, or with no block size into forces."""
         buffered = loaded.buffer_slots > 0 and block_size > 0
-        for size in self._evaluate(loaded, block_size * buffered, job, tasks, count):
+        for size in self._evaluate(loaded, block_size if buffered else 0, job, tasks, count):
             if buffered:
                 self._device.launch(loaded.module, "digest", size, frozen(job, loaded.abi))

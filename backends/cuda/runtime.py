@@ -17,7 +17,7 @@ from rcgc.backends.cuda.device import LAUNCH, TASK, WARP, Arena, Device
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, frozen, new_job
-from rcgc.backends.cuda.screener import single_contractions
+from rcgc.backends.cuda.screener import single_contractions, upload
 from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
 from rcgc.backends.kernels.library import Library, configured_libraries
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
@@ -99,6 +99,9 @@ class CudaBackend:
         tier, slots, order, has_digest, has_store, centres, quartets, parts, combinations = (
             facts.tolist()
         )
+        self._device.expect(module, "evaluate")
+        if combinations > 1:
+            self._device.expect(module, "evaluate_general")
         table = boys_table(*(key := (order, wanted.is_single)))
         if key not in self._tables:
             self._tables[key] = self._permanent.copy_of(table.rows)
@@ -136,7 +139,7 @@ class CudaBackend:
         with device.active(), Arena(device) as arena:
             job = new_job(omega)
             for side, group in (("bras", bras), ("kets", kets)):
-                job[side] = arena.copy_of(group.pairs), arena.copy_of(group.primitives), 0, 0
+                job[side] = upload(group, arena, loaded.abi)
             launcher = Launcher(
                 device, arena, (len(tasks) + WARP) * (loaded.buffer_slots + size) * 8
             )
@@ -163,9 +166,13 @@ class CudaBackend:
         shape = (bras.kind.contractions, kets.kind.contractions, *bras.kind.sizes, *kets.kind.sizes)
         return np.stack(blocks, axis=1).reshape(len(bras), len(kets), *shape)
 
-    def bind(self, groups: Sequence[PairGroup]) -> CudaBuilder:
+    def _screening(self) -> tuple[Any, int]:
+        """Its module, and that module's ABI."""
         if self._common is None:
             path = self._store.fetch([COMMON])[COMMON]
             with self._device.active():
                 self._common, self._common_abi = self._device.load(path), self._store.abi_of(path)
-        return CudaBuilder(self._device, self._common, self.loaded, groups, self._common_abi)
+        return self._common, self._common_abi
+
+    def bind(self, groups: Sequence[PairGroup]) -> CudaBuilder:
+        return CudaBuilder(self._device, *self._screening(), self.loaded, groups)

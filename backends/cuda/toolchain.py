@@ -19,7 +19,7 @@ NATIVE_SOURCES = Path(__file__).parent / "native"
 
 
 class Resources(NamedTuple):
-    """What ptxas reports, at its worst over a file's kernels. Sizes are bytes."""
+    """What ptxas reports for a kernel, or at its worst over several. Sizes are bytes."""
 
     registers: int
     spill_stores: int
@@ -34,6 +34,11 @@ class Resources(NamedTuple):
 
         kinds = ("spill stores", "spill loads", "stack frame", "smem")
         return Resources(largest("registers"), *(largest(f"bytes {kind}") for kind in kinds))
+
+    @staticmethod
+    def by_kernel(report: str) -> dict[str, Resources]:
+        _, *parts = re.split(r"Compiling entry function '(\w+)'", report)
+        return dict(zip(parts[::2], map(Resources.from_report, parts[1::2]), strict=True))
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,19 @@ class Nvcc:
         return int(found[1]) if (found := re.search(r"V(\d+)\.", self.version)) else 0
 
     def build_with_report(self, source: str, folder: Path) -> tuple[bytes, Resources]:
+        binary, report = self.compile(source, folder)
+        return binary, Resources.from_report(report)
+
+    def resources(self, source: str) -> dict[str, Resources]:
+        """Of each kernel in the source."""
+        with tempfile.TemporaryDirectory() as folder:
+            return Resources.by_kernel(self.compile(source, Path(folder))[1])
+
+    def compile(self, source: str, folder: Path) -> tuple[bytes, str]:
         (folder / "kernel.cu").write_text(source, encoding="utf-8")
         flags = ["-cubin", f"-arch={self.arch}", "-std=c++17", "-Xptxas=-v"]
         report = run_tool([*self.command, *flags, "kernel.cu", "-o", "kernel.cubin"], folder)
-        return (folder / "kernel.cubin").read_bytes(), Resources.from_report(report)
+        return (folder / "kernel.cubin").read_bytes(), report
 
     def build(self, source: str, folder: Path) -> bytes:
         return self.build_with_report(source, folder)[0]
@@ -64,7 +78,7 @@ class Nvcc:
 class Nvrtc(Nvcc):
     """CUDA 12's wheels have no nvcc, but they have its compiler as a library."""
 
-    def build_with_report(self, source: str, folder: Path) -> tuple[bytes, Resources]:
+    def compile(self, source: str, folder: Path) -> tuple[bytes, str]:
         library, program = open_library(Path(self.command[0])), ctypes.c_void_p()
         flags = [f"-arch={self.arch}", "-std=c++17", "-default-device", "--ptxas-options=-v"]
 
@@ -87,7 +101,7 @@ class Nvrtc(Nvcc):
             if failed:
                 cause = next((line for line in log.splitlines() if "error" in line), log[:200])
                 raise BackendError(f"NVRTC failed: {cause}")
-            return fetched("CUBIN"), Resources.from_report(log)
+            return fetched("CUBIN"), log
         finally:
             library.nvrtcDestroyProgram(ctypes.byref(program))
 

@@ -14,7 +14,7 @@ from rcgc.dialects.errors import BackendError
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
-KERNEL_ABI = 2
+KERNEL_ABI = 3
 """Raise this when a structure or entry point under native/ changes. Earlier ones must still run."""
 
 _SETTINGS = {"target": str, "arch": str, "pipeline": str, "spherical": bool, "abi": int}

@@ -155,7 +155,7 @@ class BinaryStore:
             assert self._library is not None
             lacking = f"the kernel library in {self._library.folder} lacks class {needed}"
             raise BackendError(f"{lacking}, and there is {error}") from None
-        identity = [*compiler.identity, self._recipe.pipeline, str(self._recipe.spherical)]
+        identity = [*compiler.identity, repr(self._recipe)]
         return KernelCache(self._label, identity, self._suffix)
 
     def _look_up(
@@ -174,6 +174,9 @@ class BinaryStore:
         found = self._library.find(names, stamps) if self._library else {}
         entries = {"-".join(filter(None, (n, stamps.get(n)))): n for n in names if n not in found}
         return found, entries, sources
+
+    def source(self, name: str) -> str:
+        return self._recipe.source(name)
 
     def fetch(self, names: Sequence[str]) -> dict[str, Path]:
         found, entries, sources = self._look_up(names)

@@ -114,6 +114,12 @@ class ContractOp(TensorOp, FactorsOp):
     def blocks(self) -> list[Block]:
         return [loop.block for loop in self.loops]
 
+    def replace_loops(self, blocks: Sequence[Block]) -> None:
+        for loop in list(self.loops):
+            self.detach_region(loop).erase()
+        for block in blocks:
+            self.add_region(Region(block))
+
     @property
     def whole_vrr(self) -> VrrOp | FactoredVrrOp | None:
         """The op that stands for the whole VRR, unless it has been lowered to vertices."""

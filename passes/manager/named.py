@@ -20,10 +20,10 @@ DEFAULTS_BY_SLOT = {
         "traces": "drop-traces",
         "lowering": "factorize-vrr{above=300},lower-axis-priority",
         "order": "schedule-axis-major",
-        "rewrite": "split-contract",
+        "rewrite": "",
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "split-sweeps",
-        "placement": "legalize-tier{policy=shared},allocate-slots",
+        "placement": "legalize-tier{policy=model},allocate-slots",
     },
 }
 """`rcgc tune` tries other passes in each slot."""

@@ -150,6 +150,8 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     add("--time", action="store_true", help="also time each kernel on the CPU")
     add("--spills", action="store_true", help="with --lmax: also compile, for the real spills")
     add("--bounds", action="store_true", help="with --lmax: also the lower bounds on the peak")
+    add("--molecule", metavar="FILE.xyz", help="profile its J/K build for CUDA, warp by warp")
+    add("--basis", help="with --molecule: a name or a file")
 
 
 def add_regress(parser: argparse.ArgumentParser) -> None:

@@ -209,7 +209,8 @@ class RcgcOpt(xDSLOptMain):
 
     def run(self) -> None:
         """The output file is written last, so a failure leaves it as it was."""
-        output = f"{_SEPARATOR}\n".join(self._outputs())
+        outputs = list(self._outputs())
+        output = f"{_SEPARATOR}\n".join(outputs) if any(outputs) else ""
         if self.args.output_file in (None, "-"):
             sys.stdout.write(output)
         elif not self.errors:

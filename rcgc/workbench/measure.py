@@ -12,7 +12,7 @@ from typing import Any, overload
 
 from rcgc.backends.cpu.spills import vector_registers, vrr_spills
 from rcgc.backends.cpu.toolchain import Toolchain, find_toolchain
-from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
+from rcgc.backends.cuda.toolchain import Nvcc, Resources, find_nvcc
 from rcgc.backends.cuda.traffic import kernel_counts
 from rcgc.backends.interpreter.check import checked_class
 from rcgc.backends.kernels.cache import NAMED_PIPELINES, usable_cores
@@ -24,6 +24,7 @@ from rcgc.engine.options import checked_pipeline
 from rcgc.formats.files import write_whole
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import with_traffic
+from rcgc.passes.analyses.warp_estimate import Estimator
 from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.pipelines import compile_class
 from rcgc.workbench.timing import Timing, race
@@ -43,9 +44,17 @@ def _add_resources(compiler: Nvcc | Toolchain, source: str, figures: Figures) ->
     if isinstance(compiler, Toolchain):
         figures |= vrr_spills(source, compiler)
         return
-    with tempfile.TemporaryDirectory() as folder:
-        resources = compiler.build_with_report(source, Path(folder))[1]
-    figures |= resources._asdict() | {"spills": resources.spill_stores + resources.spill_loads}
+    figures |= resource_figures(compiler.resources(source))
+
+
+def resource_figures(by_kernel: dict[str, Resources]) -> Figures:
+    """Those of `evaluate`, and then of the class's other kernels. `spills` is the worst one's."""
+    figures: Figures = by_kernel["evaluate"]._asdict()
+    figures["spills"] = max(each.spill_stores + each.spill_loads for each in by_kernel.values())
+    for name in sorted(by_kernel.keys() - {"evaluate", "describe"}):
+        figures[f"{name}_registers"] = by_kernel[name].registers
+        figures[f"{name}_stack_bytes"] = by_kernel[name].stack_bytes
+    return figures
 
 
 def measure(
@@ -68,7 +77,9 @@ def measure(
                 source = emitter_for(target)(module)
             (kernel,) = kernels_in(module)
             figures = with_traffic(kernel, target, registers)
-            figures |= kernel_counts(kernel) if target == "cuda" else {}
+            if target == "cuda":
+                modelled = Estimator(kernel).as_placed().cycles(arch)
+                figures |= kernel_counts(kernel) | {"model_cycles": round(modelled, 1)}
             measurements.append(Measurement(quartet, pipeline, kernel, figures))
             if nvcc is not None:
                 compiling.append(pool.submit(_add_resources, nvcc, source, figures))

@@ -1,4 +1,4 @@
-"""Runs the `// RUN:` lines of every file in tests/filecheck, as lit would."""
+"""Runs the `// RUN:` lines of every file in the folder `filecheck`, as lit would."""
 
 import re
 import shlex

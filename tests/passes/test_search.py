@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import rcgc
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass
+from rcgc.passes.analyses import bounds
 from rcgc.passes.analyses.bounds import Dag, lower_bound, optimal_order
 from rcgc.passes.manager.pipelines import compile_class
 from rcgc.testing import assert_preserves_numbers
@@ -15,7 +16,7 @@ from rcgc.testing import assert_preserves_numbers
 
 @st.composite
 def small_graphs(draw):
-    size = draw(st.integers(1, 7))
+    size = draw(st.integers(1, 8))
     return [
         sorted(draw(st.sets(st.integers(0, n - 1), max_size=3))) if n else [] for n in range(size)
     ]
@@ -58,3 +59,30 @@ def test_search_is_no_worse_than_its_start(seed):
     starts = ["schedule-dsa", "schedule-dsa{direction=backward}", "schedule-axis-major"]
     assert peak(f"{lowering},{search}") <= min(peak(f"{lowering},{start}") for start in starts)
     assert_preserves_numbers((2, 1, 1, 1), f"{lowering},{search}")
+
+
+def remark(capsys, name, options=""):
+    pipeline = f"lower-axis-priority,schedule-optimal{options}"
+    peak = rcgc.compile_quartet(map(int, name), "c", pipeline).stats["peak_live"]
+    return peak, capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("2110", 13), pytest.param("1111", 14, marks=pytest.mark.sweep)]
+)
+def test_a_proof(name, optimum, capsys):
+    peak, said = remark(capsys, name)
+    assert peak == optimum and f"peak {optimum}, proved optimal" in said
+
+
+def test_a_budget_that_is_too_small_proves_nothing(capsys):
+    peak, said = remark(capsys, "1111", "{states=1000}")
+    bound = int(said.split("at least")[1])
+    assert "not proved in 1,000 states" in said and 8 <= bound <= 14 <= peak
+
+
+@given(small_graphs())
+def test_each_bound_on_its_own(inputs):
+    dag = Dag.from_inputs(inputs)
+    best = dag.peak(optimal_order(dag, list(range(len(inputs))))[0])
+    assert max(bounds._by_cuts(dag), bounds._by_merging(dag)) <= best

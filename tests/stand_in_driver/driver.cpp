@@ -99,7 +99,8 @@ int cuDeviceComputeCapability(int *major, int *minor, int) {
   return *major = arch / 10, *minor = arch % 10, OK;
 }
 int cuDeviceGetAttribute(int *value, int attribute, int) {
-  enum { MULTIPROCESSOR_COUNT = 16 };
+  enum { MULTIPROCESSOR_COUNT = 16, MAX_THREADS_PER_MULTIPROCESSOR = 39 };
+  if (attribute == MAX_THREADS_PER_MULTIPROCESSOR) return *value = 2048, OK;
   return *value = 1, attribute == MULTIPROCESSOR_COUNT ? OK : INVALID_VALUE;
 }
 int cuStreamCreate(long *stream, unsigned flags) {
@@ -202,6 +203,11 @@ int cuModuleGetFunction(Function **function, void **module, const char *name) {
   void *bytes = dlsym(*module, (std::string(name) + "_argument_bytes").c_str());
   if (!run) return complain(NOT_FOUND, "a kernel that the module lacks");
   return *function = new Function{(decltype(Function::run))run, *(size_t *)bytes}, OK;
+}
+int cuFuncGetAttribute(int *value, int attribute, Function *) {
+  enum { LOCAL_SIZE_BYTES = 3 };
+  const char *stack = getenv("STAND_IN_STACK");
+  return *value = stack ? atoi(stack) : 0, attribute == LOCAL_SIZE_BYTES ? OK : INVALID_VALUE;
 }
 int cuFuncSetBlockShape(Function *, int, int, int) { return OK; }
 

@@ -1,37 +1,23 @@
-"""What a kernel's machine code does for one primitive quartet."""
+"""A kernel's machine code, as nvcc makes it."""
 
 from __future__ import annotations
 
+import json
 import re
 import sysconfig
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rcgc.backends.cuda.toolchain import Nvcc
-from rcgc.backends.cuda.traffic import Traffic, kernel_counts, slot_traffic
-from rcgc.backends.kernels.store import emitter_for
+from benchmarks import common
+from rcgc.backends.cuda.toolchain import Nvcc, Resources
+from rcgc.backends.kernels.cache import checksum
 from rcgc.backends.kernels.tools import find_compiler, run_tool
-from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
-from rcgc.passes.analyses.occupancy import resident_warps
-from rcgc.passes.manager.context import compiling_for
-from rcgc.passes.manager.pipelines import compile_class
+from rcgc.formats.files import write_whole
 
 _INSTRUCTION = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\w+\s+)?([A-Z][\w.]*)([^;]*);")
 _FP64 = ("DFMA", "DMUL", "DADD", "DSETP", "DMNMX", "MUFU.RSQ64H", "MUFU.RCP64H")
-
-
-class ClassCost(NamedTuple):
-    figures: dict[str, Any]
-    fp64: float
-    """Instructions for one primitive quartet. A factored class's are half of the IR's flops."""
-    loads: int | None
-    """From global memory, for one primitive quartet."""
-    shared: Traffic
-    warps: int
-    combinations: int
 
 
 def cuobjdump(*arguments: str) -> str:
@@ -54,26 +40,37 @@ def primitive_loops(listing: str) -> Iterator[list[str]]:
         yield [opcode for at, opcode, _ in code if start <= at <= end]
 
 
-def class_cost(quartet: Quartet, nvcc: Nvcc, pipeline: str = "default") -> ClassCost:
-    with compiling_for("cuda", nvcc.arch), tempfile.TemporaryDirectory() as folder:
-        module = compile_class(KernelClass(quartet), True, pipeline, "cuda")
-        source = emitter_for("cuda")(module)
-        cubin, resources = nvcc.build_with_report(source, Path(folder))
-        (path := Path(folder, "class.cubin")).write_bytes(cubin)
-        listing = cuobjdump("-sass", "-fun", "evaluate", str(path))
-    (kernel,) = kernels_in(module)
-    figures: dict[str, Any] = kernel_counts(kernel) | resources._asdict()
-    fp64, loads = figures["primitive_flops"] / 2, None
-    if kernel.contract.whole_vrr is None:
-        opcodes = [opcode for loop in primitive_loops(listing) for opcode in loop]
-        fp64 = sum(opcode.startswith(_FP64) for opcode in opcodes)
-        loads = sum(opcode.startswith(("LDG", "LD.")) for opcode in opcodes)
-    warps = resident_warps(
-        figures["threads"], resources.registers, figures["team_bytes"], nvcc.arch
-    )
-    shared = slot_traffic(kernel) if kernel.team else Traffic(0, 0)
-    combinations = int(re.findall(r"#define COMBINATIONS (\d+)", source)[0])
-    return ClassCost(figures, fp64, loads, shared, warps, combinations)
+class Compiled(NamedTuple):
+    resources: dict[str, Resources]
+    listing: str
+    """The SASS of the plain kernel."""
+
+    @property
+    def opcodes(self) -> list[str]:
+        return [opcode for _, opcode, _ in _INSTRUCTION.findall(self.listing)]
+
+    @property
+    def global_loads(self) -> int:
+        return sum(opcode.startswith(("LDG", "LD.")) for opcode in self.opcodes)
+
+    @property
+    def fp64(self) -> int:
+        return sum(opcode.startswith(_FP64) for opcode in self.opcodes)
+
+
+def compiled(source: str, nvcc: Nvcc) -> Compiled:
+    """Kept between runs, since nvcc takes far longer than the counting."""
+    kept = common.SCRATCH / "sass" / f"{checksum(f'{nvcc.identity} {source}'.encode())}.json"
+    if not kept.exists():
+        with tempfile.TemporaryDirectory() as folder:
+            cubin, report = nvcc.compile(source, Path(folder))
+            (path := Path(folder, "class.cubin")).write_bytes(cubin)
+            has_plain = "evaluate" in Resources.by_kernel(report)
+            listing = cuobjdump("-sass", "-fun", "evaluate", str(path)) if has_plain else ""
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(kept, json.dumps([report, listing]).encode())
+    report, listing = json.loads(kept.read_bytes())
+    return Compiled(Resources.by_kernel(report), listing)
 
 
 def gpu4pyscf_resources(library: str, arch: str) -> dict[str, str]:

@@ -8,11 +8,21 @@
 #include <ucontext.h>
 
 #define __device__
+#ifdef COUNTING
+#include "counting.h"
+#define __forceinline__ inline __attribute__((always_inline))
+#define __shared__ static __attribute__((section("rcgc_shared")))
+#define FLATTENED __attribute__((flatten, noinline))
+#define COUNT(call) counting::call
+#else
 #define __forceinline__ inline
 #define __shared__ static
+#define FLATTENED
+#define COUNT(call)
+#endif
 #define TEAM_MEMORY(name) real *const name = (real *)host::team_memory
 #define KERNEL_OF(size, name)                                                           \
-  static void name(const launch job);                                                 \
+  static FLATTENED void name(const launch job);                                               \
   extern "C" const unsigned long name##_argument_bytes = sizeof(launch);              \
   extern "C" int name##_on_host(unsigned blocks, unsigned threads, const void *job, unsigned shared) { \
     return threads != size ? host::BAD_SHAPE                                          \
@@ -33,15 +43,22 @@ static long long offered[MOST_THREADS], exchanged[MOST_THREADS];
 static void (*kernel)(const void *);
 static const void *argument;
 static char *team_memory;
-static bool votes, vote_result;
+static bool is_voting, votes, vote_result;
 
-static void wait(state reason) {
+static unsigned stride = 1;
+extern "C" void run_every(unsigned blocks) { stride = blocks; }
+
+static __attribute__((noinline)) void wait(state reason) {
+  COUNT(pause(reason == IN_WARP_OPERATION));
   states[threadIdx.x] = reason;
   swapcontext(fibers + threadIdx.x, &scheduler);
+  COUNT(resume(threadIdx.x));
 }
 
 static void start() {
+  COUNT(resume(threadIdx.x));
   kernel(argument);
+  COUNT(pause(false));
   states[threadIdx.x] = DONE;
 }
 
@@ -54,12 +71,14 @@ static unsigned count(unsigned first, unsigned end, state wanted) {
 // A warp operation needs all 32 lanes, and a barrier every thread that has not returned.
 static bool wake(unsigned threads) {
   bool woken = false;
+  COUNT(replay(threads));
   for (unsigned first = 0; first < threads; first += 32)
     if (count(first, first + 32, IN_WARP_OPERATION) == 32)
       for (unsigned i = first; i < first + 32; i++)
         exchanged[i] = offered[i], states[i] = READY, woken = true;
   if (count(0, threads, AT_BARRIER) + count(0, threads, DONE) == threads) {
-    vote_result = votes, votes = false;
+    COUNT(end_phase(threads, is_voting));
+    vote_result = votes, is_voting = votes = false;
     for (unsigned i = 0; i < threads; i++)
       if (states[i] == AT_BARRIER) states[i] = READY, woken = true;
   }
@@ -88,7 +107,8 @@ static status run(void (*body)(const void *), unsigned blocks, unsigned threads,
   mprotect(stacks + bytes - GUARD_BYTES, GUARD_BYTES, PROT_NONE);
   kernel = body, argument = job, gridDim.x = blocks, team_memory = stacks + bytes - GUARD_BYTES - shared;
   status result = FINISHED;
-  for (blockIdx.x = 0; blockIdx.x < blocks && result == FINISHED; blockIdx.x++) {
+  COUNT(begin(stacks, team_memory, shared, job));
+  for (blockIdx.x = stride / 2; blockIdx.x < blocks && result == FINISHED; blockIdx.x += stride) {
     for (unsigned i = 0; i < threads; i++) {
       getcontext(fibers + i);
       fibers[i].uc_stack.ss_sp = stacks + i * STACK_BYTES;
@@ -119,6 +139,7 @@ static const long long *exchange(T value) {
 static inline void __syncthreads() { host::wait(host::AT_BARRIER); }
 static inline void __syncwarp() { host::wait(host::IN_WARP_OPERATION); }
 static inline int __syncthreads_or(int vote) {
+  host::is_voting = true;
   host::votes |= vote != 0;
   __syncthreads();
   return host::vote_result;
@@ -147,8 +168,12 @@ static inline unsigned __ballot_sync(unsigned, bool vote) {
 static inline bool __all_sync(unsigned mask, bool vote) { return __ballot_sync(mask, vote) == mask; }
 
 template <class T>
-static T atomicAdd(T *address, T value) {
+static __forceinline__ T atomicAdd(T *address, T value) {
+#ifdef COUNTING
+  return counting::atomic_add(address, value);
+#else
   const T old = *address;
   *address = old + value;
   return old;
+#endif
 }

@@ -22,7 +22,7 @@ struct primitive_pair {
 
 struct pair_group {
   const shell_pair *pairs;
-  const double *primitives;
+  const double *primitives;  // [a warp of pairs][primitive][field][pair in the warp]
   const double *weights;  // the largest density that J reads for each pair
   long long packed;       // where the group begins in a packed matrix
 };
@@ -33,7 +33,7 @@ struct task {
   float scale;  // 1/2 for a pair with itself
 };
 
-// Libraries of ABI 1 take this up to `tolerance`, so new members go at the end.
+// Libraries of earlier ABIs take only the beginning of this, so new members go at the end.
 struct launch {
   pair_group bras, kets;
   task *tasks;
@@ -65,6 +65,8 @@ struct launch {
   const int *atoms;  // of each AO
   long long atom_count, use;
   long long is_swapped;  // the list was made for (ab|cd), and this is (cd|ab)
+
+  task *left_over;  // what the bras have beyond their whole warps of tasks
 };
 
 INLINE int task_count(const launch &job) { return job.task_count < 0 ? *job.counter : job.task_count; }

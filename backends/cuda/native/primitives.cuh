@@ -12,7 +12,7 @@ struct combinations {
     const int bras = job.contractions[0] * job.contractions[1], kets = job.contractions[2] * job.contractions[3];
     int i = (int)job.first_combination / kets, k = (int)job.first_combination % kets;
     UNROLLED for (int n = 0; n < N && N > 1; n++) {
-      values[n] = i < bras ? (bras > 1 ? bra[i] : 1) * (kets > 1 ? ket[k] : 1) : 0;
+      values[n] = i < bras ? (bras > 1 ? bra[i * WARP] : 1) * (kets > 1 ? ket[k * WARP] : 1) : 0;
       if (++k == kets) k = 0, i++;
     }
   }
@@ -31,19 +31,25 @@ struct weighted_sum {
   }
 };
 
+// A pair's fields are a warp apart, so that neighbouring kets are read together.
 template <int N>
 struct primitives_of {
+  enum { FIELDS = sizeof(primitive_pair) / sizeof(double) };
   const double *first;
   int stride, count;
 
-  __device__ __forceinline__ primitives_of(const pair_group &group, int pair, long long general_stride)
+  __device__ __forceinline__ primitives_of(const pair_group &group, int pair, long long general_fields)
       : first(group.primitives + group.pairs[pair].primitives),
-        stride(N > 1 ? general_stride : sizeof(primitive_pair) / sizeof(double)),
+        stride(WARP * (N > 1 ? (int)general_fields : (int)FIELDS)),
         count(group.pairs[pair].primitive_count) {}
-  __device__ __forceinline__ const primitive_pair &operator[](int i) const {
-    return *(const primitive_pair *)(first + i * stride);
+  __device__ __forceinline__ double field(int i, int number) const { return first[i * stride + number * WARP]; }
+  // Fields that nothing uses are never loaded.
+  __device__ __forceinline__ primitive_pair operator[](int i) const {
+    return {field(i, 0), {field(i, 1), field(i, 2), field(i, 3)}, {field(i, 4), field(i, 5), field(i, 6)},
+            field(i, 7), field(i, 8), {field(i, 9), field(i, 10)}};
   }
-  __device__ __forceinline__ const double *weights(int i) const { return (const double *)(&(*this)[i] + 1); }
+  __device__ __forceinline__ double bound(int i) const { return field(i, 8); }
+  __device__ __forceinline__ const double *weights(int i) const { return first + i * stride + FIELDS * WARP; }
 };
 
 // Calls body(bra, ket, boys, fresh) for every primitive quartet that matters. The strongest always
@@ -62,25 +68,27 @@ INLINE void each_primitive(const launch &job, const task &own, combinations<N> &
       const primitive_pair bra = bras[i];
       int j = 0;
       ROLLED do {
-        boys_values(job, bra, kets[j], attenuation, sign, boys);
+        const primitive_pair ket = kets[j];
+        boys_values(job, bra, ket, attenuation, sign, boys);
         weights.load(job, bras.weights(i), kets.weights(j));
-        body(bra, kets[j], boys, turn + i + j == 0);
-      } while (++j < kets.count && bra.bound * kets[j].bound >= own.cut);
-    } while (++i < bras.count && bras[i].bound * kets[0].bound >= own.cut);
+        body(bra, ket, boys, turn + i + j == 0);
+      } while (++j < kets.count && bra.bound * kets.bound(j) >= own.cut);
+    } while (++i < bras.count && bras.bound(i) * kets.bound(0) >= own.cut);
   }
 #else
   int i = 0, j = 0, sign = 1;
   ROLLED while (true) {
-    boys_values(job, bras[i], kets[j], sign < 0 || job.omega > 0 ? job.attenuation : 0, sign, boys);
+    const primitive_pair bra = bras[i], ket = kets[j];
+    boys_values(job, bra, ket, sign < 0 || job.omega > 0 ? job.attenuation : 0, sign, boys);
     weights.load(job, bras.weights(i), kets.weights(j));
-    body(bras[i], kets[j], boys, i + j == 0 && sign > 0);
+    body(bra, ket, boys, i + j == 0 && sign > 0);
     if (job.omega < 0 && sign > 0) {
       sign = -1;
     } else if (sign) {
       sign = 1;
-      if (++j == kets.count || bras[i].bound * kets[j].bound < own.cut) {
+      if (++j == kets.count || bras.bound(i) * kets.bound(j) < own.cut) {
         j = 0;
-        if (++i == bras.count || bras[i].bound * kets[0].bound < own.cut) i = sign = 0;
+        if (++i == bras.count || bras.bound(i) * kets.bound(0) < own.cut) i = sign = 0;
       }
     }
     // A team in step has barriers in its body, so a finished quartet adds zeros until all are.

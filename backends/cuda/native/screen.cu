@@ -14,17 +14,24 @@ INLINE double density_of(const launch &job, const shell_pair &bra, double bra_we
   return density > 0 && job.lowest <= size && size < job.highest ? density : -1;
 }
 
-// Moves up to a warp's worth of tasks from a warp's queue to the list.
-INLINE void flush(const launch &job, const task *queue, int count, int lane) {
-  long long next = 0;
-  if (lane == 0) next = atomicAdd((unsigned long long *)job.counter, (unsigned long long)count);
-  next = __shfl_sync(FULL_WARP, next, 0);
-  if (lane < count) job.tasks[next + lane] = queue[lane];
+// `COUNTERS` in plans.py.
+enum { TASKS, TESTED, IN_WHOLE_WARPS, LEFT_OVER };
+
+INLINE long long increase(const launch &job, int counter, int amount) {
+  return atomicAdd((unsigned long long *)job.counter + counter, (unsigned long long)amount);
 }
 
-// A warp takes one bra and lists its surviving kets in order, 32 at a time. Neighbouring tasks
-// then share their bra, and their kets have about as many primitives.
-// counter[0] counts the tasks, and counter[1] the kets that were tested.
+// Moves up to a warp's worth of tasks from a warp's queue to the end of a list.
+INLINE void flush(const launch &job, task *list, int counter, const task *queue, int count, int lane) {
+  long long next = 0;
+  if (lane == 0) next = increase(job, counter, count);
+  next = __shfl_sync(FULL_WARP, next, 0);
+  if (lane < count) list[next + lane] = queue[lane];
+}
+
+// A warp takes one bra and lists its surviving kets in order, 32 at a time. The list takes only
+// whole warps of tasks, so however the bras interleave, each warp of a consumer shares its bra, and
+// its kets have about as many primitives. What is left over waits for `append`.
 KERNEL(screen) {
   __shared__ task queues[THREADS / WARP][2 * WARP];
   if (job.first_row + thread_number() / WARP >= job.end_row) return;
@@ -51,11 +58,18 @@ KERNEL(screen) {
     queued += __popc(survivors), tested += end - first < WARP ? end - first : WARP, first += WARP;
     __syncwarp();
     if (queued >= WARP) {
-      flush(job, queue, WARP, lane);
+      flush(job, job.tasks, IN_WHOLE_WARPS, queue, WARP, lane);
       if (lane < (queued -= WARP)) queue[lane] = queue[WARP + lane];
       __syncwarp();
     }
   }
-  if (queued) flush(job, queue, queued, lane);
-  if (lane == 0) atomicAdd((unsigned long long *)job.counter + 1, (unsigned long long)tested);
+  if (queued) flush(job, job.left_over, LEFT_OVER, queue, queued, lane);
+  if (lane == 0) increase(job, TESTED, tested);
+}
+
+// With the blocks of `screen`, which has a thread for each task that can be left over.
+KERNEL(append) {
+  const long long number = thread_number(), whole = job.counter[IN_WHOLE_WARPS], left = job.counter[LEFT_OVER];
+  if (number < left) job.tasks[whole + number] = job.left_over[number];
+  if (number == 0) job.counter[TASKS] = whole + left;
 }

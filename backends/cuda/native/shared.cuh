@@ -2,18 +2,25 @@
 // Tier 2 on chip: a team of threads takes each quartet from its primitives to J and K.
 #include "digest.cuh"
 
+// A warp takes whole contractions, or equal shares of them, so that few warps load each density.
+enum {
+  WARPS = TEAM / WARP,
+  PARTS_IN_WARP = WARP / QUARTETS,
+  SHARES = WARPS / (WARPS % 2 ? 1 : 2) / (WARPS % 3 ? 1 : 3)
+};
+
 INLINE void digest(const launch &job, const task &own, const tensor block) {
-  int first_part = 0;
+  int first_warp = 0;
   each_contraction(job, site_of(job, own), [&](CONTRACTION) INLINED {
-    EACH(ij, i.count * j.count, first_part) {
-      const tensor line = block + (ij / j.count * i.stride + ij % j.count * j.stride);
-      real total = 0;
-      ROLLED for (int kk = 0; kk < k.count; kk++)
-        UNROLLED for (int ll = 0; ll < l.count; ll++)
-          total += line[kk * k.stride + ll * l.stride] * (real)in[kk * in_stride + ll];
+    const int share = (part() / PARTS_IN_WARP + WARPS - first_warp) % WARPS;
+    first_warp = (first_warp + SHARES) % WARPS;
+    const int first = share * PARTS_IN_WARP + part() % PARTS_IN_WARP;
+    if (share >= SHARES || first >= i.count * j.count) return;
+    const held_density density(k, l, in, in_stride);
+    ROLLED for (int ij = first; ij < i.count * j.count; ij += SHARES * PARTS_IN_WARP) {
+      const real total = density.dot(block + (ij / j.count * i.stride + ij % j.count * j.stride), k, l);
       atomicAdd(out + ij / j.count * out_stride + ij % j.count, (double)(own.scale * total));
     }
-    first_part += (i.count * j.count * QUARTETS + WARP - 1) / WARP * WARP / QUARTETS;
   });
 }
 

@@ -12,13 +12,9 @@
 INLINE void digest(const launch &job, const task &own, const site &at, const real *block) {
   const bool one_bra = __all_sync(FULL_WARP, own.bra == __shfl_sync(FULL_WARP, own.bra, 0));
   each_contraction(job, at, [&](CONTRACTION) INLINED {
+    const held_density density(k, l, in, in_stride);
     BY_SIZE for (int ij = 0; ij < i.count * j.count; ij++) {
-      const real *line = block + ij / j.count * i.stride + ij % j.count * j.stride;
-      real total = 0;
-      BY_SIZE for (int kl = 0; kl < k.count * l.count; kl++)
-        total += line[kl / l.count * k.stride + kl % l.count * l.stride] *
-                 (real)in[kl / l.count * in_stride + kl % l.count];
-      total *= own.scale;
+      real total = own.scale * density.dot(block + ij / j.count * i.stride + ij % j.count * j.stride, k, l);
       if (is_bra && one_bra)
         UNROLLED for (int offset = WARP / 2; offset; offset /= 2)
           total += __shfl_down_sync(FULL_WARP, total, offset);

@@ -1,0 +1,205 @@
+"""What the warps of a kernel would do under a placement, from its IR alone.
+
+These are the counts that `cuda-host` makes, for a made-up but usual list of quartets. They let a
+pass compare placements without a compiler.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import gcd, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.slots import Team, fullest_moment
+from rcgc.dialects.warps import THREADS, WARP
+from rcgc.passes.analyses.cuda_model import SECTOR_BYTES, Counts, Footprint, cycles
+from rcgc.passes.analyses.even_split import LoopCost, Splitter
+from rcgc.passes.analyses.traffic import REGISTERS
+from rcgc.passes.analyses.work import Dealer, by_warp, graph_work, phases_of
+
+# A warp runs this many times more primitives for each s or p shell. Higher ones have just one.
+_PRIMITIVES = 1.55
+# The Boys function and the factors: instructions, and further ones for each order.
+_OPENING_ARITHMETIC, _FOR_AN_ORDER = 45, 4
+# Loads for a primitive, and the sectors that they touch for each quartet of a warp.
+_OPENING_LOADS, _OPENING_SECTORS = 20, 5.5
+# The share of a warp's quartets whose elements of a matrix lie in a sector of their own.
+_SCATTERED = 0.6
+_CONTRACTIONS = 6
+_REGISTERS_BESIDE_VALUES, _MOST_REGISTERS = 60, 255
+_WAVEFRONT_BYTES = 128
+_ALONE = Team(WARP, 1)
+
+
+class Estimate(NamedTuple):
+    """For one quartet."""
+
+    counts: Counts
+    footprint: Footprint
+
+    def cycles(self, arch: str) -> float:
+        return cycles(self.counts, self.footprint, arch)
+
+
+class _Tally:
+    """One turn of a team, or of a warp whose threads work alone."""
+
+    def __init__(self, team: Team, memory: str, element_bytes: int) -> None:
+        self.team, self.warps, self._memory, self._bytes = (
+            team,
+            team.threads // WARP,
+            memory,
+            element_bytes,
+        )
+        self.totals = dict.fromkeys(Counts._fields, 0.0)
+
+    def add(self, **amounts: float) -> None:
+        for name, amount in amounts.items():
+            self.totals[name] += amount
+
+    def phase(
+        self, work: np.ndarray, loads: object = 0, runs: float = 1, in_loop: bool = False
+    ) -> None:
+        """Between two barriers: each warp's arithmetic and accesses to tensors, and global ones."""
+        arithmetic, accesses = runs * work.T
+        memory, shared = runs * np.broadcast_to(np.asarray(loads, float), self.warps), 0 * accesses
+        self.add(**{"fp64" if self._bytes == 8 else "fp32": arithmetic.sum()}, loads=memory.sum())
+        if self._memory == "shared":
+            shared = accesses
+            self.add(
+                shared=shared.sum(), wavefronts=shared.sum() * WARP * self._bytes / _WAVEFRONT_BYTES
+            )
+        elif self._memory == "global":
+            memory, sectors = memory + accesses, accesses.sum() * WARP * self._bytes / SECTOR_BYTES
+            self.add(load_sectors=sectors / 2, store_sectors=sectors / 2)
+        every = arithmetic + memory + shared
+        busiest = every.argmax()
+        self.add(busiest_arithmetic=arithmetic[busiest], busiest_memory=memory[busiest])
+        self.add(busiest_shared=shared[busiest])
+        if in_loop:
+            self.add(loop_busiest=every.max(), loop_mean=every.mean())
+
+    def shared_out(self, count: int, work: np.ndarray) -> np.ndarray:
+        """Each warp's work, for a loop whose iterations go to the parts in turn."""
+        steps = -(-count // (WARP // self.team.quartets))
+        return by_warp(np.tile(work, (steps, 1)), self.warps)
+
+
+class Estimator:
+    """For a kernel whose stages are lowered."""
+
+    def __init__(self, kernel: KernelOp) -> None:
+        self._kernel, contract = kernel, kernel.contract
+        self.primitives = prod(_PRIMITIVES for l in kernel.quartet if l < 2)
+        self._opening = _OPENING_ARITHMETIC + _FOR_AN_ORDER * kernel.kernel_class.order
+        sweeps = (op for op in kernel.transforms if isinstance(op, SweepOp))
+        self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
+        self._result = layout_of(kernel.integrals)
+        self.slots = fullest_moment(kernel.lifetimes())
+        self._registers = REGISTERS["cuda"] * 8 // kernel.element_bytes
+        self.splitters = []
+        if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
+            self._table = graph_work(vrr.body.block)
+            self._dealers = [Dealer(own, contract.layout.weights) for own in phases_of(vrr.loops)]
+        else:
+            weights = contract.layout.weights
+            self.splitters = [
+                Splitter(block, weights, self._registers) for block in contract.blocks
+            ]
+
+    def present_loops(self) -> list[LoopCost]:
+        return [each.cost(each.whole) for each in self.splitters]
+
+    def as_placed(self) -> Estimate:
+        kernel = self._kernel
+        return self.estimate(kernel.memory or "registers", kernel.team, self.present_loops())
+
+    def estimate(self, memory: str, team: Team | None, loops: Sequence[LoopCost]) -> Estimate:
+        element_bytes = self._kernel.element_bytes
+        tally = _Tally(team or _ALONE, memory, element_bytes)
+        if loops:
+            self._unrolled(tally, loops)
+        else:
+            self._factored(tally)
+        for repeats, work in self._sweeps:
+            tally.phase(tally.shared_out(repeats, work))
+        if self._kernel.kernel_class.centres:
+            self._contract_with_densities(tally)
+        else:
+            self._digest(tally)
+        stores = self.primitives * sum(loop.spill_stores for loop in loops)
+        loads = self.primitives * sum(loop.spill_loads for loop in loops)
+        if memory == "registers":
+            # Each sweep stores what does not fit. The next loads it, as does each contraction.
+            excess = max(0, self.slots - self._registers)
+            stores += excess * len(self._sweeps)
+            loads += excess * len(self._sweeps) + _CONTRACTIONS * max(
+                0, self._result.size - self._registers / 2
+            )
+        values = (
+            max((loop.values for loop in loops), default=self._registers)
+            if not team
+            else self._registers
+        )
+        registers = min(_MOST_REGISTERS, _REGISTERS_BESIDE_VALUES + values * element_bytes // 4)
+        quartets, threads = tally.team.quartets, team.threads if team else THREADS
+        # The warps of a block run side by side.
+        side_by_side = threads / tally.team.threads
+        counts = {
+            n: v / quartets / (side_by_side if n.startswith("busiest") else 1)
+            for n, v in tally.totals.items()
+        }
+        shared_bytes = quartets * self.slots * element_bytes if team else 0
+        spilled = (each * element_bytes / quartets for each in (stores, loads))
+        return Estimate(Counts(**counts), Footprint(threads, registers, shared_bytes, *spilled))
+
+    def _openings(self, tally: _Tally, count: int) -> None:
+        runs = self.primitives * count
+        tally.add(primitives=runs, load_sectors=runs * _OPENING_SECTORS * tally.team.quartets)
+
+    def _unrolled(self, tally: _Tally, loops: Sequence[LoopCost]) -> None:
+        team, work, count = tally.team, np.zeros((tally.warps, 2)), np.zeros(tally.warps)
+        in_buffer = self._kernel.contract.in_buffer is not None and not tally.warps > 1
+        for number, loop in enumerate(loops):
+            warp = number % team.parts * team.quartets // WARP
+            accesses = loop.sums * (2 if in_buffer else 1 / self.primitives)
+            work[warp] += self._opening + loop.arithmetic, accesses
+            count[warp] += 1
+        self._openings(tally, len(loops))
+        tally.phase(work, count * _OPENING_LOADS, self.primitives, in_loop=True)
+
+    def _factored(self, tally: _Tally) -> None:
+        self._openings(tally, tally.warps)
+        tables = tally.shared_out(len(AXES), self._table) + np.array([self._opening, 0])
+        tally.phase(tables, _OPENING_LOADS, self.primitives, in_loop=True)
+        for dealer in self._dealers:
+            tally.phase(dealer.deal(tally.team)[1], 0, self.primitives, in_loop=True)
+
+    def _digest(self, tally: _Tally) -> None:
+        """As `shared.cuh` deals the six contractions."""
+        a, b, c, d = (len(shell.components) for shell in self._result.shells)
+        warps, quartets = tally.warps, tally.team.quartets
+        shares, at_once = warps // gcd(warps, _CONTRACTIONS), WARP // quartets
+        steps = []
+        for outputs in (a * b, c * d, a * c, b * d, a * d, b * c):
+            inputs = self._result.size // outputs
+            for share in range(shares):
+                rounds = len(range(share * at_once, outputs, shares * at_once))
+                steps.append([rounds * inputs, rounds * inputs, rounds + inputs * bool(rounds)])
+                tally.add(load_sectors=bool(rounds) * inputs * quartets * _SCATTERED)
+            tally.add(atomic_sectors=outputs * quartets * _SCATTERED)
+            tally.add(collisions=outputs * quartets * (1 - _SCATTERED))
+        work = by_warp(np.array(steps, float), warps)
+        tally.phase(work[:, :2], work[:, 2])
+
+    def _contract_with_densities(self, tally: _Tally) -> None:
+        derivatives = self._result.derivative_count
+        elements = self._result.size // derivatives
+        work = tally.shared_out(elements, np.array([derivatives + 5, derivatives, _CONTRACTIONS]))
+        tally.add(load_sectors=_CONTRACTIONS * elements * tally.team.quartets * _SCATTERED)
+        tally.phase(work[:, :2], work[:, 2])

@@ -1,0 +1,99 @@
+"""A molecule's J/K build for CUDA, class by class: counted on the host, and timed by the model."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from rcgc.backends.cuda.counting_compiler import find_counting_compiler
+from rcgc.backends.cuda.profiler import KernelProfile, Profiler
+from rcgc.backends.cuda.toolchain import Nvcc, Resources
+from rcgc.backends.kernels.cache import usable_cores
+from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe
+from rcgc.dialects.warps import WARP
+from rcgc.engine.builds.prepared import PreparedMolecule
+from rcgc.engine.options import Settings
+from rcgc.engine.pairs.screening import classes_of
+from rcgc.passes.analyses.cuda_model import CYCLES_IN_A_SECOND, Counts, Footprint, cycles
+
+THRESHOLD = 1e-13
+SCREENING, WHOLE_BUILD = "screening", "all"
+Figures = dict[str, Any]
+
+
+def counting_store(pipeline: str, arch: str) -> BinaryStore:
+    recipe = Recipe("cuda", pipeline, True, arch)
+    return BinaryStore(recipe, "cuda-host", ".so", find_counting_compiler, None)
+
+
+def counted_build(
+    mol: Any, dm: np.ndarray, store: BinaryStore
+) -> dict[tuple[str, str], KernelProfile]:
+    """By class and kernel, in FP64. The CPU backend makes the pairs, which are the same."""
+    prepared = PreparedMolecule(mol, Settings("cpu", precision="double"), ("", THRESHOLD))
+    profiler = Profiler(store)
+    try:
+        profiler.prepare(classes_of(prepared.groups))
+        profiler.bind(prepared.groups).build(prepared.request(dm[None], dm[None], 0))
+    finally:
+        profiler.close()
+    return {key: each for key, each in profiler.device.profiles.items() if np.any(each.totals)}
+
+
+def modelled_cycles(profile: KernelProfile, resources: Resources, arch: str) -> float:
+    """ptxas does not say where its spills are. Each is taken to run once for a primitive."""
+    loops = profile.threads // WARP if profile.shared_bytes else 1
+    runs, shared = profile.counts.primitives / loops, profile.shared_bytes + resources.shared_bytes
+    spilled = runs * resources.spill_stores, runs * resources.spill_loads
+    return cycles(
+        profile.counts, Footprint(profile.threads, resources.registers, shared, *spilled), arch
+    )
+
+
+def _row(profiles: list[KernelProfile], quartets: float, total_cycles: float) -> Figures:
+    counts = Counts(*sum(each.totals for each in profiles))
+    evaluated = sum(each.quartets for each in profiles)
+    ratios = {
+        "active_lanes": (counts.lanes, WARP * (counts.fp64 + counts.fp32)),
+        "sectors_for_a_load": (counts.load_sectors, counts.loads),
+        "warps_with_one_bra": (WARP * sum(each.warps_with_one_bra for each in profiles), evaluated),
+        "busiest_warp": (counts.imbalance, 1),
+    }
+    listed = "fp64 loads load_sectors atomics atomic_sectors collisions wavefronts bank_conflicts"
+    ratios |= {name: (getattr(counts, name), quartets) for name in listed.split()}
+    ratios |= {
+        "counted_cycles": (total_cycles, quartets),
+        "build_ms": (1e3 * total_cycles, CYCLES_IN_A_SECOND),
+    }
+    figures = {name: float(f"{a / b:.4g}") if b else None for name, (a, b) in ratios.items()}
+    return {"quartets": round(quartets), **figures}
+
+
+def profile_rows(
+    profiles: dict[tuple[str, str], KernelProfile],
+    resources: dict[str, dict[str, Resources]],
+    arch: str,
+) -> dict[str, Figures]:
+    """For each class, the screening and the whole build. Counts and cycles are for one quartet."""
+    by_class, spent = defaultdict(list), dict[str, float]()
+    for (name, kernel), each in sorted(profiles.items()):
+        by_class[name].append(each)
+        spent[name] = spent.get(name, 0) + modelled_cycles(each, resources[name][kernel], arch)
+    quartets = {name: sum(each.quartets for each in own) for name, own in by_class.items()}
+    total = quartets[COMMON] = sum(quartets.values())
+    rows = {
+        SCREENING if name == COMMON else name: _row(own, quartets[name], spent[name])
+        for name, own in by_class.items()
+    }
+    return rows | {WHOLE_BUILD: _row(list(profiles.values()), total, sum(spent.values()))}
+
+
+def resources_of(
+    store: BinaryStore, names: set[str], nvcc: Nvcc
+) -> dict[str, dict[str, Resources]]:
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        running = {name: pool.submit(nvcc.resources, store.source(name)) for name in sorted(names)}
+        return {name: each.result() for name, each in running.items()}

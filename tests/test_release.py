@@ -2,18 +2,30 @@
 
 import json
 import os
+import pickle
 import shutil
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rcgc
 from benchmarks.release import RELEASES, install_release
 from rcgc.commands import main, opt
 from rcgc.passes.manager import plugins
-from support import ROOT, WATER, call, check_jk, molecule, run, run_script
+from support import (
+    ROOT,
+    WATER,
+    assert_close,
+    call,
+    check_jk,
+    molecule,
+    reference_jk,
+    run,
+    run_script,
+)
 
 STORED = ROOT / "tests/stored/version1"
 NAMES = {
@@ -64,13 +76,12 @@ def release(request, tmp_path_factory):
     except rcgc.Error as error:
         pytest.skip(str(error))
 
-    def command(*arguments, variables=None):
+    def command(*arguments, variables=None, start=("-m", "rcgc.commands.main")):
         environment = os.environ | {"PYTHONPATH": str(folder)} | (variables or {})
-        done = run(
-            sys.executable, "-m", "rcgc.commands.main", *arguments, env=environment, cwd=folder
-        )
+        done = run(sys.executable, *start, *arguments, env=environment, cwd=folder)
         assert done.returncode == 0, done.stderr
 
+    command.folder = folder
     return command
 
 
@@ -98,3 +109,25 @@ def test_a_cuda_library(release, stand_in, tmp_path, empty_cache):
     variables = stand_in | {"RCGC_KERNEL_LIBRARY": str(tmp_path / "lib")}
     run_script(USES_A_LIBRARY.replace("BACKEND", "'cuda'"), variables | {"NVCC": "/missing/nvcc"})
     run_script("check_jk(molecule(basis='sto-3g'), backend='cuda')", variables)
+
+
+def test_pickles(release, tmp_path):
+    script = f"""if True:
+        import pickle, pyscf, rcgc
+        mol = pyscf.M(atom="He 0 0 0; He 0 0 1", basis="6-31g", verbose=0)
+        found = [rcgc.accelerate(mf, "cpu").run() for mf in (mol.RHF(), mol.UKS(xc="b3lyp"))]
+        pickle.dump((found, rcgc.JKEngine(mol, "cpu")), open({str(tmp_path / "old")!r}, "wb"))
+    """
+    release(script, start=["-c"])
+    found, engine = pickle.loads((tmp_path / "old").read_bytes())
+    for mf in found:
+        before = mf.e_tot
+        assert mf.kernel() == pytest.approx(before, abs=1e-9) and "rcgc " in rcgc.explain(mf)
+        assert_close(mf.Gradients().kernel(), mf.undo_rcgc().Gradients().kernel(), 1e-9)
+    assert_close(engine.get_jk(np.eye(4)), reference_jk(mf.mol, np.eye(4)), 1e-12)
+
+
+def test_every_module_can_still_be_imported(release):
+    paths = (path.relative_to(release.folder) for path in release.folder.glob("rcgc/**/*.py"))
+    for name in sorted(".".join(path.with_suffix("").parts) for path in paths):
+        import_module(name.removesuffix(".__init__"))

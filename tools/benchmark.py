@@ -23,7 +23,11 @@ PARTS = {
     "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
     "hessian": "a Hessian and an excited-state gradient",
     "memory": "the peak of a whole run beside `max_memory`, and along a scan",
-    "threads": "the gain from a second thread",
+    "threads": "whole jobs on one thread and on all, and their serial part",
+    "everyday": "twenty small scripts beside plain PySCF",
+    "first-run": "a whole run from an empty cache, beside the latest release's",
+    "three-centre": "three-centre integrals beside PySCF's",
+    "partition": "building a Kohn-Sham grid beside PySCF",
     "densities": "several densities, J alone and K alone",
     "gradient": "the two-electron gradient beside PySCF's",
     "isa": "each instruction set that this CPU has",
@@ -38,10 +42,15 @@ STUDIES = {
     "cuda-model": "the CUDA kernels' counts and modelled time, beside the release's",
     "gpu": "one J/K build on a GPU",
     "mpi": "under mpiexec: ranks and threads beside one core",
+    "orders": "how well traffic and the peak predict an order's spills and time",
     "scaling-model": "a simulation of up to 64 ranks",
 }
-_HOMES = {"release": "jk.beside_release"} | {
-    part: f"jobs.{part}" for part in ("scf", "dft", "correlated", "hessian")
+_HOMES = {
+    "release": "jk.beside_release",
+    "first-run": "first_run.run",
+    "three-centre": "set_up.three_centre",
+    "partition": "set_up.partition",
+    **{part: f"jobs.{part}" for part in ("scf", "dft", "correlated", "hessian")},
 }
 
 

@@ -15,7 +15,8 @@ _CALLER = """
 EXPORT void measured(const bra_primitive *bra, const ket_primitive *ket, const real *boys,
                      sums out, tensor work) { vrr(bra, ket, boys, out, work); }
 """
-_ON_THE_STACK = re.compile(r"\(%r[sb]p[,)]|\[(sp|x29)\b")
+# Above rbp are only the arguments.
+_ON_THE_STACK = re.compile(r"\(%rsp[,)]|-\d+\(%rbp[,)]|\[(sp|x29)\b")
 _VECTOR = re.compile(r"%([xyz])mm\d|\b(q)\d")
 _BYTES = {"x": 16, "y": 32, "z": 64, "q": 16}
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from xdsl.ir import Block
 
+from rcgc.dialects.nodes import NodeOp
 from rcgc.passes.analyses.graph import inputs_of, nodes_of, outputs_of
 from rcgc.passes.analyses.traffic import REGISTERS, accesses_of, evictions
 from rcgc.passes.analyses.work import arithmetic_of
@@ -32,7 +33,7 @@ class Splitter:
         nodes, self._weights, self._registers = nodes_of(block), weights, registers
         self._accesses = accesses_of(nodes)
         self._by_cost: dict[int, int] = defaultdict(int)
-        ancestors = {}
+        ancestors: dict[NodeOp, int] = {}
         for place, node in enumerate(nodes):
             ancestors[node] = reduce(or_, (ancestors[s] for s in inputs_of(node)), 1 << place)
             self._by_cost[arithmetic_of(node)] |= 1 << place

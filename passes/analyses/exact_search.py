@@ -62,8 +62,9 @@ class Search:
 
     def within(self, limit: int, width: int, budget: int) -> Attempt:
         """Looks for an order whose peak is at most `limit`, in about `budget` states."""
-        states = np.zeros_like(self._bits[:1])
-        live, hashes = np.zeros(1, int), np.zeros(1, np.uint64)
+        states: Any = np.zeros_like(self._bits[:1])
+        hashes: Any = np.zeros(1, np.uint64)
+        live = np.zeros(1, int)
         history, visited, is_exhaustive = [], 0, True
         for _ in range(self._count):
             visited += len(states)

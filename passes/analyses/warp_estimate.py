@@ -32,6 +32,8 @@ _OPENING_LOADS, _OPENING_SECTORS = 20, 5.5
 _SCATTERED = 0.6
 _CONTRACTIONS = 6
 _REGISTERS_BESIDE_VALUES, _MOST_REGISTERS = 60, 255
+# ptxas spills about this much more than the best eviction would.
+_WORSE_THAN_IDEAL = 1.5
 _WAVEFRONT_BYTES = 128
 _ALONE = Team(WARP, 1)
 
@@ -155,7 +157,7 @@ class Estimator:
             for n, v in tally.totals.items()
         }
         shared_bytes = quartets * self.slots * element_bytes if team else 0
-        spilled = (each * element_bytes / quartets for each in (stores, loads))
+        spilled = (_WORSE_THAN_IDEAL * each * element_bytes / quartets for each in (stores, loads))
         return Estimate(Counts(**counts), Footprint(threads, registers, shared_bytes, *spilled))
 
     def _openings(self, tally: _Tally, count: int) -> None:

@@ -11,14 +11,14 @@ DEFAULTS_BY_SLOT = {
     "c": {
         "traces": "drop-traces",
         "lowering": f"factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority{{rule=reuse}}",
-        "order": "schedule-axis-major,schedule-depth-first",
-        "rewrite": "",
+        "order": "schedule-dsa,schedule-depth-first",
+        "rewrite": "hoist-factors",
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "lower-hrr",
     },
     "cuda": {
         "traces": "drop-traces",
-        "lowering": "factorize-vrr{above=300},lower-axis-priority",
+        "lowering": "factorize-vrr{above=320},lower-axis-priority",
         "order": "schedule-axis-major",
         "rewrite": "",
         "sides": "fuse-spherical,reorder-hrr",

@@ -49,8 +49,9 @@ def run(arguments: argparse.Namespace) -> int:
     check_writable(arguments.output)
     pipelines = list(dict.fromkeys(arguments.pipeline or ["paper", "default"]))
     is_checked = any([uses_plugins(pipeline, target) for pipeline in pipelines])
+    kernels: list[Measurement] = []
     if arguments.molecule or arguments.basis:
-        note, rows, kernels = _MODEL_NOTE.format(arguments.arch), _profile(arguments, pipelines), []
+        note, rows = _MODEL_NOTE.format(arguments.arch), _profile(arguments, pipelines)
     else:
         note, kernels = _measure(arguments, pipelines, is_checked)
         rows = [_row(each, target) for each in kernels]

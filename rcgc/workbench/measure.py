@@ -76,7 +76,7 @@ def measure(
                 module = lower(KernelClass(quartet), True, pipeline, target)
                 source = emitter_for(target)(module)
             (kernel,) = kernels_in(module)
-            figures = with_traffic(kernel, target, registers)
+            figures: Figures = with_traffic(kernel, target, registers)
             if target == "cuda":
                 modelled = Estimator(kernel).as_placed().cycles(arch)
                 figures |= kernel_counts(kernel) | {"model_cycles": round(modelled, 1)}

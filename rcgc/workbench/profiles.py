@@ -54,7 +54,7 @@ def modelled_cycles(profile: KernelProfile, resources: Resources, arch: str) -> 
 
 
 def _row(profiles: list[KernelProfile], quartets: float, total_cycles: float) -> Figures:
-    counts = Counts(*sum(each.totals for each in profiles))
+    counts = Counts(*np.sum([each.totals for each in profiles], axis=0).tolist())
     evaluated = sum(each.quartets for each in profiles)
     ratios = {
         "active_lanes": (counts.lanes, WARP * (counts.fp64 + counts.fp32)),

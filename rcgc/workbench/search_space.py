@@ -15,7 +15,7 @@ from rcgc.passes.manager.named import DEFAULTS_BY_SLOT
 from rcgc.passes.manager.plugins import plugin_passes
 
 # Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
-_MOST_UNROLLED = 800
+_MOST_UNROLLED = 1500
 _RULES = ("reuse", "min-terms", "paper", "ket-first", "conventional")
 
 
@@ -42,9 +42,10 @@ def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
             f"{search}}}",
         ],
         "rewrite": [
+            "",
             "hoist-factors",
             f"hoist-factors,{search}}}",
-            "rematerialize",
+            "hoist-factors,rematerialize",
             *_plug_ins(),
         ],
         "sides": [f"fuse-spherical,reorder-hrr{{first={side}}}" for side in ("bra", "ket")],

@@ -173,3 +173,13 @@ def test_shares_follow_measured_speed():
     np.testing.assert_allclose(widths, speeds / speeds.sum(), rtol=0.01)
     owners = sum(share_of(widths, rank).owns(3, np.arange(9999)).astype(int) for rank in range(3))
     assert (owners == 1).all()
+
+
+def test_the_screened_surrogate_on_two_ranks():
+    script = """
+        mol = molecule("water5", "6-31g")
+        mf = rcgc.accelerate(scf.RHF(mol), "cpu", comm=world, surrogate="screened").run()
+        assert mf.converged and mf._rcgc.planner.outcome.surrogate == "screened"
+        assert_close(world.allgather(mf.e_tot), [converged(scf.RHF(mol)).e_tot] * 2, 1e-9)
+    """
+    on_ranks(2, script)

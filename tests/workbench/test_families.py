@@ -49,7 +49,8 @@ def test_through_the_driver(gpu):
     script = """
         from rcgc.plugin import *
         family = Family("f", lambda _: [Term(1, "y", ONE)], ["x"], {"y": "exp(x)"})
-        assert_close(compile_function(family.build([0]), backend="cuda")(x=[0, 1]), [[1, np.e]], 1e-15)
+        function = compile_function(family.build([0]), backend="cuda")
+        assert_close(function(x=[0, 1]), [[1, np.e]], 1e-15)
     """
     run_script(script, gpu)
 

@@ -198,4 +198,17 @@ def test_the_tutorial(tmp_path):
     blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
     done = run("bash", "-euo", "pipefail", "-c", "\n".join(blocks))
     assert done.returncode == 0, done.stderr
-    assert "Converged energy" in done.stdout and (tmp_path / "rcgc-report.html").exists()
+    assert "Converged energy" in done.stdout and "proved optimal" in done.stderr
+    assert len(re.findall(r"2: [\d.]+x \([\d.]+ to [\d.]+\) (faster|same|slower)", done.stdout)) == 7
+    for number, block in enumerate(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
+        (tmp_path / f"test_{number}.py").write_text(block)
+    assert "2 passed" in run("pytest", "-q", "test_0.py", "test_1.py").stdout
+
+
+def test_the_readme_shows_real_ir(rcgc_opt):
+    text = (ROOT / "README.md").read_text()
+    command = shlex.split(re.search(r"^rcgc-opt (.*)", text, re.MULTILINE)[1])
+    before, after = re.findall(r"```mlir\n(.*?)```", text, re.DOTALL)
+    for shown, flags in ((before, command[:2]), (after, command)):
+        printed = rcgc_opt(*flags).stdout
+        assert all(line.strip() in printed for line in shown.splitlines() if "..." not in line)

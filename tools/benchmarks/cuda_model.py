@@ -65,7 +65,7 @@ def host_milliseconds(case: str) -> tuple[float, float]:
     """The backend's part and the whole call, on a device whose kernels return at once."""
     mol = common.load_case(case)
     dm, engine = common.converged_density(mol), rcgc.JKEngine(mol, "cuda-host", precision="double")
-    prepared = engine._prepared()
+    prepared: Any = engine._prepared()
     request = prepared.request(dm[None], dm[None], 0)
     with mock.patch.object(HostDevice, "launch", lambda *_: None):
         times = common.race(

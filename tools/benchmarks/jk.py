@@ -78,7 +78,10 @@ def beside_release(arguments: argparse.Namespace) -> None:
         mol = common.load_case(case)
         dm, options = common.converged_density(mol), ("cpu", arguments.threads, common.THRESHOLD)
         release("engine = rcgc.JKEngine(mol, *options)", mol=mol, dm=dm, options=options)
-        double, mixed = (rcgc.JKEngine(mol, *options, precision=p) for p in ("double", "mixed"))
+        double, mixed = (
+            rcgc.JKEngine(mol, *options, arguments.pipeline, precision=p)
+            for p in ("double", "mixed")
+        )
         mixed.get_jk(dm)
         times = common.race(
             arguments.repeats,

@@ -1,8 +1,9 @@
-"""The peak memory of a B3LYP run and of a geometry scan, each in a new process."""
+"""The peak memory of whole runs and of a geometry scan, each in a new process."""
 
 from __future__ import annotations
 
 import argparse
+from itertools import product
 
 from pyscf import dft, scf
 
@@ -12,9 +13,15 @@ from benchmarks import common
 _SCAN_CASE, _SCAN_LENGTH = "water5/cc-pVDZ", 20
 
 
-def _measure(case: str, limit: int) -> tuple[float, float]:
-    mf = rcgc.accelerate(dft.RKS(common.load_case(case), "b3lyp"), "cpu").set(max_memory=limit)
-    return common.race(1, mf.kernel)[0].seconds, common.peak_megabytes()
+_JOBS = {"RHF": scf.RHF, "B3LYP": lambda mol: dft.RKS(mol, "b3lyp")}
+
+
+def _measure(job: str, case: str, limit: int) -> tuple[float, float, str]:
+    mol = common.load_case(case)
+    mol.max_memory = limit
+    mf = rcgc.accelerate(_JOBS[job](mol), "cpu")
+    seconds = common.race(1, mf.kernel)[0].seconds
+    return seconds, common.peak_megabytes(), str(mf._rcgc.planner.outcome)
 
 
 def _scan() -> tuple[list[float], float]:
@@ -34,11 +41,11 @@ def _scan() -> tuple[list[float], float]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    common.print_heading("Case", "max_memory / MB", "Peak / MB", "Seconds")
-    for case in arguments.case or ["water20/cc-pVDZ"]:
-        for limit in (1000, 4000):
-            seconds, peak = common.in_new_process(_measure, case, limit)
-            common.print_row(case, limit, f"{peak:.0f}", f"{seconds:.1f}")
+    common.print_heading("Job", "Case", "max_memory / MB", "Peak / MB", "Seconds", "Route")
+    jobs = [job for job in _JOBS if not arguments.job or job in arguments.job]
+    for job, case, limit in product(jobs, arguments.case or ["water20/def2-SVP"], (1000, 4000)):
+        seconds, peak, route = common.in_new_process(_measure, job, case, limit)
+        common.print_row(job, case, limit, f"{peak:.0f}", f"{seconds:.1f}", route)
     if not arguments.case:
         peaks, error = common.in_new_process(_scan)
         print(f"\nA scan of {_SCAN_CASE} is within {error:.0e} of PySCF's. Peaks along it, in MB:")

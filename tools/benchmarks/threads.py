@@ -1,33 +1,58 @@
-"""One thread against several, for both programs."""
+"""Whole jobs with gradients on one thread and on several, and the part that stays serial.
+
+The serial part is the time during which the run with several threads has only one at work. A run's
+processor time and wall time give it, since our idle threads sleep.
+"""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from statistics import median
 
-from pyscf import lib
-
-import rcgc
 from benchmarks import common
+from benchmarks.scripts import accelerated, run_script
 
-
-def _with_threads(count: int, build: Callable[[Any], Any], dm: Any) -> Any:
-    with lib.with_omp_threads(count):
-        return build(dm)
+_CASES = ("aspirin/def2-SVP", "aspirin/def2-TZVP")
+_METHODS = {"RHF": "mol.RHF()", "B3LYP": "mol.RKS(xc='b3lyp')"}
+_SCRIPT = """
+used = time.process_time()
+wrap({}).run().Gradients().kernel()
+result = time.process_time() - used
+"""
+_ONE_THREAD = "import threadpoolctl; threadpoolctl.threadpool_limits(1); pyscf.lib.num_threads(1)"
+_MANY_CORES = 32
 
 
 def run(arguments: argparse.Namespace) -> None:
-    counts = (1, max(2, arguments.threads))
-    common.print_heading("Case", "Program", "1 thread / s", f"{counts[1]} threads / s", "Gain")
-    for case in arguments.case or ["aspirin/cc-pVDZ"]:
-        mol = common.load_case(case)
-        dm = common.converged_density(mol)
-        engine = rcgc.JKEngine(mol, "cpu", pipeline=arguments.pipeline)
-        builds: dict[str, Any] = {"rcgc": engine.get_jk, "PySCF": common.pyscf_direct(mol)}
-        for name, build in builds.items():
-            actions = [partial(_with_threads, count, build, dm) for count in counts]
-            one, many = common.race(arguments.repeats, *actions)
-            seconds = (f"{each.seconds:.3f}" for each in (one, many))
-            common.print_row(case, name, *seconds, common.gain(one, many))
+    count, ours = arguments.threads, accelerated("rcgc", pipeline=arguments.pipeline)
+    if count < 2:
+        print("This needs a machine with two cores, and no limit on threads.")
+        return
+    common.print_heading(
+        *("Job", "Case", "1 thread / s", f"{count} threads / s", "Gain"),
+        *("Serial part", f"Gain that it allows on {_MANY_CORES}"),
+    )
+    for case in arguments.case or _CASES:
+        for name, method in _METHODS.items():
+            if arguments.job and not any(word in name for word in arguments.job):
+                continue
+            job = partial(run_script, ours, common.load_case(case), _SCRIPT.format(method))
+            if not arguments.warm:
+                job()
+            idle: list[float] = []
+
+            def on_all(
+                job: partial[tuple[float, float]] = job, idle: list[float] = idle
+            ) -> tuple[float, float]:
+                seconds, used = job()
+                idle.append((count * seconds - used) / (count - 1))
+                return seconds, used
+
+            one, many = common.take_turns(arguments.repeats, partial(job, _ONE_THREAD), on_all)
+            serial = max(0, median(idle) / one.seconds)
+            allowed = 1 / (serial + (1 - serial) / _MANY_CORES)
+            seconds = (f"{each.seconds:.2f}" for each in (one, many))
+            common.print_row(
+                name, case, *seconds, common.gain(one, many), f"{serial:.1%}", f"{allowed:.0f}x"
+            )

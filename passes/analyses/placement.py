@@ -14,6 +14,8 @@ from rcgc.passes.analyses.warp_estimate import Estimate, Estimator
 
 # A barrier costs more than the model knows where warps reach it far apart.
 _MOST_IMBALANCE = 1.2
+# In one thread. Beyond this, ptxas spills far more than the estimate says.
+_MOST_BYTES_OF_SUMS = 1300
 _TEAM_QUARTETS = (32, 16, 8, 4, 2, 1)
 
 
@@ -42,7 +44,8 @@ def _candidates(kernel: KernelOp, arch: str) -> Iterator[Placement]:
             Placement("shared", t, None, estimator.estimate("shared", t, loops)) for t in teams
         )
         return
-    yield Placement("registers", None, None, estimator.estimate("registers", None, loops))
+    if loops[0].sums * kernel.element_bytes <= _MOST_BYTES_OF_SUMS:
+        yield Placement("registers", None, None, estimator.estimate("registers", None, loops))
     (splitter,), needed = estimator.splitters, -(-loops[0].sums // REGISTER_BUDGET)
     # The parts of one warp would run their loops one after another.
     widest = [team for team in teams if team.quartets == teams[0].quartets]

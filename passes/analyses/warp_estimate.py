@@ -19,20 +19,23 @@ from rcgc.dialects.slots import Team, fullest_moment
 from rcgc.dialects.warps import THREADS, WARP
 from rcgc.passes.analyses.cuda_model import SECTOR_BYTES, Counts, Footprint, cycles
 from rcgc.passes.analyses.even_split import LoopCost, Splitter
+from rcgc.passes.analyses.liveness import peak_live
 from rcgc.passes.analyses.traffic import REGISTERS
 from rcgc.passes.analyses.work import Dealer, by_warp, graph_work, phases_of
 
-# A warp runs this many times more primitives for each s or p shell. Higher ones have just one.
-_PRIMITIVES = 1.55
+# A warp runs this many times more primitives for an s or a p shell. Higher ones have just one.
+_PRIMITIVES = {0: 1.8, 1: 1.5}
+# For the task, its two pairs and their places in the matrices, which every warp needs.
+_TASK_LOADS = 20
 # The Boys function and the factors: instructions, and further ones for each order.
-_OPENING_ARITHMETIC, _FOR_AN_ORDER = 45, 4
+_OPENING_ARITHMETIC, _FOR_AN_ORDER = 35, 12
 # Loads for a primitive, and the sectors that they touch for each quartet of a warp.
 _OPENING_LOADS, _OPENING_SECTORS = 20, 5.5
 # The share of a warp's quartets whose elements of a matrix lie in a sector of their own.
 _SCATTERED = 0.6
 _CONTRACTIONS = 6
 _REGISTERS_BESIDE_VALUES, _MOST_REGISTERS = 60, 255
-# ptxas spills about this much more than the best eviction would.
+# In a loop, ptxas spills about this much more than the best eviction would.
 _WORSE_THAN_IDEAL = 1.5
 _WAVEFRONT_BYTES = 128
 _ALONE = Team(WARP, 1)
@@ -97,9 +100,10 @@ class Estimator:
 
     def __init__(self, kernel: KernelOp) -> None:
         self._kernel, contract = kernel, kernel.contract
-        self.primitives = prod(_PRIMITIVES for l in kernel.quartet if l < 2)
+        self.primitives = prod(_PRIMITIVES.get(l, 1) for l in kernel.quartet)
         self._opening = _OPENING_ARITHMETIC + _FOR_AN_ORDER * kernel.kernel_class.order
-        sweeps = (op for op in kernel.transforms if isinstance(op, SweepOp))
+        sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
+        self._sweep_peak = max((peak_live(op.body.block) for op in sweeps), default=0)
         self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
@@ -124,6 +128,7 @@ class Estimator:
     def estimate(self, memory: str, team: Team | None, loops: Sequence[LoopCost]) -> Estimate:
         element_bytes = self._kernel.element_bytes
         tally = _Tally(team or _ALONE, memory, element_bytes)
+        tally.phase(np.zeros((tally.warps, 2)), _TASK_LOADS)
         if loops:
             self._unrolled(tally, loops)
         else:
@@ -134,15 +139,13 @@ class Estimator:
             self._contract_with_densities(tally)
         else:
             self._digest(tally)
-        stores = self.primitives * sum(loop.spill_stores for loop in loops)
-        loads = self.primitives * sum(loop.spill_loads for loop in loops)
+        runs = _WORSE_THAN_IDEAL * self.primitives
+        stores = runs * sum(loop.spill_stores for loop in loops)
+        loads = runs * sum(loop.spill_loads for loop in loops)
         if memory == "registers":
-            # Each sweep stores what does not fit. The next loads it, as does each contraction.
-            excess = max(0, self.slots - self._registers)
-            stores += excess * len(self._sweeps)
-            loads += excess * len(self._sweeps) + _CONTRACTIONS * max(
-                0, self._result.size - self._registers / 2
-            )
+            # Each sweep stores what does not fit, and the next stage loads it.
+            moved = len(self._sweeps) * max(0, self.slots + self._sweep_peak - self._registers)
+            stores, loads = stores + moved, loads + moved
         values = (
             max((loop.values for loop in loops), default=self._registers)
             if not team
@@ -157,7 +160,7 @@ class Estimator:
             for n, v in tally.totals.items()
         }
         shared_bytes = quartets * self.slots * element_bytes if team else 0
-        spilled = (_WORSE_THAN_IDEAL * each * element_bytes / quartets for each in (stores, loads))
+        spilled = (each * element_bytes / quartets for each in (stores, loads))
         return Estimate(Counts(**counts), Footprint(threads, registers, shared_bytes, *spilled))
 
     def _openings(self, tally: _Tally, count: int) -> None:

@@ -18,8 +18,8 @@ DEFAULTS_BY_SLOT = {
     },
     "cuda": {
         "traces": "drop-traces",
-        "lowering": "factorize-vrr{above=320},lower-axis-priority",
-        "order": "schedule-axis-major",
+        "lowering": "factorize-vrr{above=320},lower-axis-priority{rule=reuse}",
+        "order": "schedule-dsa,schedule-depth-first",
         "rewrite": "",
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "split-sweeps",

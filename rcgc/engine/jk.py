@@ -28,6 +28,9 @@ class JKEngine:
         max_memory: MB for integrals that the CPU backend keeps from one call to the next.
     """
 
+    # Pickles of the first release have none.
+    _max_memory = 0.0
+
     def __init__(
         self,
         mol: Any,

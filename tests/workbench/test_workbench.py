@@ -199,7 +199,9 @@ def test_the_tutorial(tmp_path):
     done = run("bash", "-euo", "pipefail", "-c", "\n".join(blocks))
     assert done.returncode == 0, done.stderr
     assert "Converged energy" in done.stdout and "proved optimal" in done.stderr
-    assert len(re.findall(r"2: [\d.]+x \([\d.]+ to [\d.]+\) (faster|same|slower)", done.stdout)) == 7
+    assert (
+        len(re.findall(r"2: [\d.]+x \([\d.]+ to [\d.]+\) (faster|same|slower)", done.stdout)) == 7
+    )
     for number, block in enumerate(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
         (tmp_path / f"test_{number}.py").write_text(block)
     assert "2 passed" in run("pytest", "-q", "test_0.py", "test_1.py").stdout

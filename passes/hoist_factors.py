@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from itertools import permutations
 from typing import Literal, NamedTuple
 
@@ -38,10 +38,24 @@ class _Bracket(NamedTuple):
     second: SSAValue
 
 
+def _quotient(
+    factors: Factors, whole: tuple[float, str], part: tuple[float, str]
+) -> tuple[float, tuple[str, ...]] | None:
+    """Of two scaled factors, if it is a number times a product of factors."""
+    above, below = factors.monomial(whole[1]), factors.monomial(part[1])
+    if not part[0] * below.scale or not below.powers <= above.powers:
+        return None
+    scale = Fraction(whole[0]) * above.scale / (Fraction(part[0]) * below.scale)
+    # A scale that a float cannot hold would change the numbers.
+    if float(scale) != scale:
+        return None
+    return float(scale), tuple(sorted((above.powers - below.powers).elements()))
+
+
 class HoistFactor(RewritePattern):
     def __init__(self, graph: Block, factors: Factors, least_users: int) -> None:
         self._graph, self._least_users = graph, least_users
-        self._monomial = cache(factors.monomial)
+        self._quotient = cache(partial(_quotient, factors))
         steps = (op for op in graph.ops if isinstance(op, StepOp))
         self._users = Counter(bracket for op in steps for _, _, bracket in self._brackets(op))
         self._made: dict[_Bracket, CombineOp] = {}
@@ -49,14 +63,9 @@ class HoistFactor(RewritePattern):
     def _brackets(self, op: StepOp) -> Iterator[tuple[int, int, _Bracket]]:
         """Each with the places of its two terms."""
         for (i, one), (k, other) in permutations(enumerate(op.terms()), 2):
-            common, whole = self._monomial(str(one.factor)), self._monomial(str(other.factor))
-            if not one.scale * common.scale or not common.powers <= whole.powers:
-                continue
-            scale = Fraction(other.scale) * whole.scale / (Fraction(one.scale) * common.scale)
-            ratio = tuple(sorted((whole.powers - common.powers).elements()))
-            # A scale that a float cannot hold would change the numbers.
-            if float(scale) == scale and (ratio or i < k):
-                yield i, k, _Bracket(op.operands[i], float(scale), ratio, op.operands[k])
+            quotient = self._quotient(other[:2], one[:2])
+            if quotient is not None and (quotient[1] or i < k):
+                yield i, k, _Bracket(op.operands[i], *quotient, op.operands[k])
 
     def _value_of(self, bracket: _Bracket, rewriter: PatternRewriter) -> SSAValue:
         if bracket not in self._made:

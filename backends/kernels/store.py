@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -30,6 +32,18 @@ _EMITTERS = {"c": "rcgc.backends.cpu.emitter", "cuda": "rcgc.backends.cuda.emitt
 
 def emitter_for(target: str) -> Callable[[Any], str]:
     return getattr(import_module(_EMITTERS[target]), f"emit_{target}")
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """While IR grows, the collector would search all of the process again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Compiler(Protocol):
@@ -74,7 +88,8 @@ class Recipe:
 
     def source(self, name: str) -> str:
         if name not in (COMMON, COMMON_SINGLE):
-            return emitter_for(self.target)(self._module(name))
+            with _without_collections():
+                return emitter_for(self.target)(self._module(name))
         from rcgc.backends.codegen.document import inline_headers
 
         path = _COMMON_SOURCES[self.target]

@@ -6,6 +6,7 @@ coefficient, so a step needs only the factors in `factors`.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from rcgc.dialects.eri.shells import (
@@ -81,6 +82,12 @@ def vrr_terms(
     only add multiples of r^2, which no solid harmonic sees. A lone shell is its own pair's centre,
     so its steps lack the term in P - A or Q - C.
     """
+    return list(_vrr_terms(vertex, side, axis, traceless, lone))
+
+
+@lru_cache(maxsize=1 << 14)
+def _vrr_terms(vertex: Vertex, side: Side, axis: int, traceless: bool, lone: bool) -> list[Term]:
+    """Every pass asks again, and neighbouring classes share most vertices."""
     e, f, m = vertex
     rows = _axis_terms(e[axis], f[axis], side, traceless, f"_{AXES[axis]}")
     if lone:

@@ -15,7 +15,7 @@ from rcgc.passes.analyses.warp_estimate import Estimate, Estimator
 # A barrier costs more than the model knows where warps reach it far apart.
 _MOST_IMBALANCE = 1.2
 # In one thread. Beyond this, ptxas spills far more than the estimate says.
-_MOST_BYTES_OF_SUMS = 1300
+_MOST_BYTES_OF_SUMS = 1500
 _TEAM_QUARTETS = (32, 16, 8, 4, 2, 1)
 
 

@@ -36,7 +36,7 @@ _SCATTERED = 0.6
 _CONTRACTIONS = 6
 _REGISTERS_BESIDE_VALUES, _MOST_REGISTERS = 60, 255
 # In a loop, ptxas spills about this much more than the best eviction would.
-_WORSE_THAN_IDEAL = 1.5
+_WORSE_THAN_IDEAL = 2.0
 _WAVEFRONT_BYTES = 128
 _ALONE = Team(WARP, 1)
 
@@ -103,7 +103,9 @@ class Estimator:
         self.primitives = prod(_PRIMITIVES.get(l, 1) for l in kernel.quartet)
         self._opening = _OPENING_ARITHMETIC + _FOR_AN_ORDER * kernel.kernel_class.order
         sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
-        self._sweep_peak = max((peak_live(op.body.block) for op in sweeps), default=0)
+        self._alive = [
+            max(op.source.size, op.target.size) + peak_live(op.body.block) for op in sweeps
+        ]
         self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
@@ -144,7 +146,7 @@ class Estimator:
         loads = runs * sum(loop.spill_loads for loop in loops)
         if memory == "registers":
             # Each sweep stores what does not fit, and the next stage loads it.
-            moved = len(self._sweeps) * max(0, self.slots + self._sweep_peak - self._registers)
+            moved = sum(max(0, alive - self._registers) for alive in self._alive)
             stores, loads = stores + moved, loads + moved
         values = (
             max((loop.values for loop in loops), default=self._registers)

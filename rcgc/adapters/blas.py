@@ -22,4 +22,7 @@ def better_core_type() -> str | None:
     blas = pyscf_blas()
     if blas is None or "avx2" not in runnable_isas():
         return None
-    return None if str(blas.get("architecture")).lower() in _KERNELS_WITH_FMA else "Haswell"
+    if str(blas.get("architecture")).lower() in _KERNELS_WITH_FMA:
+        return None
+    # NumPy's and SciPy's OpenBLAS obey the same variable, and must not be held back by it.
+    return "SkylakeX" if "avx512" in runnable_isas() else "Haswell"

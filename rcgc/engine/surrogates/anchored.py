@@ -15,7 +15,6 @@ import numpy as np
 
 from rcgc.engine.builds.coulomb_exchange import Matrices
 from rcgc.engine.builds.densities import largest_magnitude
-from rcgc.engine.builds.precision import FOR_A_SURROGATE
 from rcgc.engine.cache import PairCache
 
 # A screened build of a change moves the gradient by about 6 times its threshold for each AO, and
@@ -114,7 +113,7 @@ class AnchoredPotential:
         change = densities - start.densities if start else densities
         size = largest_magnitude(change) or 1.0
         threshold = self._accuracy.threshold_for(size, len(self._overlap))
-        build = partial(self._pairs.get_jk, self._tolerance, self._mol, eagerness=FOR_A_SURROGATE)
+        build = partial(self._pairs.get_jk, self._tolerance, self._mol)
         if start is None:
             return build(change, 1, *request, tightened=threshold)
         # At the size of the screened surrogate's steps, whose stored integrals then serve.

@@ -38,6 +38,7 @@ _MOST_ROUGH_CYCLES = 25
 _HOPELESS_GRADIENT = 1.0
 # A cycle gains about this factor, and an anchor this one until a check has measured it.
 _CYCLE_GAIN, _ANCHOR_GAIN = 3.0, 1500.0
+_LENIENCE_WITHOUT_A_GRID = 1.6
 _MOST_ANCHORS, _FURTHER_CYCLES = 5, 10
 # From a start that the first cycle moves less than this, exact changes are cheap enough.
 _NEARLY_CONVERGED = 1e-4
@@ -74,6 +75,8 @@ class Cycles:
         self._anchor_gradient: float | None = None
         # Of the surrogate's error, in the energy too, little may be left at the end.
         self._target = min(accuracy.gradient, accuracy.energy**0.5) / 2
+        # Hartree-Fock's gaps are wide, so there a gradient costs less energy.
+        self._enough = self._target * (_LENIENCE_WITHOUT_A_GRID if grid is None else 1)
         self._diis: Any = None
         self._history: deque[tuple[Any, Any, int, dict[str, Any]]] = deque(maxlen=mf.diis_space)
         self._is_last_step = False
@@ -183,6 +186,7 @@ class Cycles:
             return False
         if was_exact:
             is_converged = gradient < state["conv_tol_grad"] and abs(change) < state["conv_tol"]
+            self._is_last_step = is_converged and self._anchors < _MOST_ANCHORS
         else:
             is_converged = self._is_last_step = self._after_surrogate(gradient, change, state)
         if is_converged:
@@ -206,13 +210,13 @@ class Cycles:
 
     def _after_surrogate(self, gradient: float, change: float, state: dict[str, Any]) -> bool:
         """Whether this exact cycle ends the run. If not, it becomes the anchor."""
-        if gradient < self._target and abs(change) < state["conv_tol"]:
+        if gradient < self._enough and abs(change) < state["conv_tol"]:
             return True
         if gradient > _HOPELESS_GRADIENT:
             raise Misled("an exact build found it far off")
         dm, h1e = state["dm"], state["h1e"]
         cheap = self._potential(dm, False)
-        if gradient < self._target and self._anchors:
+        if gradient < self._enough and self._anchors:
             # The cycle before had the surrogate's energy, so it is compared with the same.
             summary = dict(self._mf.scf_summary)
             change = self._mf.energy_tot(dm, h1e, cheap) - state["last_hf_e"]

@@ -89,7 +89,8 @@ class Fitted:
         self, integrals: FittedIntegrals, spin: int, old: np.ndarray, new: np.ndarray
     ) -> np.ndarray:
         """X X' is symmetric, and so takes half the work of a step's product."""
-        earlier = self._recalled(integrals, spin, old)._replace(half=None)
+        earlier = self._recalled(integrals, spin, old)
+        integrals.spare, earlier = earlier.half, earlier._replace(half=None)
         before = earlier.exchange
         if before is None:
             before = self._built(integrals, old, earlier.orbitals).exchange
@@ -103,6 +104,8 @@ class Fitted:
         """A guess may have many more orbitals than electrons. They then go a block at a time."""
         width, exchange, half = max(1, *self._mol.nelec), np.zeros(density.shape), None
         for start in range(0, orbitals.shape[1], width):
+            if half is not None:
+                integrals.spare, half = half, None
             half = integrals.half_transformed(orbitals[:, start : start + width])
             exchange += integrals.product(half, half)
         return _Earlier(density, orbitals, half if orbitals.shape[1] <= width else None, exchange)
@@ -122,6 +125,7 @@ class Fitted:
         integrals.add_to(half, half_step)
         product = integrals.product(half_step, half)
         integrals.add_to(half, half_step)
+        integrals.spare = half_step
         self._earlier[integrals, spin] = _Earlier(new, orbitals, half)
         return 2 * (product + product.T)
 

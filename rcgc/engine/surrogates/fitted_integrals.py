@@ -86,6 +86,8 @@ class FittedIntegrals:
         for rows in parts:
             fill_rows(backend, rows, columns, self._rows, self._threads, omega, tolerance)
         self._has_metric = False
+        self.spare: np.ndarray | None = None
+        """A half transform that is done with. The next overwrites it, since new pages are slow."""
 
     def _lay_out_rows(self, prepared: PreparedMolecule, threshold: float) -> list[Rows]:
         groups = pairs_above(prepared.groups, threshold)
@@ -187,7 +189,11 @@ class FittedIntegrals:
         """X[a, (i, P)] = sum over b of B[ab, P] C[b, i]. Then K[C C'] = X X'."""
         self.apply_metric()
         orbitals, width = orbitals.astype(np.float32), self._rows.shape[1]
-        result = np.empty((self._aos, orbitals.shape[1], width), np.float32)
+        shape, spare, self.spare = (self._aos, orbitals.shape[1], width), self.spare, None
+        if spare is None or spare.size != np.prod(shape):
+            del spare
+            spare = np.empty(shape, np.float32)
+        result = spare.reshape(shape)
 
         def fill(aos: np.ndarray) -> None:
             space = np.empty((max(len(self._rows_of[ao]) for ao in aos), width), np.float32)

@@ -17,6 +17,8 @@ from rcgc.engine.cache import PairCache
 from rcgc.engine.surrogates.anchored import Accuracy, Request, scaled
 
 _RELATIVE_THRESHOLD = 1e-7
+# A small step need be no more exact than the large ones before it, or than the check after it.
+_LOOSEST, _OF_THE_CHECK = 1e-5, 0.25
 
 
 def relative_threshold(accuracy: Accuracy) -> float:
@@ -33,7 +35,7 @@ class Screened:
         room: Callable[[], float],
     ) -> None:
         self._pairs, self._mol, self._tolerance = pairs, mol, tolerance
-        self._threshold, self._room = relative_threshold(accuracy), room
+        self._accuracy, self._room = accuracy, room
 
     def change(
         self, old: np.ndarray | None, new: np.ndarray, request: Request, is_rough: bool
@@ -43,8 +45,14 @@ class Screened:
         size = largest_magnitude(step) or 1.0
         matrices = self._pairs.get_jk(
             *(self._tolerance, self._mol, step / size, 1, *request),
-            threshold=self._threshold,
+            threshold=self._threshold_for(size, step.shape[-1], is_rough),
             room=self._room,
             eagerness=FOR_A_SURROGATE,
         )
         return scaled(matrices, size)
+
+    def _threshold_for(self, size: float, aos: int, is_rough: bool) -> float:
+        """Relative to the step."""
+        usual = relative_threshold(self._accuracy)
+        enough = usual if is_rough else _OF_THE_CHECK * self._accuracy.threshold_for(size, aos)
+        return float(np.clip(enough / size, usual, _LOOSEST * self._accuracy.conditioning))

@@ -27,7 +27,7 @@ from rcgc.passes.analyses.traffic import with_traffic
 from rcgc.passes.analyses.warp_estimate import Estimator
 from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.pipelines import compile_class
-from rcgc.workbench.timing import Timing, race
+from rcgc.workbench.timing import Timing, primitives_in, race
 
 Figures = dict[str, Any]
 
@@ -121,8 +121,8 @@ def time_figures(timing: Timing) -> Figures:
 
 
 def cpu_nanoseconds(quartet: Quartet, pipeline: str) -> float:
-    """For each contracted quartet."""
-    return time_pipelines(quartet, [pipeline])[0].nanoseconds.median
+    """For each primitive quartet."""
+    return time_pipelines(quartet, [pipeline])[0].nanoseconds.median / primitives_in(quartet)
 
 
 @overload

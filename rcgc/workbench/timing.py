@@ -72,6 +72,10 @@ class Timing(NamedTuple):
         return "slower" if self.speedup.high < 1 - _PLACEMENT else "same"
 
 
+def primitives_in(momenta: Sequence[int]) -> int:
+    return math.prod(_PRIMITIVES.get(l, 1) for l in momenta)
+
+
 def _made_up_pairs(momenta: tuple[int, int], count: int, first_ao: int, seed: int) -> PairGroup:
     rng, kind = (
         np.random.default_rng(seed),
@@ -79,7 +83,7 @@ def _made_up_pairs(momenta: tuple[int, int], count: int, first_ao: int, seed: in
     )
     pairs = np.zeros(count, layouts.PAIR)
     pairs["separation"], pairs["bound"], pairs["run_end"] = rng.uniform(-1, 1, (count, 3)), 1, count
-    pairs["primitive_count"] = math.prod(_PRIMITIVES.get(l, 1) for l in momenta)
+    pairs["primitive_count"] = primitives_in(momenta)
     for name, size in zip(("first", "second"), kind.sizes, strict=True):
         pairs[f"{name}_shell"] = shells = rng.integers(_SHELLS, size=count)
         pairs[f"{name}_ao"] = first_ao + size * shells

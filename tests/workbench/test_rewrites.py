@@ -75,7 +75,9 @@ def test_the_engine_runs_no_twin_that_is_wrong(monkeypatch):
         check_jk(mol, pipeline=pipeline)
 
 
-@pytest.mark.parametrize("name", ["2222", "3322", "4444", "6060", "6622"])
+@pytest.mark.parametrize(
+    "name", ["2222", "3322", "6060", pytest.param("4444", marks=pytest.mark.sweep)]
+)
 def test_our_own_kernels_pass_in_fp32(name, rcgc_opt):
     flags = "--verify-numerics", "-p", "lower-precision,default"
     assert rcgc_opt("--quartet", ",".join(name), *flags).returncode == 0

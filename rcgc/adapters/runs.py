@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,9 +21,9 @@ from rcgc.adapters.surrogate_cycles import Cycles
 from rcgc.backends.cpu.threads import blas_threads
 from rcgc.engine.planner import Outcome
 from rcgc.engine.surrogates.anchored import Accuracy, AnchoredPotential, Misled, Request, Surrogate
-from rcgc.engine.surrogates.costs import Costs, Job
-from rcgc.engine.surrogates.fitted import Fitted
-from rcgc.engine.surrogates.screened import Screened
+
+if TYPE_CHECKING:
+    from rcgc.engine.surrogates.costs import Job
 
 _FEWEST_CYCLES = 20
 _AOS_FOR_A_THREADED_BLAS = 800
@@ -216,6 +216,8 @@ class _Run:
         return result
 
     def _job(self) -> Job:
+        from rcgc.engine.surrogates.costs import Job
+
         mf, mol = self._mf, self._mf.mol
         requests, points, coarse = [Request(True, True, None)], 0, 0
         if isinstance(mf, hf.KohnShamDFT):
@@ -235,6 +237,11 @@ class _Run:
         return Job(requests, occupied, points, coarse, self._has_good_start, is_repeated, room)
 
     def _chosen(self) -> tuple[str, Surrogate]:
+        # A small job should not pay for these imports.
+        from rcgc.engine.surrogates.costs import Costs
+        from rcgc.engine.surrogates.fitted import Fitted
+        from rcgc.engine.surrogates.screened import Screened
+
         mf, pairs, asked = self._mf, self._pairs, self._pairs.settings.surrogate
         prepared = pairs.use(mf.mol, mf.direct_scf_tol, lambda ready: ready)
         if prepared.pairs is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from rcgc.dialects.errors import InputError
@@ -69,10 +70,15 @@ class JKEngine:
         `mol.omega`. A matrix that is not asked for is `None`.
         """
         request = dm, hermi, with_j, with_k, omega
-        taken = sum(store.capacity for store in self._prepared().stores.values())
-        left = 1e6 * self._max_memory - taken
-        room = (lambda: min(left, free_memory())) if self._max_memory else None
+        room = None
+        if self._max_memory:
+            taken = sum(store.capacity for store in self._prepared().stores.values())
+            room = partial(_free_of, 1e6 * self._max_memory - taken)
         return self._pairs.get_jk(self._tolerance, self._mol, *request, room=room)
 
     def _prepared(self) -> PreparedMolecule:
         return self._pairs.use(self._mol, self._tolerance, lambda prepared: prepared)
+
+
+def _free_of(allowed: float) -> float:
+    return min(allowed, free_memory())

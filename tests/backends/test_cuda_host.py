@@ -169,7 +169,7 @@ def test_a_missing_barrier_gives_a_wrong_answer(barrier, empty_cache, monkeypatc
     monkeypatch.setattr(
         store.Recipe, "source", lambda *given: original(*given).replace(text, without, count)
     )
-    mol = four_shells((1, 1, 1, 1))
+    mol = four_shells((2, 1, 1, 1))
     # Memory that no thread has written yet is NaN, which the engine would refuse.
     monkeypatch.setattr("rcgc.engine.integrals.check_finite", lambda _: None)
     found = integral_block(mol, FOUR_SHELLS, open_host(pipeline, True))

@@ -9,6 +9,7 @@ import rcgc
 from rcgc.backends.kernels.library import Library
 from rcgc.commands.main import main
 from support import ROOT, assert_one_line_error, call, check_jk, molecule
+from functools import partial
 
 
 @pytest.fixture
@@ -17,6 +18,8 @@ def build(capsys, tmp_path):
 
 
 def test_cuda_manifest_and_resuming(build, tmp_path):
+    teams = "lower-axis-priority,schedule-axis-major,split-contract,legalize-tier{policy=shared}"
+    build = partial(build, "--pipeline", teams)
     assert "compiled 2 files" in build("--lmax", "0").stdout
     assert "compiled 5 files, kept 2" in build("--lmax", "1").stdout
     manifest = json.loads((tmp_path / "lib/manifest.json").read_text())

@@ -157,4 +157,5 @@ def test_regress_notices_a_wrong_recurrence(command, monkeypatch):
         return [(s / 2 if name == "half_pq" else s, name, *rest) for s, name, *rest in rows]
 
     monkeypatch.setattr(terms, "_axis_terms", halved)
+    monkeypatch.setattr(terms, "_vrr_terms", terms._vrr_terms.__wrapped__)
     assert_one_line_error(command("regress"), "a recurrence itself")

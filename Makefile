@@ -41,5 +41,6 @@ $(VENV)/.dev: $(VENV)/.run
 	$(BIN)/python tools/install_pycuda.py
 	touch $@
 
+# That PySCF's einsum fails with NumPy 2.4.
 $(VENV)/oldest/pyscf: | $(VENV)/.run
-	$(BIN)/pip install --quiet --no-deps --target $(VENV)/oldest pyscf==2.10.0
+	$(BIN)/pip install --quiet --no-deps --target $(VENV)/oldest pyscf==2.10.0 'numpy<2.4'

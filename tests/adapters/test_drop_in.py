@@ -52,6 +52,8 @@ def test_hermi_is_not_trusted():
     ids=["hubbard", "gks-with-symmetry"],
 )
 def test_gradients(make):
+    if not hasattr(make(), "Gradients"):
+        pytest.skip("this PySCF has no such gradient")
     found, expected = (
         converged(mf).Gradients().kernel() for mf in (rcgc.accelerate(make()), make())
     )

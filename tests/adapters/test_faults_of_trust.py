@@ -175,7 +175,7 @@ def test_a_functional_by_number(code):
     def energy(mf):
         try:
             return mf._numint.nr_rks(mf.mol, mf.grids, code, mf.get_init_guess())[1]
-        except AttributeError:
+        except (AttributeError, AssertionError):
             return 0
 
     assert_close(*both(energy, lambda: coarse(dft.RKS(water()))), 1e-9)

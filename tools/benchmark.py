@@ -79,6 +79,7 @@ def main() -> int:
     add("--warm", action="store_true", help="whole jobs: the cache is full, so skip the warm-up")
     add("--job", action="append", help="only the jobs whose name has this; may repeat")
     add("--pipeline", default="default")
+    add("--max-memory", type=int, action="append", metavar="MB", help="memory: may repeat")
     add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")
     add("--libint", action="store_true", help="jk: add Libint (Debian's libint2-dev) as a peer")
     add("--plot", metavar="FILE", help="jk: draw the speed-ups")

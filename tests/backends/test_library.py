@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import pytest
 
@@ -9,7 +10,6 @@ import rcgc
 from rcgc.backends.kernels.library import Library
 from rcgc.commands.main import main
 from support import ROOT, assert_one_line_error, call, check_jk, molecule
-from functools import partial
 
 
 @pytest.fixture

@@ -43,7 +43,8 @@ def _scan() -> tuple[list[float], float]:
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading("Job", "Case", "max_memory / MB", "Peak / MB", "Seconds", "Route")
     jobs = [job for job in _JOBS if not arguments.job or job in arguments.job]
-    for job, case, limit in product(jobs, arguments.case or ["water20/def2-SVP"], (1000, 4000)):
+    cases, limits = arguments.case or ["water20/def2-SVP"], arguments.max_memory or (1000, 4000)
+    for job, case, limit in product(jobs, cases, limits):
         seconds, peak, route = common.in_new_process(_measure, job, case, limit)
         common.print_row(job, case, limit, f"{peak:.0f}", f"{seconds:.1f}", route)
     if not arguments.case:

@@ -33,6 +33,8 @@ def read_small_file(path: str) -> bytes:
 def _checked_table(content: bytes | str, where: str) -> dict[str, Any]:
     try:
         table: dict[str, Any] = json.loads(content)
+        if type(table["version"]) is not int:
+            raise ValueError("its version is not an integer")
         if table["version"] != VERSION:
             raise PipelineError(f"{where} has format {table['version']!r}, and needs a newer rcgc")
         if table["target"] not in ("c", "cuda"):

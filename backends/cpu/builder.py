@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from ctypes import addressof
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcgc.backends.cpu import derivatives
-from rcgc.backends.cpu.jobs import Jobs, Precision
+from rcgc.backends.cpu.jobs import Jobs
 from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.cpu.stored import BlockStore
-from rcgc.backends.cpu.structures import (
-    LoadedClass,
-    address_of,
-)
+from rcgc.backends.cpu.structures import Job, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import ClassWork, JKRequest, JKSums
@@ -27,33 +24,50 @@ from rcgc.dialects.eri.shells import KernelClass
 _BRIEF = 1000
 
 
+class _Selection(NamedTuple):
+    """The classes that one call of a driver computes."""
+
+    single: bytes | None = None
+    """For the FP32 driver: whether it has a part in each [bra group, ket group]."""
+    bras: frozenset[int] | None = None
+    """The groups of bras, if not all."""
+
+
+def _selections(request: JKRequest, bras: frozenset[int] | None = None) -> list[_Selection]:
+    is_single = request.single_below > 0
+    return [_Selection(None, bras), *[_Selection(is_single.tobytes(), bras)] * int(is_single.any())]
+
+
 class CpuBuilder(Jobs):
     derivative_matrices, hessian_sums = derivatives.derivative_matrices, derivatives.hessian_sums
 
     def __init__(self, backend: Loader, groups: Sequence[PairGroup]) -> None:
         super().__init__(backend, groups)
         self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
-        self._tables: dict[tuple[bool, bool, bytes], Any] = {}
-        self._digests: dict[tuple[bool, bytes], np.ndarray] = {}
-        self._classes(False, False, np.zeros(0))
+        self._tables: dict[tuple[bool, _Selection], Any] = {}
+        self._digests: dict[_Selection, np.ndarray] = {}
+        if not backend.is_compiling:
+            self._classes(False, _Selection())
         primitives = sum(len(group.primitives) * group.kind.packed_size for group in groups)
         self._is_brief = primitives < _BRIEF
 
-    def _in_use(self, is_single: bool, limits: np.ndarray) -> dict[tuple[int, int], KernelClass]:
-        kinds = [group.kind for group in self.groups]
+    def _in_use(self, selection: _Selection) -> dict[tuple[int, int], KernelClass]:
+        kinds, (single, bras) = [group.kind for group in self.groups], selection
         return {
-            (i, k): kinds[i].against(kinds[k])._replace(is_single=is_single)
+            (i, k): kinds[i].against(kinds[k])._replace(is_single=single is not None)
             for i, k in self._pairs_of_groups
-            if not is_single or limits[i, k]
+            if (single is None or single[i * len(kinds) + k]) and (bras is None or i in bras)
         }
 
-    def _classes(self, for_forces: bool, is_single: bool, limits: np.ndarray) -> Any:
+    def _classes(self, for_forces: bool, selection: _Selection) -> Any:
         """The driver's table of kernels."""
-        key = for_forces, is_single, (limits > 0).tobytes() if is_single else b""
+        key = for_forces, selection
         if key not in self._tables:
-            count = len(self.groups)
+            count, in_use = len(self.groups), self._in_use(selection)
             table, loaded = (LoadedClass * (2 * count**2))(), cache(self.backend.loaded)
-            for (i, k), plain in self._in_use(is_single, limits).items():
+            # An interrupted job may have left some out, and one by one they would be slow.
+            self.backend.prepare([] if for_forces else in_use.values())
+            for (i, k), plain in in_use.items():
                 if for_forces:
                     by_bra, by_ket = plain.for_forces()
                     table[i * count + k] = loaded(by_bra, "forces")
@@ -63,41 +77,47 @@ class CpuBuilder(Jobs):
             self._tables[key] = table
         return self._tables[key]
 
-    def _stored_digests(self, is_single: bool, limits: np.ndarray) -> np.ndarray:
+    def _stored_digests(self, selection: _Selection) -> np.ndarray:
         """The kernels' entry points for stored blocks, as [bra group, ket group]."""
-        key = is_single, (limits > 0).tobytes() if is_single else b""
-        if key not in self._digests:
-            in_use = self._in_use(is_single, limits)
+        if selection not in self._digests:
+            in_use = self._in_use(selection)
             addresses = self.backend.stored_digests(set(in_use.values()))
-            table = self._digests[key] = np.zeros((len(self.groups),) * 2, np.uint64)
+            table = self._digests[selection] = np.zeros((len(self.groups),) * 2, np.uint64)
             for place, each in in_use.items():
                 table[place] = addresses.get(each, 0)
-        return self._digests[key]
+        return self._digests[selection]
 
-    def _precisions(self, request: JKRequest) -> list[Precision]:
-        return [self.precision(each) for each in (False, True)[: 1 + request.single_below.any()]]
+    def _waves(self, request: JKRequest) -> Iterable[frozenset[int] | None]:
+        """The groups of bras, as their kernels get ready. Usually that is all at once."""
+        if not self.backend.is_compiling:
+            return [None]
+        needs: dict[int, set[KernelClass]] = {i: set() for i in range(len(self.groups))}
+        for selection in _selections(request):
+            for (i, _), kernel in self._in_use(selection).items():
+                needs[i].add(kernel)
+        return self.backend.as_ready(needs)
+
+    def _jk_call(self, request: JKRequest, selection: _Selection, sums: JKSums) -> tuple[Any, Job]:
+        own, store = self.precision(selection.single is not None), request.store
+        job = self.job(
+            *(own, request, self._classes(False, selection), selection.bras),
+            exchange=sums.exchange,
+            packed_coulomb=sums.packed_coulomb,
+        )
+        if isinstance(store, BlockStore):
+            job.store = addressof(store.head)
+            job.digests = address_of(self._stored_digests(selection))
+            job.tables = address_of(store.tables(own.is_single, len(own.batches) * job.group_count))
+        return own.driver.rcgc_jk, job
 
     def build(self, request: JKRequest) -> JKSums:
         sums, count, store = JKSums.for_request(request), len(self.groups), request.store
         assert store is None or isinstance(store, BlockStore)
         work = np.zeros((request.threads, count, count, len(ClassWork._fields)))
-        calls = []
-        for own in self._precisions(request):
-            classes = self._classes(False, own.is_single, request.single_below)
-            job = self.job(
-                own, request, classes, exchange=sums.exchange, packed_coulomb=sums.packed_coulomb
-            )
-            if store is not None:
-                digests = self._stored_digests(own.is_single, request.single_below)
-                tables = store.tables(own.is_single, len(own.batches) * count)
-                job.store, job.digests, job.tables = (
-                    addressof(store.head),
-                    address_of(digests),
-                    address_of(tables),
-                )
-            calls.append((own.driver.rcgc_jk, job))
-        with nullcontext() if store is None else store.lock:
-            run_jobs(calls, work, request.show_progress, self._is_brief)
+        for bras in self._waves(request):
+            calls = [self._jk_call(request, each, sums) for each in _selections(request, bras)]
+            with nullcontext() if store is None else store.lock:
+                run_jobs(calls, work, request.show_progress, self._is_brief)
         totals = work.sum(axis=0).tolist()
         for i, k in self._pairs_of_groups:
             sums.work[self.groups[i].kind, self.groups[k].kind] = ClassWork(*totals[i][k])
@@ -105,8 +125,9 @@ class CpuBuilder(Jobs):
 
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
         forces, calls = np.zeros((request.threads, request.densities.shape[1], 3)), []
-        for own in self._precisions(request):
-            job = self.job(own, request, self._classes(True, own.is_single, request.single_below))
+        for selection in _selections(request):
+            own = self.precision(selection.single is not None)
+            job = self.job(own, request, self._classes(True, selection))
             job.exchange_scale = exchange_scale
             calls.append((own.driver.rcgc_forces, job))
         run_jobs(calls, forces, request.show_progress, self._is_brief)

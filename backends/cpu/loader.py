@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from ctypes import addressof
+from typing import TypeVar
 
 from rcgc.backends.boys_table import boys_table
 from rcgc.backends.cpu.structures import (
@@ -27,6 +28,7 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
 
+T = TypeVar("T")
 _STORED = "rcgc_digest_stored"
 
 
@@ -54,7 +56,29 @@ class Loader:
         self.has_single = self.is_current = self._store.library_abi > 1
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:
-        self._load(build_order(classes))
+        """In a job that compiles in the background, this only begins it."""
+        missing = [name for name in build_order(classes) if name not in self._libraries]
+        if missing and not self._store.begin(missing):
+            self._load(missing)
+
+    @property
+    def is_compiling(self) -> bool:
+        backlog = self._store.backlog
+        return backlog is not None and bool(backlog.wait_until(lambda _: True))
+
+    def as_ready(self, needs: Mapping[T, set[KernelClass]]) -> Iterator[frozenset[T]]:
+        """All the keys, a few at a time: those whose classes are no longer being compiled."""
+        left = {key: {each.name for each in classes} for key, classes in needs.items()}
+
+        def ready(pending: set[str]) -> frozenset[T]:
+            return frozenset(key for key, names in left.items() if names.isdisjoint(pending))
+
+        while left:
+            backlog = self._store.backlog
+            keys = ready(backlog.wait_until(lambda p: bool(ready(p))) if backlog else set())
+            yield keys
+            for key in keys:
+                del left[key]
 
     def _load(self, names: list[str]) -> None:
         if missing := [name for name in names if name not in self._libraries]:
@@ -73,12 +97,11 @@ class Loader:
 
     @property
     def driver(self) -> ctypes.CDLL:
-        self.prepare([])
-        return self._libraries[COMMON]
+        return self.driver_for(False)
 
     def driver_for(self, is_single: bool) -> ctypes.CDLL:
-        """The one for FP32 comes with the first FP32 class."""
-        return self._libraries[COMMON_SINGLE] if is_single else self.driver
+        self._load([name := COMMON_SINGLE if is_single else COMMON])
+        return self._libraries[name]
 
     @property
     def has_three_centre(self) -> bool:
@@ -99,7 +122,7 @@ class Loader:
 
     def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
         if wanted.name not in self._libraries:
-            self.prepare([wanted])
+            self._load(build_order([wanted]))
         kernel = ClassKernel.in_dll(self._libraries[wanted.name], "rcgc_kernel")
         if not getattr(kernel, consumer):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")

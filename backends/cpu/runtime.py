@@ -15,7 +15,7 @@ from rcgc.backends.cpu.structures import (
     check_memory,
 )
 from rcgc.backends.layouts import PairGroup
-from rcgc.dialects.eri.shells import MAX_L, KernelClass
+from rcgc.dialects.eri.shells import MAX_L
 
 
 class CpuBackend(Loader):
@@ -46,7 +46,6 @@ class CpuBackend(Loader):
         """F_0 to F_order as the kernels compute them, for checking."""
         out, table = np.empty((len(arguments), order + 1)), byref(boys_rows(order, is_single))
         count = c_int64(len(arguments))
-        self.prepare([KernelClass.from_name("0000s")] * is_single)
         self.driver_for(is_single).rcgc_boys(
             table, order, address_of(arguments), count, address_of(out)
         )

@@ -12,8 +12,9 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -26,7 +27,7 @@ from rcgc.passes.manager.tables import all_pipelines
 
 NAMED_PIPELINES = ("default", "paper")
 # Generating a source takes a third as long as compiling it, and starting a process as several do.
-_CORES_FOR_A_GENERATOR, _WORTH_A_PROCESS = 3, 5
+_CORES_FOR_A_GENERATOR, WORTH_A_PROCESS = 3, 5
 _SOURCE_SUFFIXES = {".py", ".h", ".c", ".cuh", ".cu", ".cpp"}
 
 
@@ -81,6 +82,11 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def generators(entries: int) -> int:
+    """How many processes it takes to keep the compilers busy."""
+    return min(usable_cores() // _CORES_FOR_A_GENERATOR, entries // WORTH_A_PROCESS)
+
+
 Generate = Callable[[str], str]
 """From an entry's name to its source."""
 Compile = Callable[[str, Path], bytes]
@@ -112,16 +118,10 @@ class KernelCache:
         found = self.find_all(names)
         if len(found) == len(names):
             return found
-        from filelock import FileLock
-
         try:
-            cache_root().mkdir(mode=0o700, parents=True, exist_ok=True)
-            self.folder.mkdir(mode=0o700, exist_ok=True)
             # Another process may be building the same entries. Wait for it, then look again.
-            with FileLock(self.folder / "lock"):
+            with self.locked():
                 found = self.find_all(names)
-                for abandoned in self.folder.glob("building-*"):
-                    shutil.rmtree(abandoned, ignore_errors=True)
                 missing = [name for name in names if name not in found]
                 return found | self._build_all(missing, generate, build, is_portable)
         except OSError as error:
@@ -130,14 +130,26 @@ class KernelCache:
                 " Set RCGC_CACHE_DIR to a folder with space that you can write to"
             ) from None
 
+    @contextmanager
+    def locked(self, seconds_to_wait: float = -1) -> Iterator[None]:
+        """Entries are added only under this lock."""
+        from filelock import FileLock
+
+        cache_root().mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        with FileLock(self.folder / "lock", seconds_to_wait):
+            for abandoned in self.folder.glob("building-*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
+            yield
+
     def _build_all(
         self, names: Sequence[str], generate: Generate, build: Compile, is_portable: bool
     ) -> dict[str, Path]:
-        workers = min(usable_cores() // _CORES_FOR_A_GENERATOR, len(names) // _WORTH_A_PROCESS)
+        workers = generators(len(names))
         if not is_portable or workers < 2:
-            return build_in_parallel(names, generate, lambda n, text: self._build(n, text, build))
+            return build_in_parallel(names, generate, lambda n, text: self.add(n, text, build))
         with in_workers(generate, workers) as ask:
-            return build_in_parallel(names, str, lambda n, _: self._build(n, ask(n), build))
+            return build_in_parallel(names, str, lambda n, _: self.add(n, ask(n), build))
 
     def names(self) -> set[str]:
         try:
@@ -165,7 +177,7 @@ class KernelCache:
     def _file_name(self, name: str, content: bytes) -> str:
         return f"{name}.{checksum(content)}{self._suffix}"
 
-    def _build(self, name: str, source: str, build: Compile) -> Path:
+    def add(self, name: str, source: str, build: Compile) -> Path:
         with tempfile.TemporaryDirectory(dir=self.folder, prefix="building-") as scratch:
             content = build(source, Path(scratch))
             finished = Path(scratch) / "finished"

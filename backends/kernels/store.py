@@ -11,7 +11,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
-from rcgc.backends.kernels.cache import NAMED_PIPELINES, KernelCache, checksum, uses_plugins
+from rcgc.backends.kernels.backlog import Backlog, open_job
+from rcgc.backends.kernels.cache import (
+    NAMED_PIPELINES,
+    WORTH_A_PROCESS,
+    KernelCache,
+    checksum,
+    uses_plugins,
+)
 from rcgc.backends.kernels.library import KERNEL_ABI, Library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
@@ -138,6 +145,7 @@ class BinaryStore:
         self._find_compiler, self._library = find_compiler, library
         self._has_plugins = uses_plugins(recipe.pipeline, recipe.target)
         self._found_compiler = None if library else find_compiler()
+        self._backlog: Backlog | None = None
 
     @property
     def _compiler(self) -> Compiler:
@@ -193,7 +201,31 @@ class BinaryStore:
     def source(self, name: str) -> str:
         return self._recipe.source(name)
 
+    @property
+    def backlog(self) -> Backlog | None:
+        return self._backlog if self._backlog and self._backlog.is_open else None
+
+    def _uncached(self, names: Sequence[str]) -> list[str]:
+        cached = self._cache(names[0]).names()
+        return [name for name in names if name not in cached]
+
+    def begin(self, names: Sequence[str]) -> bool:
+        """Has them built in the background, before all others, if the job allows it and it pays."""
+        job = open_job.get()
+        if job is None or self._library or self._recipe.pipeline not in NAMED_PIPELINES:
+            return False
+        missing = self._uncached(names)
+        if self.backlog is None and len(missing) >= WORTH_A_PROCESS:
+            steps = self._recipe.source_for_cache, self._compiler.build
+            self._backlog = job.enter_context(Backlog(self._cache(missing[0]), *steps))
+        if (in_use := self.backlog) is not None:
+            in_use.put_first(missing)
+        return in_use is not None
+
     def fetch(self, names: Sequence[str]) -> dict[str, Path]:
+        if backlog := self.backlog:
+            backlog.put_first(self._uncached(names))
+            backlog.wait_until(set(names).isdisjoint)
         found, entries, sources = self._look_up(names)
         if not entries:
             return found

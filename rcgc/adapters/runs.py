@@ -19,6 +19,7 @@ from rcgc.adapters.steps import SURROGATE
 from rcgc.adapters.stock import first_change, function_of, is_pyscfs
 from rcgc.adapters.surrogate_cycles import Cycles
 from rcgc.backends.cpu.threads import blas_threads
+from rcgc.backends.kernels.backlog import compiling_in_background
 from rcgc.engine.planner import Outcome
 from rcgc.engine.surrogates.anchored import Accuracy, AnchoredPotential, Misled, Request, Surrogate
 
@@ -100,7 +101,7 @@ def scf(mf: Any, plain: Callable[..., Any], *given: Any, **named: Any) -> Any:
             with_globals(stock, names | {"kernel": partial(_kernel, names["kernel"])}), mf
         )
     try:
-        with _without_idle_spinning(mf):
+        with _without_idle_spinning(mf), _compiling_meanwhile(mf):
             result = _on_all_ranks(mf, partial(plain, *given, **named))
     finally:
         if incore.incore_of(mf) is None:
@@ -120,6 +121,11 @@ def _without_idle_spinning(mf: Any) -> AbstractContextManager[Any]:
     if is_small and mf._rcgc.settings.thread_count() > 1 and not jk.obstacle(mf):
         return blas_threads(1)
     return nullcontext()
+
+
+def _compiling_meanwhile(mf: Any) -> AbstractContextManager[Any]:
+    """Ranks must meet a compiler's error together, so they wait for all their kernels."""
+    return compiling_in_background() if mf._rcgc.settings.ranks.size == 1 else nullcontext()
 
 
 def _note_exact_run(mf: Any, reason: str) -> None:

@@ -12,6 +12,9 @@ from numpy.polynomial import chebyshev
 ROWS_PER_UNIT = 10
 _DEGREE = 6
 _TAYLOR_DEGREE = 10
+_ACCURACY, _SINGLE_ACCURACY = 2e-16, 2e-8
+# One recursion serves the tables of this many orders.
+_ORDERS_AT_ONCE = 8
 
 
 class BoysTable(NamedTuple):
@@ -39,19 +42,32 @@ def _economiser(degree: int) -> np.ndarray:
 
 
 @cache
-def boys_table(order: int, is_single: bool = False, is_short: bool = False) -> BoysTable:
-    """A short row has a cubic alone, which is enough for FP32."""
-    limit = _asymptotic_limit(order, 2e-8 if is_single else 2e-16)
+def _exact_values(top: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each F_m that the tables up to this order need, and exp(-T0), in extended precision."""
+    limit = _asymptotic_limit(top, _ACCURACY)
     t = np.arange(limit * ROWS_PER_UNIT + 2, dtype=np.longdouble) / ROWS_PER_UNIT
     decay = np.exp(-t)
     # Downward recursion forgets its starting value, so start from zero far enough up.
-    value, taylor = np.zeros_like(t), []
-    for m in range(order + 3 * limit + 30, order - 1, -1):
+    value, values = np.zeros_like(t), []
+    for m in range(top + 3 * limit + 30, -1, -1):
         value = (2 * t * value + decay) / (2 * m + 1)
-        if (k := m - order) <= _TAYLOR_DEGREE:
-            taylor.append(value / (factorial(k) * (-ROWS_PER_UNIT) ** k))
-    rows = np.column_stack(taylor[::-1]) @ _economiser(3 if is_short else _DEGREE)
-    rows = rows if is_short else np.column_stack([rows, decay])
+        if m <= top + _TAYLOR_DEGREE:
+            values.append(value)
+    return values[::-1], decay
+
+
+@cache
+def boys_table(order: int, is_single: bool = False, is_short: bool = False) -> BoysTable:
+    """A short row has a cubic alone, which is enough for FP32."""
+    limit = _asymptotic_limit(order, _SINGLE_ACCURACY if is_single else _ACCURACY)
+    count = limit * ROWS_PER_UNIT + 2
+    values, decay = _exact_values(-(-order // _ORDERS_AT_ONCE) * _ORDERS_AT_ONCE)
+    taylor = [
+        values[order + k][:count] / (factorial(k) * (-ROWS_PER_UNIT) ** k)
+        for k in range(_TAYLOR_DEGREE + 1)
+    ]
+    rows = np.column_stack(taylor) @ _economiser(3 if is_short else _DEGREE)
+    rows = rows if is_short else np.column_stack([rows, decay[:count]])
     # One row to a cache line.
     storage = np.empty(rows.size + 16, np.float32 if is_single else np.float64)
     aligned = storage[-storage.ctypes.data % 64 // storage.itemsize :][: rows.size].reshape(

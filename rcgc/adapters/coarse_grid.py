@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from rcgc.grid.engine import GridEngine
 _LEVEL = 1
 # For AOs. A looser one would put so much in FP32 that its rounding showed in the energy.
 _THRESHOLD = 1e-9
+# Until the first anchor that does not matter, and nearly all may be in FP32.
+_ROUGH_THRESHOLD = 1e-7
 # Points for an atom at that level, roughly; and how much finer a grid must be for it to pay.
 _POINTS_FOR_AN_ATOM, _WORTH = 4000, 1.7
 _GROWTH = 1.75
@@ -43,21 +46,32 @@ def coarse_size(mol: Any, fine_size: int) -> int:
 
 
 class AnchoredGrid:
-    def __init__(self, mf: Any) -> None:
+    def __init__(self, mf: Any, conditioning: float) -> None:
+        """`conditioning` is below 1 if the basis magnifies an error between AOs."""
         self._mf = mf
-        self._coarse: Integrator | None = None
+        self._rough_threshold = max(_THRESHOLD, _ROUGH_THRESHOLD * conditioning)
+        self._coarse: tuple[float, Integrator] | None = None
         self._latest: dict[bool, tuple[np.ndarray, Terms]] = {}
         self._correction: tuple[np.ndarray, Terms] | None = None
 
+    @cached_property
+    def _coarse_grids(self) -> Any:
+        grids = gen_grid.Grids(self._mf.mol).set(level=_LEVEL, verbose=0)
+        our_grids[grids] = self._mf._rcgc
+        return grids.build(sort_grids=False)
+
     def _coarse_integrator(self) -> Integrator:
-        if self._coarse is None:
-            mf, ni = self._mf, self._mf._numint
-            grids = gen_grid.Grids(mf.mol).set(level=_LEVEL, verbose=0)
-            our_grids[grids] = mf._rcgc
-            grids.build(sort_grids=False)
-            engine = GridEngine(mf.mol, grids.coords, grids.weights, mf._rcgc, threshold=_THRESHOLD)
-            self._coarse = Integrator(ni, engine, mf.xc, ni._xc_type(mf.xc))
-        return self._coarse
+        has_been_exact = True in self._latest
+        threshold = _THRESHOLD if has_been_exact else self._rough_threshold
+        if self._coarse is None or self._coarse[0] != threshold:
+            mf, ni, grids = self._mf, self._mf._numint, self._coarse_grids
+            engine = GridEngine(
+                *(mf.mol, grids.coords, grids.weights, mf._rcgc),
+                keeps_values=threshold == _THRESHOLD,
+                threshold=threshold,
+            )
+            self._coarse = threshold, Integrator(ni, engine, mf.xc, ni._xc_type(mf.xc))
+        return self._coarse[1]
 
     def energies(self, dms: np.ndarray, fine: Callable[[], Integrator], is_exact: bool) -> Terms:
         size = self._mf.grids.weights.size

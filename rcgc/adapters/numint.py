@@ -133,14 +133,12 @@ class Integrator:
             energy[points] *= per_electron
             field[..., points] = np.reshape(potential, (*field.shape[:2], -1))
 
-        first, *others = [
-            slice(*ends) for ends in lib.prange(0, max(1, len(weights)), _POINTS_FOR_A_FUNCTIONAL)
-        ]
-        # The first call fills PySCF's caches. The rest run on our threads, since OpenMP's would
+        # One call on this thread fills PySCF's caches. The others run on ours, since OpenMP's would
         # go on spinning on the cores that the matrices need next.
         if len(weights):
-            evaluate(first)
-        parallel_map(evaluate, others, self._engine.threads)
+            with lib.with_omp_threads(1):
+                self._functional(field[..., :1], 1)
+        parallel_map(evaluate, self._engine.slices(_POINTS_FOR_A_FUNCTIONAL), self._engine.threads)
         return self._engine.summed(np.append(electrons.sum(axis=1), energy.sum())), field
 
     def energies(self, dms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -204,7 +204,7 @@ class _Run:
         if isinstance(mf, hf.KohnShamDFT):
             from rcgc.adapters.coarse_grid import AnchoredGrid
 
-            grid = AnchoredGrid(mf)
+            grid = AnchoredGrid(mf, self._accuracy.conditioning)
         potential = AnchoredPotential(
             self._pairs, mf.mol, mf.direct_scf_tol, surrogate, self._overlap, self._accuracy
         )

@@ -159,17 +159,22 @@ class Cycles:
     ) -> Any:
         if diis is None:
             return self._mf.get_fock(h1e, s1e, vhf, dm, cycle, **named)
-        self._diis = self._diis or diis
-        self._history.append((vhf, dm, cycle, named))
-        return self._mf.get_fock(h1e, s1e, vhf, dm, cycle, self._diis, **named)
+        self._diis = diis
+        # The earlier Fock matrix serves only to damp, and would double the history's size.
+        unused = () if self._mf.damp or diis.damp else ("fock_last",)
+        kept = {name: None if name in unused else value for name, value in named.items()}
+        self._history.append((vhf, dm, cycle, kept))
+        return self._mf.get_fock(h1e, s1e, vhf, dm, cycle, diis, **named)
 
     def _move_history(self, correction: np.ndarray, h1e: Any, s1e: Any) -> None:
         """As if the earlier cycles had already had this anchor."""
-        if (old := self._diis) is None:
+        if self._diis is None:
             return
-        self._diis = self._mf.DIIS(self._mf, None)
+        fresh = self._mf.DIIS(self._mf, None)
         for name in ("space", "rollback", "damp", "Corth"):
-            setattr(self._diis, name, getattr(old, name))
+            setattr(fresh, name, getattr(self._diis, name))
+        # In place, or PySCF's loop would keep the old vectors alive.
+        self._diis.__dict__ = fresh.__dict__
         for _ in range(len(self._history)):
             vhf, dm, cycle, named = self._history.popleft()
             moved = lib.tag_array(np.asarray(vhf) + correction, **getattr(vhf, "__dict__", {}))

@@ -16,6 +16,7 @@ from rcgc.backends.cpu.grid import (
     VALUES,
     GridDriver,
 )
+from rcgc.backends.cpu.threads import parallel_map
 from rcgc.engine.builds.precision import ROUNDING
 from rcgc.engine.cache import PairCache
 from rcgc.engine.pairs.basis import check_finite, read_basis
@@ -29,7 +30,7 @@ than this times the potential, in each batch. FP32 takes the AOs whose rounding 
 """
 # Larger ones could overflow FP32 in a second derivative.
 _LARGEST_SINGLE_COEFFICIENT = 1e12
-_SURVEYED_AT_ONCE = 1 << 22
+_SURVEYED_AT_ONCE, _WEIGHED_AT_ONCE = 1 << 22, 1 << 14
 
 
 class GridEngine:
@@ -79,6 +80,11 @@ class GridEngine:
     @property
     def threads(self) -> int:
         return self._settings.thread_count()
+
+    def slices(self, length: int) -> list[slice]:
+        """Of this rank's points."""
+        count = len(self.order)
+        return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
     def _survey(self, shells: np.ndarray, with_single: bool) -> None:
         """Lists each batch's large shells, and then its small ones."""
@@ -153,9 +159,14 @@ class GridEngine:
 
     def _weighted(self, potentials: np.ndarray, for_tau: float) -> np.ndarray:
         fields = np.zeros((*potentials.shape[:-1], self._points.shape[1]))
-        np.multiply(potentials, self.weights, out=fields[..., : len(self.order)])
-        fields[:, 0] /= 2
-        fields[:, 4:] *= for_tau
+
+        def weigh(points: slice) -> None:
+            own = fields[..., points]
+            np.multiply(potentials[..., points], self.weights[points], out=own)
+            own[:, 0] /= 2
+            own[:, 4:] *= for_tau
+
+        parallel_map(weigh, self.slices(_WEIGHED_AT_ONCE), self.threads)
         return fields
 
     def matrices(self, potentials: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Mixed precision: the bound on its rounding, and builds that use it."""
 
 from ctypes import byref, c_double
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -47,6 +48,19 @@ def worst_rounding(mol):
         bound = precision.ROUNDING * np.einsum("icab,kdef->ikcdabef", *bounds)
         worst = max(worst, (np.abs(found - exact) / (bound + 1e-25)).max())
     return worst
+
+
+def test_repeated_gradients_get_fp32_once_they_have_paid_for_it(empty_cache, monkeypatch):
+    monkeypatch.setattr(precision, "_BUILDS_TO_PAY", 0)
+    monkeypatch.setattr(precision, "_SAVING_IN_FORCES", 1)
+    mol = gto.M(atom="He 0 0 0; He 0 0 1", basis="6-31g", verbose=0)
+    prepared = rcgc.JKEngine(mol, "cpu")._prepared()
+    workload, groups = prepared.pairs.workload, prepared.pairs.groups
+    twins = groups[0].kind.against(groups[0].kind).for_forces()
+    each = 2.5 * workload.seconds.sum() / len(set(twins))
+    monkeypatch.setattr(precision, "compile_seconds", lambda _: each)
+    choose = partial(precision.single_classes, groups, workload, prepared.backend, True, 1)
+    assert [choose().any() for _ in range(4)] == [False, False, True, True]
 
 
 def test_the_bound_holds_and_is_not_idle():

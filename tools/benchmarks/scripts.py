@@ -54,6 +54,8 @@ def run_script(
     names = ("atom", "basis", "ecp", "charge", "spin", "verbose")
     molecule = {name: getattr(mol, name) for name in names}
     environment = os.environ | (variables or {})
+    # An installed package has its bytecode, as PySCF does here.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     if side.source:
         environment["PYTHONPATH"] = str(side.source)
     done = subprocess.run(

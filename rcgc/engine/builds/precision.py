@@ -10,6 +10,7 @@ import numpy as np
 from rcgc.backends.layouts import BOUND, CENTRE, INVERSE, OFFSET, SCALE, WEIGHTS, PairGroup
 from rcgc.backends.protocols import Backend
 from rcgc.dialects.eri.shells import KernelClass, angular_peak
+from rcgc.engine.ledger import ledger
 from rcgc.engine.pairs.screening import owners_of
 from rcgc.engine.pairs.workload import Workload
 
@@ -26,6 +27,8 @@ FOR_AN_ENGINE, FOR_A_SURROGATE, FOR_A_JOB = 1.0, 0.03, 0.005
 FP32 takes a fifth off an exact build, and nearly half off a loosely screened one.
 """
 _SHORTEST_BUILD = 0.05
+# Forces take five or six times as long as a build, and FP32 saves over a quarter of that.
+_SAVING_IN_FORCES = 1.5
 
 
 def _amplitudes(group: PairGroup) -> np.ndarray:
@@ -74,6 +77,19 @@ def compile_seconds(kernel: KernelClass) -> float:
     return 0.2 + 0.02 * kernel.order**2
 
 
+def _gradients_have_paid(unbuilt: set[KernelClass], workload: Workload) -> bool:
+    """Whether those that went without these kernels have lost as long as they take to compile.
+
+    If not, this one's loss is booked. They come all at once, so that every core compiles.
+    """
+    key = f"FP32 forces to order {max(kernel.order for kernel in unbuilt)}"
+    saving = _SAVING_IN_FORCES * float(workload.seconds.sum())
+    if ledger().lost(key) + saving >= sum(map(compile_seconds, unbuilt)):
+        return True
+    ledger().add(key, saving)
+    return False
+
+
 def single_classes(
     groups: Sequence[PairGroup],
     workload: Workload,
@@ -94,10 +110,11 @@ def single_classes(
         places.setdefault(kernel, []).append((i, k))
     needed = {kernel: set(kernel.for_forces() if for_forces else [kernel]) for kernel in places}
     unbuilt, wanted = backend.unbuilt(set().union(*needed.values())), set[KernelClass]()
+    is_repaid = for_forces and bool(unbuilt) and _gradients_have_paid(unbuilt, workload)
     for kernel, own in places.items():
         needs, seconds = needed[kernel], sum(workload.seconds[at] for at in own)
         compiling = len(needs & unbuilt) * compile_seconds(kernel)
-        pays = eagerness * _BUILDS_TO_PAY * seconds >= compiling
+        pays = is_repaid or eagerness * _BUILDS_TO_PAY * seconds >= compiling
         if pays and backend.obtainable(needs) == needs:
             chosen[*np.transpose(own)], wanted = True, wanted | needs
     backend.prepare(wanted)

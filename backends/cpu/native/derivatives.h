@@ -16,13 +16,15 @@ typedef struct {
 // BY_OWNER keeps all of it, under the shell's atom: K[atom, axis] and J[atom, axis].
 static void flush_derivative(const derivative_job *all, const bra_batch *bra, bra_matrices *m, int k) {
   const int by_owner = all->mode == BY_OWNER;
+  const int rows = by_owner ? FIRST_ROWS | SECOND_ROWS : k < 3 ? FIRST_ROWS : SECOND_ROWS;
+  turn_panels(&all->job, bra, m, rows);
   for (int lane = 0; lane < bra->count * bra->share; lane++) {
     const shell_pair *pair = bra->pairs + lane / bra->share;
     const int64_t owned = 3 * all->atoms[k < 3 ? pair->first_ao : pair->second_ao] + k % 3;
     jk_job view = all->job;
     view.exchange += (by_owner ? owned : k % 3) * view.exchanges * view.aos * view.aos;
     view.packed_coulomb += (by_owner ? owned : k) * view.coulombs * view.packed;
-    transfer_lane(&view, bra, m, lane, by_owner ? FIRST_ROWS | SECOND_ROWS : k < 3 ? FIRST_ROWS : SECOND_ROWS, 1);
+    flush_lane(&view, bra, m, rows, lane);
   }
 }
 
@@ -33,8 +35,10 @@ static void run_matrix_task(workspace *w, derivative_job *all, const batch_plan 
   bra_matrices m[6];
   ket_chunk chunk;
   if (!load_batch(w, job->groups + plan->group, plan->first, (int)plan->share, &bra)) return;
-  for (int k = 0; k < 6; k++)
-    if ((w->exhausted |= !load_matrices(w + k, job, &bra, ket_coulomb, 0, m + k))) return;
+  for (int k = 0; k < 6; k++) {
+    if ((w->exhausted |= !place_matrices(w + k, job, &bra, ket_coulomb, 0, m + k))) return;
+    load_matrices(job, &bra, m + k);
+  }
   weigh_batch(job, &bra, 0, m);
   const int densities = m->densities, contractions = contractions_of(bra.group);
   digest_target *targets = reserve(w, BLOCKS, 6 * contractions * densities * sizeof(digest_target));
@@ -72,7 +76,8 @@ static void run_hessian_task(workspace *w, derivative_job *all, const batch_plan
   const int64_t atoms = all->atom_count, count = all->derivatives, is_after = all->mode == AFTER;
   derivative_sink sink = {job->exchange_scale, all->atoms, reserve(w, BY_ATOM, atoms * count * sizeof(real))};
   if (!load_batch(w, job->groups + plan->group, plan->first, (int)plan->share, &bra)) return;
-  if (!load_matrices(w, job, &bra, sums, 0, &m)) return;
+  if (!place_matrices(w, job, &bra, sums, 0, &m)) return;
+  load_matrices(job, &bra, &m);
   weigh_batch(job, &bra, 1, &m);
   const int64_t first = plan->first, end = first + bra.count;
   for (int64_t other = is_after ? plan->group : 0; other < (is_after ? job->group_count : plan->group + 1); other++) {

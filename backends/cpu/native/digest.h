@@ -80,8 +80,6 @@ TWO_WAY(two_way, OUTER, MIDDLE, real)
 #define AO_d (long)ket.second_ao
 #define INDEX(name, stride) (block_index){SIZE_##name, STRIDE_##name, stride}
 
-typedef double double_lanes __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
-
 // The lanes differ in the bra, so a pair of its indices is a row, and the ket's a shared column.
 // Each lane's share of the ket's J is left in `totals`.
 INLINE void coulomb_by_lane(const real *block, int row, const ket_entry *ket, const digest_target *target,

@@ -3,11 +3,12 @@
 // (cd|ab), by C. Both times the opposite force goes to D, so all work stays in the bra's lanes.
 #include "jk.h"
 
-static void force_range(jk_job *job, const bra_batch *bra, const bra_matrices *m, ket_chunk *chunk,
+static void force_range(jk_job *job, const bra_batch *bra, bra_matrices *m, ket_chunk *chunk,
                         sieve kets, void *sink) {
   while (kets.next < kets.end && !is_cancelled(job)) {
     screen(job, m, chunk, &kets, chunk->capacity, 1);
     if (!chunk->count) break;
+    load_matrices(job, bra, m);
     contract_chunk(bra, chunk);
     for (int c = 0; c < contractions_of(bra->group); c++) {
       const finish_call call = finish_of(bra, chunk, c);
@@ -29,7 +30,7 @@ static void run_force_task(workspace *w, jk_job *job, const batch_plan *plan, do
   bra_matrices m;
   ket_chunk chunk;
   if (!load_batch(w, job->groups + plan->group, plan->first, (int)plan->share, &bra)) return;
-  if (!load_matrices(w, job, &bra, forces, 0, &m)) return;
+  if (!place_matrices(w, job, &bra, forces, 0, &m)) return;
   weigh_batch(job, &bra, 1, &m);
   const int64_t first = plan->first, end = first + bra.count, groups = job->group_count;
   for (int as_ket = 0; as_ket <= has_two_shells(&bra); as_ket++) {

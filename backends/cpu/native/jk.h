@@ -19,13 +19,15 @@ static void digest_chunk(const jk_job *job, const bra_batch *bra, const bra_matr
   }
 }
 
-static void digest_range(jk_job *job, const bra_batch *bra, const bra_matrices *m, ket_chunk *chunk,
+static void digest_range(jk_job *job, const bra_batch *bra, bra_matrices *m, ket_chunk *chunk,
                          shelf *own, sieve kets, class_work *work) {
   while (kets.next < kets.end && !is_cancelled(job)) {
     screen(job, m, chunk, &kets, own->table ? MOST_KETS : chunk->capacity, 0);
+    if (!chunk->count) continue;
     work->quartets += chunk->count * bra->count;
+    load_matrices(job, bra, m);
     if (own->table) digest_stored(job, bra, m, chunk, own);
-    else if (chunk->count) digest_chunk(job, bra, m, chunk);
+    else digest_chunk(job, bra, m, chunk);
   }
 }
 
@@ -42,7 +44,7 @@ static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t 
   bra_matrices m;
   ket_chunk chunk;
   if (!load_batch(w, job->groups + bra_group, first, (int)plan->share, &bra)) return;
-  if (!load_matrices(w, job, &bra, ket_coulomb - low, block_size, &m)) return;
+  if (!place_matrices(w, job, &bra, ket_coulomb - low, block_size, &m)) return;
   weigh_batch(job, &bra, 0, &m);
   for (int64_t ket_group = 0; ket_group <= bra_group; ket_group++) {
     const pair_group *g = job->groups + ket_group;
@@ -67,7 +69,7 @@ static void run_task(workspace *w, jk_job *job, const batch_plan *plan, int64_t 
     work[class].primitive_quartets += chunk.primitive_quartets;
     work[class].seconds += now() - start;
   }
-  transfer(job, &bra, &m, 1);
+  if (m.is_loaded) flush_matrices(job, &bra, &m);
 }
 
 static void flush_block(jk_job *job, double *block, int64_t low, int64_t block_size) {

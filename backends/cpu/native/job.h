@@ -70,5 +70,5 @@ typedef struct {
   weights own;             // of the batch, by its bounds
   weights rounding;        // of its cohort, by their sizes
   double *nearness;        // of each shell, to the nearest pair of the batch
-  int densities;
+  int densities, is_loaded;
 } bra_matrices;

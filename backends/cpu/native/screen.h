@@ -5,6 +5,24 @@
 // Pairs that fill one FP32 vector. Both precisions decide by it, so each quartet is taken once.
 enum { COHORT = 2 * WIDTH };
 
+typedef double doubles __attribute__((vector_size(8 * WIDTH), may_alias, aligned(8)));
+typedef long long double_bits __attribute__((vector_size(8 * WIDTH)));
+
+INLINE doubles each_greater(doubles a, doubles b) {
+  const double_bits is_first = a > b;
+  return (doubles)((is_first & (double_bits)a) | (~is_first & (double_bits)b));
+}
+
+// Raises each of `out` to the factor times the greater of `a` and `b`.
+INLINE void raise_to(double *restrict out, double factor, const double *a, const double *b, int64_t count) {
+  int64_t s = 0;
+  for (; s + WIDTH <= count; s += WIDTH) {
+    const doubles largest = each_greater(*(const doubles *)(a + s), *(const doubles *)(b + s));
+    *(doubles *)(out + s) = each_greater(*(doubles *)(out + s), factor * largest);
+  }
+  for (; s < count; s++) out[s] = greater(out[s], factor * greater(a[s], b[s]));
+}
+
 // With `products`, as for forces, a quartet meets two densities. The weights of a ket's two shells
 // then multiply, so each carries the root of the bra's bound.
 static void weigh(const jk_job *job, const pair_group *g, int64_t first, int64_t end, int by_size,
@@ -19,7 +37,7 @@ static void weigh(const jk_job *job, const pair_group *g, int64_t first, int64_t
     const double factor = products ? __builtin_sqrt(bound) : bound;
     w->bound = greater(w->bound, bound);
     coulomb = greater(coulomb, bound * job->pair_weights[g->first_pair + i]);
-    for (int64_t s = 0; s < job->shells; s++) shells[s] = greater(shells[s], factor * greater(a[s], b[s]));
+    raise_to(shells, factor, a, b, job->shells);
   }
   if (products) w->bound = coulomb;
   w->largest = w->bound * job->largest_pair_weight;
@@ -35,7 +53,7 @@ static void measure_nearness(const jk_job *job, const bra_batch *bra, double *re
   for (int i = 0; i < bra->count; i++) {
     const double *a = job->near_shells + bra->pairs[i].first_shell * job->shells;
     const double *b = job->near_shells + bra->pairs[i].second_shell * job->shells;
-    for (int64_t s = 0; s < job->shells; s++) nearness[s] = greater(nearness[s], stretches[i] * greater(a[s], b[s]));
+    raise_to(nearness, stretches[i], a, b, job->shells);
   }
 }
 

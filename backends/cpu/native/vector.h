@@ -31,6 +31,7 @@ typedef long long lane_integer;
 typedef scalar real __attribute__((vector_size(8 * WIDTH), may_alias));
 typedef lane_integer lane_bits __attribute__((vector_size(8 * WIDTH), may_alias));
 typedef scalar unaligned_real __attribute__((vector_size(8 * WIDTH), may_alias, aligned(sizeof(scalar))));
+typedef double double_lanes __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))
@@ -108,4 +109,25 @@ INLINE real lane_sums(const real *x) {
   FOLD(8, y)
 #endif
   return y[0];
+}
+
+// Lane i of x[k] changes places with lane k of x[i].
+#define SWAP_BLOCKS(size)                          \
+  UNROLLED for (int i = 0; i < LANES; i++)         \
+    if (!(i & size)) {                             \
+      const real low = LOW(size, x[i], x[i | size]); \
+      x[i | size] = HIGH(size, x[i], x[i | size]); \
+      x[i] = low;                                  \
+    }
+INLINE void transpose(real *x) {
+  SWAP_BLOCKS(1)
+#if LANES >= 4
+  SWAP_BLOCKS(2)
+#endif
+#if LANES >= 8
+  SWAP_BLOCKS(4)
+#endif
+#if LANES >= 16
+  SWAP_BLOCKS(8)
+#endif
 }

@@ -65,42 +65,63 @@ OUTLINE void spread(const ket_chunk *chunk, int count, int length, int contracti
   memset(chunk->partial_sums, 0, count * (long)length * sizeof(real));
 }
 
-// The same for a derivative class, where each ket's sums are also weighted by each exponent.
-static void spread_with_exponents(const bra_batch *bra, int primitive, const ket_chunk *chunk) {
+// One pass over a row of sums makes `weights` multiples of it, `stride` apart.
+INLINE void scale_row(const real *restrict in, int length, const real *factors, int weights, long stride, int keep,
+                      real *restrict out) {
+  for (int i = 0; i < length; i++)
+    _Pragma("GCC unroll 3") for (int w = 0; w < weights; w++)
+      out[w * stride + i] = keep ? out[w * stride + i] + factors[w] * in[i] : factors[w] * in[i];
+}
+
+// For a derivative class, each ket's sums are also weighted by each exponent. `kets` has an item for
+// each ket that this primitive has met.
+static void spread_with_exponents(const bra_batch *bra, int primitive, const ket_chunk *chunk,
+                                  const ket_item *kets, int ket_count) {
   const class_kernel *kernel = chunk->class->kernel;
   const int contractions = contractions_of(bra->group), length = kernel->accumulators;
-  const int entries = chunk->count * contractions_of(chunk->group), of_ket = chunk->ket_row ? 2 : 1;
+  const int per_ket = contractions_of(chunk->group) * length, of_ket = chunk->ket_row ? 2 : 1;
   const int weights = kernel->weights / of_ket, row = chunk->ket_row ? chunk->ket_row : length;
   const real alpha = bra->primitives[primitive].exponents[0], beta = bra->primitives[primitive].exponents[1];
-  real *restrict sums = chunk->sums;
   for (int c = 0; c < contractions; c++) {
     const real own = contractions > 1 ? bra->weights[primitive * contractions + c] : splat(1.0);
     const real factors[] = {own, own * alpha, own * beta, own * alpha * alpha, own * alpha * beta, own * beta * beta};
-    for (int entry = 0; entry < entries; entry++)
-      for (int w = 0; w < weights; w++)
+    for (const ket_item *ket = kets; ket < kets + ket_count; ket++)
+      for (long entry = ket->sums; entry < ket->sums + per_ket; entry += length)
         for (int start = 0; start < length; start += row)
-          for (int v = 0; v < of_ket; v++, sums += row) {
-            const real *restrict partial = chunk->partial_sums + (v * entries + entry) * length + start;
-            if (primitive) for (int i = 0; i < row; i++) sums[i] += factors[w] * partial[i];
-            else for (int i = 0; i < row; i++) sums[i] = factors[w] * partial[i];
+          for (int v = 0; v < of_ket; v++) {
+            const real *in = chunk->partial_sums + v * chunk->count * per_ket + entry + start;
+            real *out = chunk->sums + c * sums_length(chunk) + entry * kernel->weights + start * of_ket + v * row;
+#define SCALE(weights)                                                      \
+  if (primitive) scale_row(in, row, factors, weights, of_ket * length, 1, out); \
+  else scale_row(in, row, factors, weights, of_ket * length, 0, out);
+            if (weights == 2) { SCALE(2) }
+            else if (weights == 3) { SCALE(3) }
+            else { SCALE(weights) }
           }
   }
-  memset(chunk->partial_sums, 0, of_ket * entries * length * sizeof(real));
+}
+
+static int count_above(const ket_item *items, int count, float cut) {
+  int above = 0;
+  for (int n = 0; n < count; n++) above += items[n].bound >= cut;
+  return above;
 }
 
 // Runs over the bra's primitives, and leaves sums[bra contraction][length]. The first `fresh` items
 // start their sums.
 static void meet_items(const bra_batch *bra, ket_chunk *chunk, ket_item *items, int count, int fresh,
                        real *sums, int length) {
-  const int contractions = contractions_of(bra->group);
+  const int contractions = contractions_of(bra->group), is_derivative = chunk->class->kernel->weights > 1;
   int waiting = 0, is_started = 0;
   for (int i = 0; i < bra->primitive_count; i++) {
+    // The first items are each ket's strongest, so a ket that loses that one has lost all.
+    if (i && is_derivative) fresh = count_above(items, fresh, cut_of(bra, chunk, i));
     if (i) count = drop_negligible(items, count, cut_of(bra, chunk, i));
     if (!count) break;
     chunk->primitive_quartets += count * bra->filled[i];
-    if (chunk->class->kernel->weights > 1) {
-      add_bra_primitive(chunk, bra->primitives + i, items, count, 0, chunk->partial_sums);
-      spread_with_exponents(bra, i, chunk);
+    if (is_derivative) {
+      add_bra_primitive(chunk, bra->primitives + i, items, count, fresh, chunk->partial_sums);
+      spread_with_exponents(bra, i, chunk, items, fresh);
     } else if (contractions == 1) {
       add_bra_primitive(chunk, bra->primitives + i, items, count, i ? 0 : fresh, sums);
     } else {

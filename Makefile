@@ -8,13 +8,15 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.run
 	$(BIN)/rcgc scf examples/molecules/aspirin.xyz --basis def2-svp
 
+# Hundreds of tests start a process, and where Python writes no bytecode each would compile ours.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q rcgc dialects passes backends
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
 
 # The adapters again, on the oldest PySCF that pyproject.toml admits.
 test-oldest: $(VENV)/.dev $(VENV)/oldest/pyscf
 	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest -n auto --maxprocesses 8 \
-		tests/adapters tests/grid/test_kohn_sham.py
+		-k 'not cuda' tests/adapters tests/grid/test_kohn_sham.py
 
 sweep: $(VENV)/.dev
 	OMP_NUM_THREADS=1 HYPOTHESIS_PROFILE=sweep $(BIN)/pytest -n auto -m ''

@@ -159,7 +159,7 @@ def test_gradient_objects_pickle():
         assert_close(pickle.loads(pickle.dumps(gradients)).kernel(), gradients.kernel(), 1e-10)
 
 
-@pytest.mark.parametrize("name", ["decane", "aspirin"])
+@pytest.mark.parametrize("name", ["decane", pytest.param("aspirin", marks=pytest.mark.sweep)])
 def test_tight_convergence_takes_pyscfs_cycles(name):
     found, expected = (
         wrap(scf.RHF(molecule(name, "6-31g"))).run(conv_tol=1e-12)

@@ -1,6 +1,7 @@
 """What ptxas makes of the generated source."""
 
 import os
+from itertools import product
 
 import pytest
 
@@ -42,8 +43,16 @@ def test_spills_are_seen_where_they_happen():
     assert figures("2111", "paper")["spills"] > 1000
 
 
-@pytest.mark.parametrize("arch", ["sm_75", "sm_86", "sm_90", "sm_120"])
-@pytest.mark.parametrize("name", ["2110", "2121", "3231"])
+_QUICK = {("3231", "sm_75"), ("2121", "sm_86"), ("2110", "sm_90"), ("3231", "sm_120")}
+
+
+@pytest.mark.parametrize(
+    ("name", "arch"),
+    [
+        pytest.param(*case, marks=() if case in _QUICK else pytest.mark.sweep)
+        for case in product(["2110", "2121", "3231"], ["sm_75", "sm_86", "sm_90", "sm_120"])
+    ],
+)
 def test_other_architectures(name, arch):
     found = figures(name, arch=arch)
     assert found["registers"] and found["team_bytes"] <= shared_budget(arch)

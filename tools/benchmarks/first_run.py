@@ -12,24 +12,37 @@ from benchmarks.release import latest_release
 from benchmarks.scripts import Side, accelerated, run_script
 
 _CASES = ("aspirin/def2-SVP", "aspirin/def2-TZVP", "water5/cc-pVQZ")
+_RHF = "result = wrap(scf.RHF(mol)).kernel()"
+_ASPIRIN = common.ROOT / "examples" / "molecules" / "aspirin.xyz"
+# The command of `make demo`, after its set-up.
+_DEMO = f"""
+import contextlib, io, json
+from rcgc.commands.main import main
+with contextlib.redirect_stdout(io.StringIO()) as output:
+    main(["scf", {str(_ASPIRIN)!r}, "--basis", "def2-svp", "--json"])
+result = json.loads(output.getvalue())["energy"]
+"""
 
 
-def _first(side: Side, mol: Any) -> tuple[float, Any]:
+def _first(side: Side, mol: Any, script: str) -> tuple[float, Any]:
     with tempfile.TemporaryDirectory() as cache:
-        script = "result = wrap(scf.RHF(mol)).kernel()"
         return run_script(side, mol, script, variables={"RCGC_CACHE_DIR": cache})
 
 
 def run(arguments: argparse.Namespace) -> None:
-    common.print_heading("Case", "Release / s", "rcgc / s", "Of the release's time", "Difference")
+    common.print_heading(
+        "Job", "Case", "Release / s", "rcgc / s", "Of the release's time", "Difference"
+    )
     sides = [
         accelerated("the release", latest_release(common.SCRATCH), backend="cpu"),
         accelerated("rcgc", backend="cpu"),
     ]
-    for case in arguments.case or _CASES:
-        mol = common.load_case(case)
-        old, new = common.take_turns(arguments.repeats, *(partial(_first, s, mol) for s in sides))
+    jobs = [("demo", _CASES[0], _DEMO), *(("RHF", c, _RHF) for c in arguments.case or _CASES)]
+    for name, case, script in jobs:
+        if arguments.job and name not in arguments.job:
+            continue
+        runs = (partial(_first, side, common.load_case(case), script) for side in sides)
+        old, new = common.take_turns(arguments.repeats, *runs)
+        seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}"
         difference = f"{common.largest_difference(old.result, new.result):.0e}"
-        common.print_row(
-            case, f"{old.seconds:.1f}", f"{new.seconds:.1f}", common.gain(new, old), difference
-        )
+        common.print_row(name, case, *seconds, common.gain(new, old), difference)

@@ -27,7 +27,7 @@ from rcgc.passes.manager.tables import all_pipelines
 
 NAMED_PIPELINES = ("default", "paper")
 # Generating a source takes a third as long as compiling it, and starting a process as several do.
-_CORES_FOR_A_GENERATOR, WORTH_A_PROCESS = 3, 5
+_CORES_FOR_A_GENERATOR, _WORTH_A_PROCESS = 3, 5
 _SOURCE_SUFFIXES = {".py", ".h", ".c", ".cuh", ".cu", ".cpp"}
 
 
@@ -84,7 +84,7 @@ def usable_cores() -> int:
 
 def generators(entries: int) -> int:
     """How many processes it takes to keep the compilers busy."""
-    return min(usable_cores() // _CORES_FOR_A_GENERATOR, entries // WORTH_A_PROCESS)
+    return min(usable_cores() // _CORES_FOR_A_GENERATOR, entries // _WORTH_A_PROCESS)
 
 
 Generate = Callable[[str], str]

@@ -14,9 +14,9 @@ from typing import Any, Protocol
 from rcgc.backends.kernels.backlog import Backlog, open_job
 from rcgc.backends.kernels.cache import (
     NAMED_PIPELINES,
-    WORTH_A_PROCESS,
     KernelCache,
     checksum,
+    generators,
     uses_plugins,
 )
 from rcgc.backends.kernels.library import KERNEL_ABI, Library
@@ -215,7 +215,8 @@ class BinaryStore:
         if job is None or self._library or self._recipe.pipeline not in NAMED_PIPELINES:
             return False
         missing = self._uncached(names)
-        if self.backlog is None and len(missing) >= WORTH_A_PROCESS:
+        # Two cores are busy compiling anyway, and a further process only costs them time.
+        if self.backlog is None and generators(len(missing)):
             steps = self._recipe.source_for_cache, self._compiler.build
             self._backlog = job.enter_context(Backlog(self._cache(missing[0]), *steps))
         if (in_use := self.backlog) is not None:

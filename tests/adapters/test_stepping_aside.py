@@ -101,7 +101,7 @@ def test_filling_the_cache(empty_cache, capsys):
 
 def test_sources_from_several_processes(empty_cache, monkeypatch):
     monkeypatch.setattr(cache, "usable_cores", lambda: 6)
-    monkeypatch.setattr(cache, "WORTH_A_PROCESS", 1)
+    monkeypatch.setattr(cache, "_WORTH_A_PROCESS", 1)
     workers, started = cache.in_workers, []
     monkeypatch.setattr(cache, "in_workers", lambda *given: started.append(1) or workers(*given))
     check_jk(molecule(basis={"H": "sto-3g", "O": "sto-3g@1s"}))

@@ -104,6 +104,7 @@ def compiler_that(action, tmp_path, monkeypatch):
     )
     script.chmod(0o755)
     monkeypatch.setenv("CC", str(script))
+    monkeypatch.setattr("rcgc.backends.kernels.cache.usable_cores", lambda: 4)
 
 
 def test_a_build_begins_before_its_last_kernel_is_ready(empty_cache, tmp_path, monkeypatch):

@@ -64,6 +64,12 @@ class Backlog:
         """A forked child has this object, but not its threads."""
         return not self._is_closed and self._process == os.getpid()
 
+    @property
+    def pending(self) -> set[str]:
+        """The names that are still to be built."""
+        with self._changed:
+            return {*self._waiting, *self._running}
+
     def put_first(self, names: Sequence[str]) -> None:
         with self._changed:
             if not self._is_closed:
@@ -72,13 +78,13 @@ class Backlog:
                 self._changed.notify_all()
 
     def wait_until(self, is_enough: Callable[[set[str]], bool]) -> set[str]:
-        """`is_enough` sees the names that are still to be built. They are also the result."""
+        """`is_enough` sees the pending names. They are also the result."""
         from tqdm import tqdm
 
         is_hidden = sys.stderr is None or not sys.stderr.isatty()
         look = {"unit": "kernel", "delay": _QUIET_SECONDS, "leave": False, "disable": is_hidden}
         with self._changed, tqdm(desc="Compiling kernels", initial=self._finished, **look) as bar:
-            while not is_enough(pending := {*self._waiting, *self._running}) and pending:
+            while not is_enough(pending := self.pending) and pending:
                 bar.total = self._finished + len(pending)
                 bar.update(self._finished - bar.n)
                 self._changed.wait()

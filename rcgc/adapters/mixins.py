@@ -28,6 +28,8 @@ class override:
 
     def __init__(self, body: Callable[..., Any]) -> None:
         self._body = body
+        # The method that was replaced last, and ours for it. A small SCF asks in every cycle.
+        self._latest: tuple[Any, Any] = self, None
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._owner, self._name = owner, name
@@ -35,14 +37,21 @@ class override:
     def __get__(self, instance: Any, cls: type) -> Any:
         if cls is self._owner:
             return self
+        replaced, (known, method) = getattr(super(self._owner, cls), self._name), self._latest
+        if replaced is not known:
+            method = self._standing_for(replaced)
+            self._latest = replaced, method
+        return method if instance is None else MethodType(method, instance)
+
+    def _standing_for(self, replaced: Any) -> Any:
         owner, name, body = self._owner, self._name, self._body
 
         def run(own: Any, /, *arguments: Any, **options: Any) -> Any:
             return body(own, getattr(super(owner, own), name), *arguments, **options)
 
-        method = wrapper_around(getattr(super(owner, cls), name), run)
+        method = wrapper_around(replaced, run)
         method.__name__ = name
-        return method if instance is None else MethodType(method, instance)
+        return method
 
 
 def wrapper_around(replaced: Any, run: Callable[..., Any]) -> Any:

@@ -17,7 +17,7 @@ from pyscf.gto import ANG_OF, NCTR_OF, NPRIM_OF
 from rcgc.dialects.eri.shells import MAX_L, KernelClass, Quartet, Shell
 from rcgc.engine.builds.precision import compile_seconds
 from rcgc.engine.cache import PairCache
-from rcgc.engine.planner import Offer
+from rcgc.engine.planner import TOO_SMALL, Offer
 
 _CYCLES = 12
 # PySCF: for a quartet of weighted primitives, and for a stored integral in a build.
@@ -95,6 +95,9 @@ def of_jk(pairs: PairCache, mf: Any, mol: Any, is_call: bool = False) -> str | N
     sizes = _sizes(mol)
     first = (1 - _OUR_SHARE) * sizes.integrals - sizes.our_set_up
     later = (1 - 2 * _OUR_SHARE) * sizes.stored_build - _BUILD
+    # Tiny jobs ask in every cycle, and the rest of the answer would show in their time.
+    if max(first, later) <= 0:
+        return TOO_SMALL
     if mol.nao_nr() ** 4 > 1e6 * mf.max_memory:
         later = max(later, first / 2)
     now = later if vars(mf).get("_eri") is not None else first + later

@@ -32,6 +32,13 @@ class Ledger:
     def add(self, key: str, seconds: float) -> None:
         self._unsaved[key] = self._unsaved.get(key, 0) + seconds
 
+    def is_repaid(self, key: str, compiling: float, saving: float, lost_now: float) -> bool:
+        """Whether the losses so far and this job's saving pay for the kernels. If not, it books."""
+        if self.lost(key) + saving >= compiling:
+            return True
+        self.add(key, lost_now)
+        return False
+
     def save(self) -> None:
         if not self._unsaved:
             return

@@ -16,7 +16,7 @@ logger = logging.getLogger("rcgc")
 
 # Seconds to find the compiler and load kernels, once in a process; and to import the passes.
 _LOADING, _STARTING_TO_COMPILE = 0.25, 3.0
-_TOO_SMALL = "it is too small a job for our kernels to pay"
+TOO_SMALL = "it is too small a job for our kernels to pay"
 # What this process has lost by not loading each set of kernels.
 _lost_unloaded: dict[str, float] = {}
 
@@ -76,10 +76,10 @@ class Planner:
         """Why PySCF would be quicker, or None. What that is expected to cost us is booked."""
         key, saving, lost = offer.key, offer.saving / threads, max(0, offer.saving_now) / threads
         if saving <= 0:
-            return _TOO_SMALL
+            return TOO_SMALL
         if saving + _lost_unloaded.get(key, 0) < _LOADING:
             _lost_unloaded[key] = _lost_unloaded.get(key, 0) + lost
-            return _TOO_SMALL
+            return TOO_SMALL
         _lost_unloaded[key] = _LOADING
         if key not in self._compiling:
             self._compiling[key] = _seconds_to_compile(offer)
@@ -87,8 +87,7 @@ class Planner:
             return None
         if compiling == float("inf"):
             return "there is no compiler"
-        if saving + ledger().lost(key) < compiling:
-            ledger().add(key, lost)
+        if not ledger().is_repaid(key, compiling, saving, lost):
             return (
                 f"compiling its kernels would take about {compiling:.0f} s, which such jobs have "
                 "not yet repaid; `rcgc cache --fill` compiles them now"

@@ -84,10 +84,7 @@ def _gradients_have_paid(unbuilt: set[KernelClass], workload: Workload) -> bool:
     """
     key = f"FP32 forces to order {max(kernel.order for kernel in unbuilt)}"
     saving = _SAVING_IN_FORCES * float(workload.seconds.sum())
-    if ledger().lost(key) + saving >= sum(map(compile_seconds, unbuilt)):
-        return True
-    ledger().add(key, saving)
-    return False
+    return ledger().is_repaid(key, sum(map(compile_seconds, unbuilt)), saving, saving)
 
 
 def single_classes(

@@ -64,7 +64,7 @@ class Loader:
     @property
     def is_compiling(self) -> bool:
         backlog = self._store.backlog
-        return backlog is not None and bool(backlog.wait_until(lambda _: True))
+        return backlog is not None and bool(backlog.pending)
 
     def as_ready(self, needs: Mapping[T, set[KernelClass]]) -> Iterator[frozenset[T]]:
         """All the keys, a few at a time: those whose classes are no longer being compiled."""

@@ -102,7 +102,6 @@ static void evaluate(const grid_job *job, int64_t index, grid_batch *b) {
   if (kept) job->kept[index] = 1;
 }
 
-typedef double doubles __attribute__((vector_size(8 * WIDTH), may_alias, aligned(8)));
 typedef float floats __attribute__((vector_size(8 * WIDTH), may_alias, aligned(4)));
 typedef float few_floats __attribute__((vector_size(4 * WIDTH), may_alias, aligned(4)));
 #define AT(type, pointer) (*(type *)(pointer))

@@ -5,7 +5,6 @@
 // Pairs that fill one FP32 vector. Both precisions decide by it, so each quartet is taken once.
 enum { COHORT = 2 * WIDTH };
 
-typedef double doubles __attribute__((vector_size(8 * WIDTH), may_alias, aligned(8)));
 typedef long long double_bits __attribute__((vector_size(8 * WIDTH)));
 
 INLINE doubles each_greater(doubles a, doubles b) {

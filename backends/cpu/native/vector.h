@@ -32,6 +32,7 @@ typedef scalar real __attribute__((vector_size(8 * WIDTH), may_alias));
 typedef lane_integer lane_bits __attribute__((vector_size(8 * WIDTH), may_alias));
 typedef scalar unaligned_real __attribute__((vector_size(8 * WIDTH), may_alias, aligned(sizeof(scalar))));
 typedef double double_lanes __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
+typedef double doubles __attribute__((vector_size(8 * WIDTH), may_alias, aligned(8)));
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))

@@ -118,6 +118,11 @@ def writes_of(block: Block) -> list[tuple[PlacedSinkOp, Place]]:
     return [(op, op.place.data) for op in block.ops if isinstance(op, PlacedSinkOp)]
 
 
+def fills_a_table(loop: LoopOp) -> bool:
+    """The others add to the sums."""
+    return any(isinstance(op, PutOp) for op in loop.body.ops)
+
+
 def check_accesses(
     ops: Iterable[Operation],
     defined: Mapping[str, np.ndarray],

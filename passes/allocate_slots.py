@@ -16,7 +16,7 @@ from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.slots import BarrierOp, BufferedOp, Lifetime, fullest_moment
-from rcgc.passes.analyses.liveness import table_step
+from rcgc.passes.analyses.work import phases_of
 from rcgc.passes.lower_hrr import lower_stages
 
 
@@ -56,14 +56,8 @@ def _place_barriers(kernel: KernelOp) -> None:
         return
     vrr.add_tiles()
     assert vrr.tiles is not None
-    vrr.tiles.block.insert_op_before(BarrierOp(), vrr.loops[0])
-    recent: set[tuple[str, int]] = set()
-    for loop in vrr.loops:
-        written, read = table_step(loop)
-        if not recent.isdisjoint(read):
-            vrr.tiles.block.insert_op_before(BarrierOp(), loop)
-            recent = set()
-        recent.update(written)
+    for phase in phases_of(vrr.loops):
+        vrr.tiles.block.insert_op_before(BarrierOp(), phase[0])
 
 
 def _pack(lifetimes: list[Lifetime]) -> dict[Lifetime, int]:

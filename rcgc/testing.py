@@ -62,6 +62,8 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     vrr = draw(st.lists(st.just("drop-traces"), max_size=1))
     if complete:
         vrr += draw(st.lists(_option("factorize-vrr", "above", [0, 30]), max_size=1))
+        vrr += draw(st.lists(_option("regroup-tiles", "outputs", [1, 3, 9]), max_size=1))
+        vrr += draw(st.lists(st.just("split-table"), max_size=1))
     vrr.append(draw(_option("lower-axis-priority", "rule", get_args(Rule))))
     vrr += draw(st.lists(schedulers | _option("split-contract", "budget", [12, 72]), max_size=2))
     if complete:

@@ -20,7 +20,7 @@ from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, VRR_FACTORS
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.labels import Place, Term, identifier
-from rcgc.dialects.loops import LoopOp, SummingOp
+from rcgc.dialects.loops import LoopOp, SummingOp, reads_of, writes_of
 from rcgc.dialects.nodes import (
     AccumulateOp,
     AddOp,
@@ -160,16 +160,24 @@ class Printer(NamedTuple):
 
     def loop(self, loop: LoopOp, table: str, first_part: int = 0) -> list[str]:
         """Where threads share a loop, its first row goes to `first_part`."""
-        columns = range(len(loop.rows.data[0]))
-        lines = [f"const address {', '.join(f'r{c} = {table}[n][{c}]' for c in columns)};"]
+        lines = [f"const address r{c} = {table}[n][{c}];" for c in _columns_in_use(loop)]
         if loop.series is not None:
             lines += [f"real {', '.join(totals_of(loop))};"] if totals_of(loop) else []
             lines += braced("", ["enum { k = 0 };", *self.series(loop, "=")])
-            if any(row[0] for row in loop.rows.data):
+            if _has_further_terms(loop):
                 lines += braced("ROLLED for (address k = r0; k; k--)", self.series(loop, "+="))
-            else:
-                lines.append("(void)r0;")
         return braced(f"EACH(n, {len(loop.rows.data)}, {first_part})", lines + self.body(loop))
+
+
+def _has_further_terms(loop: LoopOp) -> bool:
+    return loop.series is not None and any(row[0] for row in loop.rows.data)
+
+
+def _columns_in_use(loop: LoopOp) -> list[int]:
+    places = [place for block in loop.blocks for place in reads_of(block)]
+    places += [place for _, place in writes_of(loop.body.block)]
+    columns = {place.column for place in places if place.column is not None}
+    return sorted(columns | {0} if _has_further_terms(loop) else columns)
 
 
 def declaration(name: str, factors: Iterable[str]) -> list[str]:

@@ -14,8 +14,8 @@ from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.shells import Layout, Product, Side, positions
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES, Vertex
-from rcgc.dialects.eri.tiles import table_of
-from rcgc.dialects.loops import LoopOp
+from rcgc.dialects.eri.tiles import COUPLING, COUPLING_FACTOR, table_of
+from rcgc.dialects.loops import LoopOp, reads_of
 from rcgc.dialects.nodes import factors_in
 from rcgc.dialects.own_factors import factors_of
 
@@ -70,9 +70,12 @@ def factored_statements(
         *printer.graph(vrr.body.block, lambda op, name: f"c[{table[op.label]}] = {name};", str),
     ]
     wanted = [name for each in used.values() for name in each]
-    lines = structure("all", printer.factors("all", VRR_FACTORS, wanted, _INPUTS))
+    loops, coupling = vrr.loops, []
+    if any(COUPLING in reads_of(block) for loop in loops for block in loop.blocks):
+        wanted.append(COUPLING_FACTOR)
+        coupling = [f"const real {COUPLING.tensor}[] = {{all.{COUPLING_FACTOR}}};"]
+    lines = [*structure("all", printer.factors("all", VRR_FACTORS, wanted, _INPUTS)), *coupling]
     lines += braced(f"EACH(axis, {len(AXES)}, 0)", polynomials)
-    loops = vrr.loops
     for op in loops if vrr.tiles is None else vrr.tiles.ops:
         if isinstance(op, LoopOp):
             first_part = first_parts[op] if first_parts else 0

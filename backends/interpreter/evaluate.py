@@ -43,7 +43,7 @@ from rcgc.dialects.eri.terms import (
     output_vertices,
     vrr_terms,
 )
-from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.eri.tiles import COUPLING, COUPLING_FACTOR, table_of
 from rcgc.dialects.labels import Term
 from rcgc.dialects.slots import BufferedOp
 
@@ -151,8 +151,9 @@ def _factored_vrr(
         factors = op.factors.evaluate(given, numbers)
         for sink, value in run_graph(op.body.block, factors.__getitem__, str, numbers):
             work[position * len(table) + table[sink.label]] = value
+    coupling = np.broadcast_to(primitives.factors[COUPLING_FACTOR], boys[:1].shape)
     for loop in op.loops:
-        run_loop(loop, {"boys": boys, "work": work, "out": out}, numbers)
+        run_loop(loop, {"boys": boys, "work": work, "out": out, COUPLING.tensor: coupling}, numbers)
 
 
 def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any) -> None:

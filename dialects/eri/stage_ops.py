@@ -5,9 +5,10 @@ from __future__ import annotations
 from abc import ABC
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
-from xdsl.dialects.builtin import UnitAttr
+from xdsl.dialects.builtin import I64, IntegerAttr, UnitAttr, i64
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
     IRDLOperation,
@@ -38,7 +39,7 @@ from rcgc.dialects.eri.node_ops import (
 )
 from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
 from rcgc.dialects.eri.terms import AXES, output_vertices
-from rcgc.dialects.eri.tiles import TABLES, product_loops, table_of
+from rcgc.dialects.eri.tiles import COUPLING, TABLES, product_loops, table_of
 from rcgc.dialects.factors import Factors, calls_a_function
 from rcgc.dialects.labels import Label, label_text
 from rcgc.dialects.loops import LoopOp, check_accesses
@@ -173,13 +174,18 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
 
     The first region gives the coefficients c(e, f, k), and runs for x, y and z. The loops of
     `tiles` then multiply the axes. Text without them stands for those of `product_loops`.
+    Other loops may need another `size` of tensor for their tables.
     """
 
     name = "recurrence.factored_vrr"
     body = region_def("single_block")
     tiles = opt_region_def("single_block")
+    size = opt_prop_def(IntegerAttr[I64])
     traits = traits_def(NoTerminator(), HasParent(ContractOp))
-    assembly_format = "(`slot` $slot^)? (`factors` $formulas^)? $body (`tiles` $tiles^)? attr-dict"
+    assembly_format = (
+        "(`slot` $slot^)? (`size` $size^)? (`factors` $formulas^)? $body (`tiles` $tiles^)?"
+        " attr-dict"
+    )
 
     def __init__(self, body: Region) -> None:
         super().__init__(regions=[body, None])
@@ -196,11 +202,29 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
 
     @property
     def slot_count(self) -> int:
-        return TABLES * len(table_of(self.layout))
+        return TABLES * len(table_of(self.layout)) if self.size is None else self.size.value.data
+
+    @property
+    def written(self) -> np.ndarray:
+        """Which elements of the tensor the first region sets. Loops may set the other ones."""
+        labels = {op.label for op in self.body.ops if isinstance(op, WriteOp)}
+        of_an_axis = [entry in labels for entry in table_of(self.layout)]
+        rest = self.slot_count - len(AXES) * len(of_an_axis)
+        return np.array(of_an_axis * len(AXES) + [False] * rest)
+
+    @property
+    def has_whole_table(self) -> bool:
+        return bool(self.written[: len(table_of(self.layout))].all())
 
     def add_tiles(self) -> None:
         if self.tiles is None:
             self.add_region(Region(product_loops(self.layout)))
+
+    def replace_tiles(self, loops: Block, size: int) -> None:
+        if self.tiles is not None:
+            self.detach_region(self.tiles)
+        self.add_region(Region(loops))
+        self.size = IntegerAttr(size, i64)
 
     @property
     def loops(self) -> list[LoopOp]:
@@ -210,12 +234,21 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
     def check_against(self, layout: Layout) -> None:
         table, allowed = table_of(layout), (FactorUnitOp, FactorStepOp, WriteOp)
         check_contents(self, self.body.block, allowed, _kernel_factors(self))
-        _check_outputs(self, [self.body.block], table)
+        # Where there are loops, their check finds any that is read and never set.
+        needed = table if self.tiles is None else compress(table, self.written)
+        _check_outputs(self, [self.body.block], needed)
+        # Each axis has its polynomials, and at most as many orders.
+        least = len(AXES) * len(table)
+        if self.size is not None and self.tiles is None:
+            raise VerifyException(f"{self.name} has a size, but no tiles")
+        if not least <= self.slot_count <= 2 * least:
+            raise VerifyException(f"the size of {self.name} must be from {least} to {2 * least}")
         if self.tiles is not None:
             check_contents(self, self.tiles.block, (LoopOp, BarrierOp))
             defined = {
                 "boys": np.ones(sum(span.high for span in layout.spans) + 1, bool),
-                "work": np.arange(self.slot_count) < len(AXES) * len(table),
+                "work": self.written,
+                COUPLING.tensor: np.ones(1, bool),
             }
             kernel = self.parent_op().parent_op()  # type: ignore[union-attr]
             shared = ["work"] * (

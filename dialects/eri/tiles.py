@@ -1,4 +1,4 @@
-"""The product of the three axes of a factored VRR, as loops: its only definition.
+"""The product of the three axes of a factored VRR, as loops.
 
 [e|f] = sum over i, j, k of cx(ex, fx, i) cy(ey, fy, j) cz(ez, fz, k) [0|0]^(i+j+k)
 
@@ -21,6 +21,8 @@ from rcgc.dialects.loops import LoopOp
 from rcgc.dialects.nodes import AccumulateOp, AddOp, CombineOp, LoadOp, NodeOp, PutOp, TotalOp
 
 TABLES = 5
+COUPLING, COUPLING_FACTOR = Place("coupling", 0), "half_pq"
+"""Where a loop can read the one factor of the VRR that joins the bra to the ket."""
 
 
 class Tile(NamedTuple):
@@ -60,9 +62,22 @@ def product_loops(layout: Layout) -> Block:
     return Block([*map(builder.orders_loop, degrees), *map(builder.tile_loop, tiles(layout))])
 
 
-def _combined(name: str, factors: list[Place], operands: list[NodeOp]) -> CombineOp:
+def combined(name: str, factors: list[Place], operands: list[NodeOp]) -> CombineOp:
     terms = [Term(1, factor, None) for factor in factors]
     return CombineOp(name, terms, [node.result for node in operands])
+
+
+def orders_graph(degree: int, count: int) -> Block:
+    """Applies the polynomial at a row's first column to the Boys values, for `count` orders m."""
+    factors = [Place("work", k, column=0) for k in range(degree + 1)]
+    body, boys = Block(), list[NodeOp]()
+    for m in range(count):
+        while len(boys) <= m + degree:
+            boys.append(LoadOp(f"boys{len(boys)}", Place("boys", len(boys))))
+            body.add_op(boys[-1])
+        order = combined(f"order{m}", factors, boys[m:])
+        body.add_ops([order, PutOp(order.result, Place("work", m, column=1))])
+    return body
 
 
 class _Product:
@@ -85,15 +100,7 @@ class _Product:
             for axis in (0, 1)
             for e in range(max(0, degree - self._ket), min(self._bra, degree) + 1)
         )
-        factors = [Place("work", k, column=0) for k in range(degree + 1)]
-        body, boys = Block(), list[NodeOp]()
-        for m in range(top - degree + 1):
-            while len(boys) <= m + degree:
-                boys.append(LoadOp(f"boys{len(boys)}", Place("boys", len(boys))))
-                body.add_op(boys[-1])
-            order = _combined(f"order{m}", factors, boys[m:])
-            body.add_ops([order, PutOp(order.result, Place("work", m, column=1))])
-        return LoopOp(rows, body)
+        return LoopOp(rows, orders_graph(degree, top - degree + 1))
 
     def _splits(self, tile: Tile) -> Iterator[tuple[int, ...]]:
         """The shorter of the x and y polynomials is applied to the other axis's orders."""
@@ -113,7 +120,7 @@ class _Product:
         totals: list[NodeOp] = [TotalOp(f"xy{m}") for m in range(tile.orders)]
         for m in range(tile.orders):
             other = LoadOp(f"order{m}", Place("work", m, column=2, stepping=True))
-            term = _combined(f"xy{m}", [Place("work", 0, column=1, stepping=True)], [other])
+            term = combined(f"xy{m}", [Place("work", 0, column=1, stepping=True)], [other])
             series.add_ops([other, term, AccumulateOp(term.result)])
         body.add_ops(totals)
         for (row, ez), (column, fz) in product(enumerate(tile.bra_z), enumerate(tile.ket_z)):
@@ -122,7 +129,7 @@ class _Product:
                 factors = [
                     Place("work", self._polynomial(2, ez, fz) + k) for k in range(ez + fz + 1)
                 ]
-                body.add_op(value := _combined(f"ez{ez}_fz{fz}", factors, totals[: len(factors)]))
+                body.add_op(value := combined(f"ez{ez}_fz{fz}", factors, totals[: len(factors)]))
             place = Place("out", row * self._layout.shape[1] + column, column=3)
             body.add_op(AddOp(value.result, place))
         return LoopOp(tuple(sorted(self._splits(tile))), body, series)

@@ -9,7 +9,7 @@ from xdsl.ir import Block, Operation
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.eri.terms import AXES
-from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.eri.tiles import COUPLING
 from rcgc.dialects.labels import Place
 from rcgc.dialects.liveness import Step, live_after
 from rcgc.dialects.loops import LoopOp, reads_of, writes_of
@@ -47,9 +47,11 @@ def vrr_live_counts(kernel: KernelOp) -> list[int]:
     vrr = kernel.contract.whole_vrr
     if not isinstance(vrr, FactoredVrrOp):
         return [count for block in kernel.contract.blocks for count in live_counts(list(block.ops))]
-    size, loops = len(table_of(vrr.layout)), vrr.loops
+    written, loops = vrr.written.nonzero()[0].tolist(), vrr.loops
+    size = len(written) // len(AXES)
     orders = sum(span.high for span in vrr.layout.spans) + 1
-    start = [("work", i) for i in range(len(AXES) * size)] + [("boys", m) for m in range(orders)]
+    start = [("work", i) for i in written] + [("boys", m) for m in range(orders)]
+    start.append((COUPLING.tensor, COUPLING.offset))
     held = live_after([(start, []), *map(table_step, loops)])
     counts = [(len(AXES) - 1) * size + count for count in live_counts(list(vrr.body.ops))]
     for loop, before, after in zip(loops, held, held[1:], strict=False):

@@ -16,6 +16,7 @@ from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.eri.stage_ops import Cart2SphOp, FactoredVrrOp, HrrOp, SweepOp, VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import functions_in
+from rcgc.dialects.loops import fills_a_table
 
 VERTEX_KINDS = ("vrr", "function")
 SWEEP_KINDS = ("hrr", "transform")
@@ -35,7 +36,7 @@ def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
     elif isinstance(vrr, FactoredVrrOp):
         yield "table", vrr.body.block
         for loop in vrr.loops if vrr.tiles is not None else ():
-            kind = "table" if loop.series is None else "tile"
+            kind = "table" if fills_a_table(loop) else "tile"
             yield from ((kind, block) for block in loop.blocks)
     for op in kernel.transforms:
         if isinstance(op, SweepOp):

@@ -11,6 +11,7 @@ from rcgc.dialects.loops import LoopOp, reads_of
 from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, PutOp, StepOp, WriteOp
 from rcgc.dialects.slots import Team
 from rcgc.dialects.warps import WARP
+from rcgc.passes.analyses.liveness import table_step
 
 
 def arithmetic_of(op: Operation) -> int:
@@ -23,8 +24,10 @@ def arithmetic_of(op: Operation) -> int:
 
 def graph_work(block: Block, sums: int = 1) -> np.ndarray:
     """Arithmetic, and accesses to tensors. An addition to memory goes to this many sums."""
-    sources = sum(isinstance(op, NodeOp) and not op.operands for op in block.ops)
-    reads = len(reads_of(block)) if isinstance(block.parent_op(), LoopOp) else sources
+    reads = sum(isinstance(op, NodeOp) and not op.operands for op in block.ops)
+    if isinstance(block.parent_op(), LoopOp):
+        # The Boys values are in registers.
+        reads = sum(place.tensor == "work" for place in reads_of(block))
     writes = sum(isinstance(op, WriteOp | PutOp) for op in block.ops)
     additions = sum(isinstance(op, AddOp) for op in block.ops)
     arithmetic = sum(map(arithmetic_of, block.ops)) + (sums - 1) * additions
@@ -68,8 +71,17 @@ class Dealer:
 
 
 def phases_of(loops: Sequence[LoopOp]) -> list[list[LoopOp]]:
-    """Those that fill tables, and then those that read them."""
-    return [[loop for loop in loops if (loop.series is None) == fills] for fills in (True, False)]
+    """Runs of loops, within which none reads what another sets."""
+    phases: list[list[LoopOp]] = [[]]
+    recent: set[tuple[str, int]] = set()
+    for loop in loops:
+        written, read = table_step(loop)
+        if not recent.isdisjoint(read):
+            phases.append([])
+            recent = set()
+        phases[-1].append(loop)
+        recent.update(written)
+    return phases
 
 
 def first_parts(loops: Sequence[LoopOp], sums: int, team: Team) -> dict[LoopOp, int]:

@@ -5,7 +5,8 @@ UNROLL_LIMIT = 500
 
 
 PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=paper},allocate-slots"
-
+FOR_A_TEAM = "regroup-tiles,split-table"
+"""These give every warp of a team work in a factored VRR."""
 
 DEFAULTS_BY_SLOT = {
     "c": {
@@ -18,7 +19,7 @@ DEFAULTS_BY_SLOT = {
     },
     "cuda": {
         "traces": "drop-traces",
-        "lowering": "factorize-vrr{above=320},lower-axis-priority{rule=reuse}",
+        "lowering": f"factorize-vrr{{above=320}},{FOR_A_TEAM},lower-axis-priority{{rule=reuse}}",
         "order": "schedule-dsa,schedule-depth-first",
         "rewrite": "",
         "sides": "fuse-spherical,reorder-hrr",

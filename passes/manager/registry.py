@@ -89,6 +89,13 @@ def lower_precision() -> type[ModulePass]:
 
 
 @_registered
+def regroup_tiles() -> type[ModulePass]:
+    from rcgc.passes.regroup_tiles import RegroupTilesPass
+
+    return RegroupTilesPass
+
+
+@_registered
 def rematerialize() -> type[ModulePass]:
     from rcgc.passes.rematerialize import RematerializePass
 
@@ -149,3 +156,10 @@ def split_sweeps() -> type[ModulePass]:
     from rcgc.passes.split_sweeps import SplitSweepsPass
 
     return SplitSweepsPass
+
+
+@_registered
+def split_table() -> type[ModulePass]:
+    from rcgc.passes.split_table import SplitTablePass
+
+    return SplitTablePass

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from rcgc.dialects.eri.shells import Layout, Quartet
 from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
-from rcgc.passes.manager.named import DEFAULTS_BY_SLOT
+from rcgc.passes.manager.named import DEFAULTS_BY_SLOT, FOR_A_TEAM
 from rcgc.passes.manager.plugins import plugin_passes
 
 # Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
@@ -30,7 +30,7 @@ def _plug_ins() -> Iterator[str]:
 
 def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
     search = f"schedule-search{{objective=traffic registers={registers} moves=8000"
-    lowerings = ["factorize-vrr"] if sum(quartet) > 2 else []
+    lowerings = ["factorize-vrr", f"factorize-vrr,{FOR_A_TEAM}"] if sum(quartet) > 2 else []
     if Layout.before_hrr(quartet).size <= _MOST_UNROLLED:
         lowerings += [f"lower-axis-priority{{rule={rule}}}" for rule in (*_RULES, *PLUGIN_RULES)]
     others = {

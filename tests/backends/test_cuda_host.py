@@ -179,7 +179,7 @@ def test_a_missing_barrier_gives_a_wrong_answer(barrier, empty_cache, monkeypatc
 def test_the_verifier_needs_every_barrier():
     text = rcgc.compile_quartet((2, 2, 2, 1)).ir
     places = [match.start() for match in re.finditer("recurrence.barrier", text)]
-    assert len(places) == 5
+    assert len(places) == 6
     for place in places:
         dropped = text[:place] + text[place + len("recurrence.barrier") :]
         with pytest.raises(VerifyException, match="needs a barrier"):

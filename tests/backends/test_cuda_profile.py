@@ -83,6 +83,11 @@ def test_a_teams_warps_work_equally():
     assert teams and 1 < max(teams) <= 1.3
 
 
+def test_most_lanes_of_a_factored_class_work():
+    counts = counted()["2222", "evaluate"].counts
+    assert counts.lanes >= 0.75 * 32 * counts.fp64
+
+
 @pytest.mark.parametrize("name", ["1010", "2110", "2211", "2222"])
 def test_the_estimate_from_the_ir_follows_the_counts(name):
     own, found = counted()[name, "evaluate"], rcgc.assess(map(int, name), target="cuda")

@@ -32,6 +32,7 @@ FORMS = [
     "lower-precision,factorize-vrr,legalize-tier{policy=shared},allocate-slots",
     f"drop-traces,{BUFFERED}",
     f"drop-traces,factorize-vrr,{BUFFERED}",
+    "factorize-vrr,regroup-tiles,split-table,legalize-tier{policy=shared},allocate-slots",
 ]
 
 

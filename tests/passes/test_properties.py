@@ -29,6 +29,11 @@ def test_default_pipeline_keeps_large_classes(quartet):
     assert_preserves_numbers(quartet, "default")
 
 
+@pytest.mark.parametrize("quartet", [(0, 0, 0, 0), (4, 0, 4, 0), (3, 2, 2, 1), (0, 0, 3, 2)])
+def test_loops_for_a_team_keep_the_numbers(quartet):
+    assert_preserves_numbers(quartet, "drop-traces,factorize-vrr,regroup-tiles,split-table")
+
+
 @given(quartets(), geometries(), st.booleans(), st.sampled_from([0.0, 0.4, -0.4]))
 def test_interpreter_matches_pyscf(quartet, shells, cart, omega):
     mol = four_shells(quartet, shells, cart)

@@ -98,6 +98,14 @@ MUTATIONS = {
     "short sum": (FACTORED, "rows(tile, lambda r: [(0, *row[1:]) for row in r])"),
     "long sum": (FACTORED, "rows(tile, lambda r: [(900, *row[1:]) for row in r])"),
     "repeated iteration": (FACTORED, "rows(tile, lambda r: r + r[:1])"),
+    "dropped edge of a split table": (
+        f"{FACTORED},split-table",
+        "erase(last(WriteOp).parent.first_op.next_op)",
+    ),
+    "tables larger than their tensor": (
+        f"{FACTORED},regroup-tiles",
+        "vrr = kernel.contract.whole_vrr; vrr.size = IntegerAttr(vrr.slot_count - 1, i64)",
+    ),
     "dropped table": (FACTORED, "erase(every(LoopOp)[1])"),
     "load from the wrong place": (FACTORED, "moved(last(LoadOp), offset=0)"),
     "store past the end": (FACTORED, "moved(last(AddOp), offset=10**6)"),

@@ -3,13 +3,12 @@
 #include "launch.cuh"
 #include "real.cuh"
 
-// Constant memory serves one address at a time, and the parts of a team read different rows.
-#ifndef __CUDACC__
-#define CONSTANT static const
-#elif QUARTETS
-#define CONSTANT static __device__ const
+// The rows of loops. Constant memory is too small for them, and serves one address at a time.
+// They are aligned, so that a row takes few loads.
+#ifdef __CUDACC__
+#define CONSTANT static __device__ __align__(16) const
 #else
-#define CONSTANT static __constant__
+#define CONSTANT static const
 #endif
 
 #define BLOCK (NA * NB * NC * ND)

@@ -100,7 +100,7 @@ MUTATIONS = {
     "repeated iteration": (FACTORED, "rows(tile, lambda r: r + r[:1])"),
     "dropped edge of a split table": (
         f"{FACTORED},split-table",
-        "erase(last(WriteOp).parent.first_op.next_op)",
+        "erase([op for op in kernel.contract.whole_vrr.body.ops if isinstance(op, WriteOp)][-1])",
     ),
     "tables larger than their tensor": (
         f"{FACTORED},regroup-tiles",

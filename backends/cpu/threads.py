@@ -9,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from ctypes import byref
 from functools import cache
+from itertools import pairwise
+from threading import get_ident
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +23,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 MOST_THREADS = 4096
 _QUIET_SECONDS = 5.0
+_SHORTEST_SLICES_IN_A_SHARE = 32
 
 
 @cache
@@ -87,6 +90,32 @@ def parallel_map(function: Callable[[Item], T], items: Iterable[Item], threads: 
 
     on_threads(work, min(threads, len(pending)), pending.clear)
     return results
+
+
+def parallel_sum(
+    function: Callable[[Item], np.ndarray], items: Iterable[Item], threads: int
+) -> np.ndarray:
+    """In FP64. Each thread keeps one running sum, however many items there are."""
+    sums: dict[int, np.ndarray] = {}
+
+    def add(item: Item) -> None:
+        term, thread = function(item), get_ident()
+        if thread in sums:
+            sums[thread] += term
+        else:
+            sums[thread] = term.astype(float)
+
+    parallel_map(add, items, threads)
+    return np.asarray(sum(sums.values()))
+
+
+def shrinking_slices(length: int, threads: int) -> list[slice]:
+    """Long ones first and short ones last, so that threads of unequal speed end together."""
+    shortest = length if threads == 1 else length // (_SHORTEST_SLICES_IN_A_SHARE * threads)
+    ends = [0]
+    while left := length - ends[-1]:
+        ends.append(ends[-1] + min(left, max(1, shortest, left // (2 * threads))))
+    return [slice(*each) for each in pairwise(ends)]
 
 
 def run_shared(entry: Any, job: Any, own_arrays: Sequence[Any]) -> None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy.linalg import cholesky, lapack
 
 from rcgc.backends.cpu.blas import apply_lower_triangle
 from rcgc.backends.cpu.loader import Loader
-from rcgc.backends.cpu.threads import blas_threads, parallel_map
+from rcgc.backends.cpu.threads import blas_threads, parallel_map, parallel_sum, shrinking_slices
 from rcgc.backends.cpu.three_centre import Columns, Rows, classes_for, fill_rows
 from rcgc.backends.layouts import WIDEST_VECTOR, PairGroup
 from rcgc.engine.builds.packed import products_of
@@ -31,6 +30,8 @@ _DEPENDENT = 1e-5
 # Primitives are dropped this far below the pairs, since their bounds are only estimates.
 _OF_PAIR_THRESHOLD = 0.1
 _ROWS_AT_ONCE, _ROWS_IN_CACHE = 2048, 384
+# A smaller metric takes less time than the BLAS's threads would go on spinning.
+_FUNCTIONS_FOR_A_THREADED_BLAS = 2000
 # For the J of a whole density: pairs that it acts on, and pairs times densities that make it.
 _WHOLE_THRESHOLD, _SOURCE_THRESHOLD = 1e-9, 1e-7
 
@@ -117,7 +118,7 @@ class FittedIntegrals:
         """Keeps L^-1, and returns the columns of the independent functions, normalised."""
         scales = np.diag(matrix).clip(1e-300) ** -0.5
         matrix *= np.outer(scales, scales)
-        with blas_threads(self._threads):
+        with blas_threads(self._threads if len(matrix) > _FUNCTIONS_FOR_A_THREADED_BLAS else 1):
             _, pivots, rank, _ = lapack.dpstrf(matrix, tol=_DEPENDENT, lower=True)
             kept = np.sort(pivots[:rank] - 1)
             try:
@@ -195,24 +196,23 @@ class FittedIntegrals:
             spare = np.empty(shape, np.float32)
         result = spare.reshape(shape)
 
-        def fill(aos: np.ndarray) -> None:
+        def fill(part: slice) -> None:
+            aos = range(part.start, part.stop)
             space = np.empty((max(len(self._rows_of[ao]) for ao in aos), width), np.float32)
             for ao in aos:
                 own = space[: len(self._rows_of[ao])]
                 np.take(self._rows, self._rows_of[ao], axis=0, out=own, mode="clip")
                 np.matmul(orbitals[self._partners_of[ao]].T, own, out=result[ao])
 
-        self._map(fill, np.array_split(np.arange(self._aos), min(self._aos, 4 * self._threads)))
+        self._map(fill, shrinking_slices(self._aos, self._threads))
         return result.reshape(self._aos, -1)
 
     def product(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """X Y', in FP64. Each thread sums over a part of the columns."""
-        ends = np.linspace(0, one.shape[1], self._threads + 1).astype(int)
-        parts = [slice(*each) for each in pairwise(ends)]
-        return np.asarray(np.sum(self._map(lambda s: one[:, s] @ other[:, s].T, parts), 0, float))
+        """X Y', in FP64. The threads share the columns."""
+        parts = shrinking_slices(one.shape[1], self._threads)
+        with blas_threads(1):
+            return parallel_sum(lambda s: one[:, s] @ other[:, s].T, parts, self._threads)
 
     def add_to(self, target: np.ndarray, source: np.ndarray) -> None:
-        parts = zip(
-            *(np.array_split(each, self._threads) for each in (target, source)), strict=True
-        )
-        self._map(lambda part: part[0].__iadd__(part[1]), parts)
+        parts = shrinking_slices(len(target), self._threads)
+        self._map(lambda rows: np.add(target[rows], source[rows], out=target[rows]), parts)

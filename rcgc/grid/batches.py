@@ -17,7 +17,8 @@ _TERMS_FOR_A_READ = 4
 def compact_order(coordinates: np.ndarray, size: int = POINTS) -> np.ndarray:
     """Median cuts across the longest side, until every run of `size` points is one box."""
     order, pending = np.arange(len(coordinates)), [(0, len(coordinates))]
-    columns = np.array(coordinates.T, order="C")
+    # Cuts need few digits, and their time goes to moving these about.
+    columns = np.array(coordinates.T, np.float32, order="C")
     while pending:
         start, end = pending.pop()
         if (batches := -((start - end) // size)) > 1:

@@ -55,15 +55,15 @@ class GridEngine:
         self._basis = basis = read_basis(mol, False)
         self._scales = np.outer(basis.norms, basis.norms)
         shells, terms = shell_table(basis)
-        points = points - basis.origin
-        points, weights = self._ranks.from_root((points, weights))
-        order = compact_order(points)
+        columns = np.subtract(points.T, np.reshape(basis.origin, (3, 1)), order="C")
+        columns, weights = self._ranks.from_root((columns, weights))
+        order = compact_order(columns.T)
         is_own = np.arange(len(order)) // POINTS % self._ranks.size == self._ranks.rank
         self.order, self.size = order[is_own], len(order)
         padded = np.pad(
             self.order, (0, -len(self.order) % POINTS), "edge" if is_own.any() else "empty"
         )
-        self.weights, self._points = weights[self.order], np.ascontiguousarray(points[padded].T)
+        self.weights, self._points = weights[self.order], columns.take(padded, axis=1)
         with_single = (
             settings.precision == "mixed" and np.abs(terms).max() < _LARGEST_SINGLE_COEFFICIENT
         )

@@ -36,7 +36,7 @@ def _obstacle(pairs: PairCache, grids: Any, mol: Any, hooked: Any) -> str | None
         return reason
     if (scheme := _scheme_of(grids)) is None:
         return "the partition scheme is not one of PySCF's"
-    if reason := payoff.of_partition(pairs, mol, scheme):
+    if reason := payoff.of_partition(pairs, mol, grids, scheme):
         return reason
     stock = None, radi.treutler_atomic_radii_adjust, radi.becke_atomic_radii_adjust
     if not any(grids.radii_adjust is each for each in stock):

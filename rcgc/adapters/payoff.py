@@ -30,7 +30,8 @@ _OUR_SHARE, _GROUP_OF_PAIRS, _BUILD = 0.15, 2.5e-3, 1e-3
 _DERIVATIVES = {"forces": (3, 1.7), "derivative matrices": (3, 2.5), "hessian": (25, 6)}
 # PySCF's grid, for each point: and for each AO, and each pair of AOs, there.
 _POINT_AND_AO, _POINT_AND_PAIR, _OUR_GRID_SHARE, _GRID_SET_UP = 2.5e-8, 1e-10, 0.35, 6e-7
-_POINT_AND_ATOMS, _POINTS_FOR_AN_ATOM = 1.5e-9, 11_000
+# What our partition saves for a point and a pair of atoms, and our sort for a point.
+_POINT_AND_ATOMS, _SORTED_POINT = 3.5e-9, 1.1e-6
 _GRID_KERNEL, _NVCC = 0.5, 4
 
 
@@ -144,15 +145,18 @@ def of_grid(pairs: PairCache, step: str, mol: Any, grids: Any, order: int) -> st
     return pairs.planner.declines(offer, pairs.settings.thread_count())
 
 
-def of_partition(pairs: PairCache, mol: Any, scheme: str) -> str | None:
+def of_partition(pairs: PairCache, mol: Any, grids: Any, scheme: str) -> str | None:
     if pairs.planner.is_bound:
         return None
+    from rcgc.adapters.coarse_grid import usual_size
     from rcgc.backends.cpu.partition import is_compiled
 
-    saving = _POINT_AND_ATOMS * _POINTS_FOR_AN_ATOM * mol.natm * (mol.natm**2 / 2 - 50)
+    threads = pairs.settings.thread_count()
+    # While PySCF sorts, on one core, the others wait.
+    saving = usual_size(grids) * (_POINT_AND_ATOMS * mol.natm**2 / 2 + _SORTED_POINT * threads)
 
     def compiling(is_cache_empty: bool) -> float:
         return 3 * _GRID_KERNEL if is_cache_empty or not is_compiled(scheme) else 0
 
     offer = Offer(f"partition {scheme}", saving, saving, compiling)
-    return pairs.planner.declines(offer, pairs.settings.thread_count())
+    return pairs.planner.declines(offer, threads)

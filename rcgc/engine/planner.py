@@ -16,9 +16,12 @@ logger = logging.getLogger("rcgc")
 
 # Seconds to find the compiler and load kernels, once in a process; and to import the passes.
 _LOADING, _STARTING_TO_COMPILE = 0.25, 3.0
+# For a further set of kernels, once a step has paid for that.
+_LOADING_MORE = 0.05
 TOO_SMALL = "it is too small a job for our kernels to pay"
 # What this process has lost by not loading each set of kernels.
 _lost_unloaded: dict[str, float] = {}
+_loaded: set[str] = set()
 
 
 class Offer(NamedTuple):
@@ -77,22 +80,21 @@ class Planner:
         key, saving, lost = offer.key, offer.saving / threads, max(0, offer.saving_now) / threads
         if saving <= 0:
             return TOO_SMALL
-        if saving + _lost_unloaded.get(key, 0) < _LOADING:
+        if saving + _lost_unloaded.get(key, 0) < (_LOADING_MORE if _loaded else _LOADING):
             _lost_unloaded[key] = _lost_unloaded.get(key, 0) + lost
             return TOO_SMALL
         _lost_unloaded[key] = _LOADING
         if key not in self._compiling:
             self._compiling[key] = _seconds_to_compile(offer)
-        if not (compiling := self._compiling[key]):
-            return None
-        if compiling == float("inf"):
+        if (compiling := self._compiling[key]) == float("inf"):
             return "there is no compiler"
-        if not ledger().is_repaid(key, compiling, saving, lost):
+        if compiling and not ledger().is_repaid(key, compiling, saving, lost):
             return (
                 f"compiling its kernels would take about {compiling:.0f} s, which such jobs have "
                 "not yet repaid; `rcgc cache --fill` compiles them now"
             )
         self._compiling[key] = 0
+        _loaded.add(key)
         return None
 
 

@@ -48,6 +48,22 @@ def test_the_command_always_uses_our_kernels():
     run_script(script, FREE)
 
 
+def test_loading_is_counted_once_in_a_process():
+    """Aspirin's usual grid repays loading the first kernels. A coarse one repays only its own."""
+    script = """
+        from pyscf import dft
+        from rcgc.adapters import partition
+        from rcgc.backends.cpu.partition import PartitionDriver
+        PartitionDriver("becke"), PartitionDriver("stratmann")
+        usual, coarse = (rcgc.accelerate(dft.RKS(molecule("aspirin", "sto-3g"))) for _ in "ab")
+        coarse.grids.set(level=1, becke_scheme=dft.gen_grid.stratmann)
+        assert "too small" in partition.obstacle(coarse)
+        assert partition.obstacle(usual) is None
+        assert partition.obstacle(coarse) is None
+    """
+    run_script(script, FREE)
+
+
 def test_losses_add_up_across_runs_until_compiling_pays(empty_cache):
     script = """
         from rcgc.adapters import payoff

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -93,18 +94,72 @@ def _names(formula: str) -> list[str]:
     return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
 
 
+def _value(formula: ast.expr, values: Mapping[str, Any], arithmetic: Arithmetic) -> Any:
+    def value(node: Any) -> Any:
+        match node:
+            case ast.BinOp(left, ast.Div(), right):
+                return arithmetic.reduced(value(left) * arithmetic.inverse(value(right)))
+            case ast.BinOp(left, op, right):
+                return arithmetic.reduced(_OPERATORS[type(op)][1](value(left), value(right)))
+            case ast.UnaryOp(_, operand):
+                return -value(operand)
+            case ast.Call(ast.Name(name), [argument]):
+                return arithmetic.function(name, value(argument))
+            case ast.Call(_, [ast.Constant() as order, argument]):
+                return arithmetic.boys(cast(int, order.value), value(argument))
+            case ast.Name(name):
+                return values[name]
+        return arithmetic.number(node.value)
+
+    return value(formula)
+
+
+class _Constants:
+    """Python's floats, in which NaN stands for all that is not known."""
+
+    def number(self, value: float) -> float:
+        return float(value)
+
+    def reduced(self, values: float) -> float:
+        return values
+
+    def inverse(self, values: float) -> float:
+        return 1 / values
+
+    def function(self, name: str, values: float) -> float:
+        return math.nan
+
+    def boys(self, order: int, values: float) -> float:
+        return math.nan
+
+
+def _in_order_of_use(formulas: Mapping[str, str]) -> dict[str, str]:
+    """As given, but each after those that it uses. MLIR's tools sort a dictionary by name."""
+    ordered: dict[str, str] = {}
+    waiting = dict(formulas)
+    while waiting:
+        count = len(waiting)
+        for name, formula in list(waiting.items()):
+            if not any(used in waiting for used in _names(formula)):
+                ordered[name] = waiting.pop(name)
+        if len(waiting) == count:
+            raise InputError(f"the factor {next(iter(waiting))[:40]} is defined in a circle")
+    return ordered
+
+
 class Factors:
-    """Each formula may use the inputs and the factors before it. An input is a factor too."""
+    """Each formula may use the inputs and the other factors. An input is a factor too."""
 
     def __init__(self, inputs: Iterable[str], formulas: Mapping[str, str]) -> None:
-        self.inputs, self.formulas = tuple(inputs), dict(formulas)
+        self.inputs, self.formulas = tuple(inputs), _in_order_of_use(formulas)
         self.names = [*self.inputs, *self.formulas]
-        for position, name in enumerate(self.names):
-            if not (name.isascii() and name.isidentifier()) or name in self.names[:position]:
+        counts = Counter(self.names)
+        for name in self.names:
+            if not (name.isascii() and name.isidentifier()) or counts[name] > 1:
                 raise InputError(f"{name[:40]!r} is no name for a factor, or is used twice")
             for used in _names(self.formulas[name]) if name in self.formulas else ():
-                if used not in self.names[:position]:
-                    raise InputError(f"the factor {name} uses {used}, which is not defined before")
+                if used not in counts:
+                    raise InputError(f"the factor {name} uses {used}, which is not defined")
 
     def extended(self, formulas: Mapping[str, str]) -> Factors:
         for name in formulas.keys() & set(self.names):
@@ -148,27 +203,23 @@ class Factors:
         nodes = ast.walk(_parsed(self.formulas[name])) if name in self.formulas else ()
         return sum(isinstance(node, ast.BinOp) for node in nodes)
 
+    def division_count(self, name: str) -> int:
+        nodes = ast.walk(_parsed(self.formulas[name])) if name in self.formulas else ()
+        return sum(isinstance(node, ast.Div) for node in nodes)
+
+    def check_constants(self) -> None:
+        """Refuses a division by zero that no input can avert."""
+        values = dict.fromkeys(self.inputs, math.nan)
+        for name, formula in self.formulas.items():
+            try:
+                values[name] = _value(_parsed(formula), values, _Constants())
+            except ZeroDivisionError:
+                raise InputError(f"the factor {name} divides by zero") from None
+
     def evaluate(self, inputs: Mapping[str, Any], arithmetic: Arithmetic) -> dict[str, Any]:
         values = dict(inputs)
-
-        def value(node: Any) -> Any:
-            match node:
-                case ast.BinOp(left, ast.Div(), right):
-                    return arithmetic.reduced(value(left) * arithmetic.inverse(value(right)))
-                case ast.BinOp(left, op, right):
-                    return arithmetic.reduced(_OPERATORS[type(op)][1](value(left), value(right)))
-                case ast.UnaryOp(_, operand):
-                    return -value(operand)
-                case ast.Call(ast.Name(name), [argument]):
-                    return arithmetic.function(name, value(argument))
-                case ast.Call(_, [ast.Constant() as order, argument]):
-                    return arithmetic.boys(cast(int, order.value), value(argument))
-                case ast.Name(name):
-                    return values[name]
-            return arithmetic.number(node.value)
-
         for name, formula in self.formulas.items():
-            values[name] = value(_parsed(formula))
+            values[name] = _value(_parsed(formula), values, arithmetic)
         return values
 
     def as_c(self, name: str, spell: Callable[[str], str], number: Callable[[float], str]) -> str:

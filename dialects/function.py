@@ -102,7 +102,7 @@ class Family:
     """The terms that give a label. They must lead down to `ONE`."""
     points: Sequence[str]
     factors: Mapping[str, str]
-    """Formulas, with + - * /, exp, sqrt and boys(m, T), over the inputs and earlier factors."""
+    """Formulas, with + - * /, exp, sqrt and boys(m, T), over the inputs and other factors."""
     constants: Sequence[str] = ()
     terms: Sequence[str] = ()
 
@@ -139,6 +139,7 @@ class _Graph:
         self._family, self._series, self.block = family, series, Block()
         self.values: dict[tuple[type, Label], SSAValue] = {}
         self._begun: set[tuple[type, Label]] = set()
+        self._names = {ONE}
 
     def value(self, label: Label) -> SSAValue:
         # Named tuples of different types compare equal.
@@ -166,6 +167,14 @@ class _Graph:
         terms = [term for term in self._family.recurrence(label) if term.scale] or [
             Term(0, "", ONE)
         ]
-        name = identifier(label)
         operands = [self.value(term.operand) for term in terms]
-        return CombineOp(name if name[0].isalpha() else f"v{name}", terms, operands)
+        return CombineOp(self._new_name(label), terms, operands)
+
+    def _new_name(self, label: Label) -> str:
+        """Labels such as `a+` and `a-` have one identifier."""
+        name = identifier(label)
+        name = name if name[:1].isalpha() else f"v{name}"
+        while name in self._names:
+            name += f"_{len(self._names)}"
+        self._names.add(name)
+        return name

@@ -31,9 +31,12 @@ class FactorsOp(IRDLOperation, ABC):
 
     def checked_factors(self) -> Factors:
         try:
-            return self.factors
+            factors = self.factors
+            if self.formulas is not None:
+                factors.check_constants()
         except (InputError, TypeError) as error:
             raise VerifyException(str(error)) from None
+        return factors
 
 
 def factors_of(graph: Block) -> Factors | None:

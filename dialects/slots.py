@@ -20,6 +20,8 @@ from rcgc.dialects.warps import WARP
 LARGEST_TEAM = 256
 """Threads. A multiprocessor has the registers for this many, however many each takes."""
 MOST_SHARED_BYTES = 227 << 10
+# An allocator may leave gaps, but a slot this many times beyond all its tensors is a mistake.
+_MOST_PADDING = 64
 
 
 class BufferedOp(IRDLOperation, ABC):
@@ -61,6 +63,9 @@ def check_slots(lifetimes: Sequence[Lifetime]) -> None:
         raise VerifyException("either every stage has a slot or none has")
     if min(slot for _, slot in placed) < 0:
         raise VerifyException("a slot cannot be negative")
+    most = _MOST_PADDING * max(WARP, sum(life.op.slot_count for life in lifetimes))
+    if (last := max(slot for _, slot in placed)) > most:
+        raise VerifyException(f"slot {last} is beyond this kernel's limit of {most}")
     for (one, start), (other, other_start) in combinations(placed, 2):
         shared = max(start, other_start)
         end = min(start + one.op.slot_count, other_start + other.op.slot_count)

@@ -31,9 +31,9 @@ class ApplyOrderPass(ModulePass):
     file: str
 
     @property
-    def uses_plugin(self) -> bool:
+    def outside_input(self) -> bytes:
         """The file may change, as a plug-in may."""
-        return True
+        return read_small_file(self.file)
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         orders, graphs = self._orders(), dict(titled_graphs(op))

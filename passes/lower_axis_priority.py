@@ -18,7 +18,7 @@ from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import AccumulateOp
-from rcgc.passes.analyses.axis_rules import PLUGIN_RULES, plan_vrr, rule_names
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES, AxisRule, plan_vrr, rule_names
 from rcgc.passes.analyses.graph import GraphBuilder
 
 MAX_UNROLLED_ACCUMULATORS = 30_000
@@ -34,8 +34,8 @@ class LowerAxisPriorityPass(ModulePass):
     rule: str = field(default="paper", metadata={"choices": rule_names})
 
     @property
-    def uses_plugin(self) -> bool:
-        return self.rule in PLUGIN_RULES
+    def outside_input(self) -> AxisRule | None:
+        return PLUGIN_RULES.get(self.rule)
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):

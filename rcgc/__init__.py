@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rcgc.engine.transformation import ao2mo
     from rcgc.passes.manager.plugins import load_pass_plugin
     from rcgc.passes.manager.schedulers import scheduler
-    from rcgc.workbench.measure import assess
+    from rcgc.workbench.assess import assess
 
 __all__ = [
     "Error",
@@ -39,7 +39,7 @@ _HOMES = {
     "JKEngine": "rcgc.engine.jk",
     "accelerate": "rcgc.adapters.accelerate",
     "ao2mo": "rcgc.engine.transformation",
-    "assess": "rcgc.workbench.measure",
+    "assess": "rcgc.workbench.assess",
     "compile_quartet": "rcgc.compiler",
     "eri": "rcgc.engine.integrals",
     "eri3c": "rcgc.engine.builds.three_centre",

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from xdsl.dialects.builtin import ModuleOp
+
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
-from rcgc.dialects.errors import InputError
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.engine.options import checked_pipeline
 from rcgc.passes.analyses.counts import Statistics
+from rcgc.passes.analyses.pressure import Curves, vrr_curves
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import with_traffic
-from rcgc.passes.manager.pipelines import compile_class
+from rcgc.passes.manager.pipelines import run_pipeline
+from rcgc.workbench.cases import Case, target_named
+from rcgc.workbench.kinds import Kind
 
 
 @dataclass(frozen=True)
@@ -22,17 +27,27 @@ class CompiledQuartet:
     source: str = field(repr=False)
     stats: Statistics
     """What `rcgc-opt --stats` reports."""
+    module: ModuleOp = field(repr=False, compare=False)
+    """The same IR, as xDSL's object."""
+    curves: Curves = field(repr=False)
+    """Along the VRR: its `nodes`, and after each the `live` values and the `pressure`."""
 
 
 def compile_quartet(
-    quartet: Iterable[int], target: str = "cuda", pipeline: str = "default"
+    quartet: Iterable[int],
+    target: str = "cuda",
+    pipeline: str = "default",
+    *,
+    kind: str = "plain",
+    arch: str = USUAL_ARCH,
+    max_registers: int | None = None,
 ) -> CompiledQuartet:
     """Run a pipeline on one class, such as (2, 2, 1, 1), and emit `cuda` or `c` (also `cpu`)."""
-    target = "c" if target == "cpu" else target
-    if target not in ("cuda", "c"):
-        raise InputError(f"target is cuda or c, not {target!r}")
-    module = compile_class(
-        KernelClass(Quartet.of(quartet)), True, checked_pipeline(pipeline), target
-    )
-    source = emitter_for(target)(module)
-    return CompiledQuartet(f"{module!s}\n", source, with_traffic(kernels_in(module)[0], target))
+    settings = target_named(target), Kind.named(kind), arch, max_registers
+    case = Case(Quartet.of(quartet), checked_pipeline(pipeline), *settings)
+    case.warn_of_its_table()
+    with case.compiling():
+        run_pipeline(module := case.module(), case.pipeline, case.target)
+        source, (kernel,) = emitter_for(case.target)(module), kernels_in(module)
+        stats = with_traffic(kernel, case.target)
+    return CompiledQuartet(f"{module!s}\n", source, stats, module, vrr_curves(kernel))

@@ -43,10 +43,11 @@ from rcgc.passes.analyses.graph import (
     rewrite_graph,
     users_in,
 )
-from rcgc.passes.analyses.liveness import live_counts, peak_live
+from rcgc.passes.analyses.liveness import live_counts
+from rcgc.passes.analyses.pressure import pressure_counts
+from rcgc.passes.analyses.scores import peak_live, scheduled_module, score, traffic
 from rcgc.passes.analyses.selection import graphs_in
-from rcgc.passes.analyses.traffic import traffic
-from rcgc.passes.manager.context import current_target
+from rcgc.passes.manager.context import current_arch, current_target
 from rcgc.passes.manager.schedulers import scheduler
 
 __all__ = [
@@ -90,6 +91,7 @@ __all__ = [
     "build_module",
     "cartesian_components",
     "compile_function",
+    "current_arch",
     "current_target",
     "define_factor",
     "evaluate_function",
@@ -103,8 +105,11 @@ __all__ = [
     "nodes_of",
     "outputs_of",
     "peak_live",
+    "pressure_counts",
     "rewrite_graph",
+    "scheduled_module",
     "scheduler",
+    "score",
     "step_op",
     "traffic",
     "users_in",

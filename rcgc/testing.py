@@ -9,6 +9,7 @@ def test_my_pass(quartet, shells, before):
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -18,15 +19,21 @@ from xdsl.passes import ModulePass
 from rcgc.backends.interpreter import Gaussian, evaluate
 from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
-from rcgc.dialects.eri.kernel import build_module, kernels_in
+from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.recurrence import make_context
 from rcgc.passes.analyses.axis_rules import Rule
-from rcgc.passes.manager.parsing import passes_for
-from rcgc.passes.manager.pipelines import apply_checked
+from rcgc.passes.differentiate import DifferentiatePass
+from rcgc.passes.manager.parsing import Pipeline, passes_for
+from rcgc.passes.manager.pipelines import apply_checked, is_builtin
+from rcgc.passes.manager.tables import is_table
+from rcgc.workbench.cases import Case, target_named
+from rcgc.workbench.gate import first_fault
+from rcgc.workbench.kinds import CHECKED_KINDS, PLAIN, Kind
+from rcgc.workbench.repeating import VARIES, varies
 
-__all__ = ["assert_preserves_numbers", "geometries", "pipelines", "quartets"]
+__all__ = ["assert_preserves_numbers", "geometries", "kinds", "pipelines", "quartets"]
 
 
 def quartets(max_l: int = 3, max_total: int = 6) -> st.SearchStrategy[tuple[int, ...]]:
@@ -83,30 +90,63 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     return ",".join(passes)
 
 
+def kinds() -> st.SearchStrategy[str]:
+    """The names of the kinds of kernel that are cheap enough for any class."""
+    return st.sampled_from(
+        [str(kind) for kind, most in CHECKED_KINDS.items() if not most or most > 3]
+    )
+
+
 def assert_preserves_numbers(
     quartet: Iterable[int],
     pipeline: str | ModulePass | Sequence[str | ModulePass],
     shells: Sequence[Gaussian] = GENERIC_SHELLS,
     verify: bool = True,
+    *,
+    target: str | None = None,
+    kind: str | None = None,
 ) -> None:
     """Raise `AssertionError`, naming the first pass that fails or changes the integrals.
 
     `pipeline` is text, a pass object, or a list of those. `verify` runs the verifier.
     The check is that of `--verify-numerics=both`, and then the integrals over `shells`.
+    It covers both targets and every kind of kernel, unless `target` or `kind` names one.
     """
-    parts = [pipeline] if isinstance(pipeline, str | ModulePass) else pipeline
-    module, context = build_module(Quartet.of(quartet)), make_context()
+    parts = (pipeline,) if isinstance(pipeline, str | ModulePass) else tuple(pipeline)
+    named = Kind.named(kind or "plain")
+    case = Case(Quartet.of(quartet), _as_text(parts), target_named(target or "c"), named)
+    _check_each_pass(case, shells, verify)
+    others = (case.on_targets() if kind else case.relatives())[1:]
+    if fault := first_fault(each for each in others if not target or each.target == case.target):
+        raise AssertionError(str(fault[1])) from fault[1]
+    if not all(map(is_builtin, passes_for(case.module(), parts, case.target))) and varies(case):
+        raise AssertionError(VARIES)
+
+
+def _as_text(parts: tuple[str | ModulePass, ...]) -> Pipeline:
+    """Where it can be, since another process can then run it too."""
+    if not all(isinstance(part, str) for part in parts) or any(map(is_table, map(str, parts))):
+        return parts
+    return ",".join(filter(None, map(str, parts)))
+
+
+def _check_each_pass(case: Case, shells: Sequence[Gaussian], verify: bool) -> None:
+    module, context = case.module(), make_context()
     check = ModuleCheck(module)
     expected = evaluate(kernels_in(module)[0], shells)
     # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
-    s_block = evaluate(kernels_in(build_module(Quartet(0, 0, 0, 0)))[0], shells)
-    for part in parts:
-        for each in passes_for(module, part, "c") if isinstance(part, str) else [part]:
-            try:
+    s_class = replace(case, quartet=Quartet(0, 0, 0, 0), kind=PLAIN)
+    floor = 1e-12 * abs(evaluate(kernels_in(s_class.module())[0], shells).item())
+    for each in passes_for(module, case.pipeline, case.target):
+        try:
+            with case.compiling():
                 apply_checked(each, context, module, verify)
-                check.after(each, module)
+            check.after(each, module)
+            with np.errstate(all="ignore"):
                 found = evaluate(kernels_in(module)[0], shells)
-            except PipelineError as error:
-                raise AssertionError(str(error)) from error
-            if difference := worst_difference(expected, found, 1e-12 * abs(s_block.item())):
-                raise AssertionError(f"pass {each.name} changed the integrals: {difference}")
+        except PipelineError as error:
+            raise AssertionError(f"in {case}: {error}") from error
+        if isinstance(each, DifferentiatePass):
+            expected = found
+        if difference := worst_difference(expected, found, floor):
+            raise AssertionError(f"in {case}: pass {each.name} changed the integrals: {difference}")

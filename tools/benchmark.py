@@ -37,7 +37,6 @@ PARTS = {
 }
 # These have flags of their own, and are left out of `all`.
 STUDIES = {
-    "ablations": "the paper's four ablations",
     "arithmetic-share": "how much of the printed arithmetic is in the IR",
     "cuda-model": "the CUDA kernels' counts and modelled time, beside the release's",
     "cuda-plan": "the host's plan of launches for a build, beside the release's",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from rcgc.backends.cpu.jobs import Jobs
 from rcgc.backends.cpu.structures import DerivativeJob, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
+from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import JKRequest, derivative_matrices_for
 from rcgc.dialects.eri.shells import Span, positions
 
-_BY_ROW, _BY_OWNER, _BEFORE, _AFTER = range(4)
+BY_ROW, BY_OWNER, BEFORE, AFTER = range(4)
 
 
 def _run(
@@ -51,26 +52,31 @@ def derivative_matrices(
         *(builder, request, atoms),
         (2, "m", lambda i, k: True),
         coulomb.shape if by_atom else (1,),
-        {"mode": _BY_OWNER if by_atom else _BY_ROW},
+        {"mode": BY_OWNER if by_atom else BY_ROW},
         exchange=exchange,
         packed_coulomb=coulomb,
     )
     return coulomb + of_kets, exchange
 
 
+def ket_rows(groups: Sequence[PairGroup]) -> np.ndarray:
+    """For each group as a ket that is differentiated too, the length of a row of the sums."""
+    shells = [(group.kind.first.l, group.kind.second.l) for group in groups]
+    return np.array([len(positions(Span(c, c + d, 1).levels)) for c, d in shells], np.int64)
+
+
 def hessian_sums(
     builder: Jobs, request: JKRequest, atoms: np.ndarray, exchange_scale: float
 ) -> list[np.ndarray]:
     def sums(centres: int, mode: int, width: int, **fields: Any) -> np.ndarray:
-        kernels = centres, "h", int.__ge__ if mode == _BEFORE else int.__le__
+        kernels = centres, "h", int.__ge__ if mode == BEFORE else int.__le__
         shape = 3, atoms.max() + 1, atoms.max() + 1, width
         fields |= {"mode": mode, "derivatives": width}
         return _run(builder, request, atoms, kernels, shape, fields, exchange_scale)
 
-    shells = [(group.kind.first.l, group.kind.second.l) for group in builder.groups]
-    rows = np.array([len(positions(Span(c, c + d, 1).levels)) for c, d in shells], np.int64)
+    rows = ket_rows(builder.groups)
     return [
-        sums(2, _BEFORE, 21),
-        sums(2, _AFTER, 21),
-        sums(1, _BEFORE, 9, ket_rows=address_of(rows)),
+        sums(2, BEFORE, 21),
+        sums(2, AFTER, 21),
+        sums(1, BEFORE, 9, ket_rows=address_of(rows)),
     ]

@@ -35,6 +35,7 @@ from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.dialects.slots import BarrierOp, BufferedOp
 from rcgc.passes.analyses.work import first_parts
+from rcgc.passes.manager.context import MOST_REGISTERS, register_cap
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400
@@ -71,6 +72,8 @@ def emit_cuda(module: ModuleOp) -> str:
         "IN_STEP": int(bool(team and vrr)),
         "COMBINATIONS": _combinations(kernel),
     }
+    if register_cap() < MOST_REGISTERS:
+        macros["MAX_REGISTERS"] = register_cap()
     opening = "INLINE void {}(const launch &job, const task &own, tensor contracted, tensor {})"
     contraction = braced(opening.format("contract", "buffer"), _contraction(kernel, printer))
     target = "block" if kernel.tier_number == 1 else "buffer"

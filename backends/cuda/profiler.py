@@ -35,6 +35,8 @@ class KernelProfile:
     """All launches of one kernel of one class."""
 
     threads: int = THREADS
+    parts: int = 1
+    """The threads that share a quartet."""
     shared_bytes: int = 0
     totals: Any = 0
     quartets: float = 0
@@ -89,6 +91,7 @@ class CountingDevice(HostDevice):
         if kernel.startswith("evaluate"):
             tasks = self._count_tasks(fields, profile)
             blocks = blocks_for(tasks, self._team_quartets[module] or threads)
+            profile.parts = threads // (self._team_quartets[module] or threads)
         if module in self._team_quartets:
             stride = max(1, blocks // max(_FEWEST_BLOCKS, _SAMPLED_THREADS // threads))
         table = int(fields["boys_rows"])

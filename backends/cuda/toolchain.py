@@ -70,14 +70,9 @@ class Nvcc:
         binary, report = self.compile(source, folder)
         return binary, Resources.from_report(report)
 
-    def resources(self, source: str) -> dict[str, Resources]:
-        """Of each kernel in the source."""
-        with tempfile.TemporaryDirectory() as folder:
-            return Resources.by_kernel(self.compile(source, Path(folder))[1])
-
-    def compile(self, source: str, folder: Path) -> tuple[bytes, str]:
+    def compile(self, source: str, folder: Path, *options: str) -> tuple[bytes, str]:
         write_source(folder / "kernel.cu", source)
-        flags = ["-cubin", f"-arch={self.arch}", *_FLAGS, "-Xptxas=-v"]
+        flags = ["-cubin", f"-arch={self.arch}", *_FLAGS, *options, "-Xptxas=-v"]
         command = [*self.command, *flags, "kernel.cu", "-o", "kernel.cubin"]
         report = run_tool(command, folder, dict.fromkeys(_FLAG_VARIABLES, ""))
         return (folder / "kernel.cubin").read_bytes(), report
@@ -90,9 +85,9 @@ class Nvcc:
 class Nvrtc(Nvcc):
     """CUDA 12's wheels have no nvcc, but they have its compiler as a library."""
 
-    def compile(self, source: str, folder: Path) -> tuple[bytes, str]:
+    def compile(self, source: str, folder: Path, *options: str) -> tuple[bytes, str]:
         nvrtc = _nvrtc()
-        flags = [f"-arch={self.arch}", *_FLAGS, "-default-device", "--ptxas-options=-v"]
+        flags = [f"-arch={self.arch}", *_FLAGS, *options, "-default-device", "--ptxas-options=-v"]
         _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
         try:
             (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), [*map(str.encode, flags)])

@@ -21,7 +21,7 @@ class Floats:
         return values
 
     def inverse(self, values: Any) -> Any:
-        return 1 / values
+        return np.divide(1.0, values)
 
     def function(self, name: str, values: Any) -> Any:
         return getattr(np, name)(values)

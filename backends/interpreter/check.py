@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from xdsl.dialects.builtin import ModuleOp, f32
+from xdsl.ir import Operation, SSAValue
 from xdsl.passes import ModulePass
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, PRIME, RESIDUES, Floats, Singles
+from rcgc.backends.interpreter.culprit import described, errors_in, first_wrong_op
 from rcgc.backends.interpreter.equivalence import (
+    COINCIDING_SHELLS,
     GENERIC_SHELLS,
     GENERIC_TOLERANCE,
     worst_difference,
 )
 from rcgc.backends.interpreter.evaluate import by_shells, run_kernel
 from rcgc.backends.interpreter.graphs import evaluate_function
-from rcgc.backends.interpreter.primitives import Primitives, RandomResidues, with_constants
+from rcgc.backends.interpreter.primitives import (
+    Gaussian,
+    Primitives,
+    RandomResidues,
+    with_constants,
+)
 from rcgc.backends.interpreter.reference import reference_block
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.eri.stage_ops import layout_of
-from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.errors import FaultyPassError
 from rcgc.dialects.function import FunctionOp
+from rcgc.dialects.own_factors import FactorsOp
+from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.manager.finishing import finish_lowering
+from rcgc.passes.manager.parsing import Pipeline
 from rcgc.passes.manager.pipelines import is_builtin, run_pipeline, textbook_module
 
 MODES = {"float": FLOATS, "exact": RESIDUES}
@@ -33,6 +45,15 @@ MODES = {"float": FLOATS, "exact": RESIDUES}
 # Real exponents and distances take a kernel's values this far from those of `GENERIC_SHELLS`.
 _KERNEL_SINGLES = Singles(headroom=2.0**64)
 _SINGLE_TOLERANCE = 1e-5
+
+_UNINTERPRETABLE = (
+    LookupError,
+    ValueError,
+    TypeError,
+    AssertionError,
+    AttributeError,
+    ArithmeticError,
+)
 
 _Unit = KernelOp | FunctionOp
 
@@ -51,25 +72,60 @@ def _interface(unit: _Unit) -> dict[str, Any]:
     return {"consumers": " and ".join(consumers) or "none", "block": block, "centres": centres}
 
 
-def _primitives(kernel: KernelOp, numbers: Floats) -> Primitives:
+def _primitives(
+    kernel: KernelOp, numbers: Floats, shells: Sequence[Gaussian] = GENERIC_SHELLS
+) -> Primitives:
     if numbers is RESIDUES:
         return RandomResidues(kernel.lone_sides)
-    return Primitives(with_constants(GENERIC_SHELLS, kernel.lone_sides), 0, numbers)
+    return Primitives(with_constants(shells, kernel.lone_sides), 0, numbers)
 
 
-def _values(unit: _Unit, numbers: Floats) -> np.ndarray:
+def _values(unit: _Unit, numbers: Floats, nodes: dict[SSAValue, Any] | None = None) -> np.ndarray:
+    """`nodes` receives the values of a function's nodes."""
     if isinstance(unit, KernelOp):
         return run_kernel(unit, _primitives(unit, numbers))
     rng, constants = np.random.default_rng(0), unit.inputs[1]
     inputs = {name: numbers.random(rng, 3) for name in unit.factors.inputs}
-    return evaluate_function(unit, inputs | {name: inputs[name][0] for name in constants}, numbers)
+    inputs |= {name: inputs[name][0] for name in constants}
+    return evaluate_function(unit, inputs, numbers, nodes)
+
+
+def _reference(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
+    layout = layout_of(kernel.integrals)
+    return by_shells(reference_block(layout, primitives), layout)
 
 
 def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
     if isinstance(unit, FunctionOp):
         return _values(unit, numbers)
-    layout = layout_of(unit.integrals)
-    return by_shells(reference_block(layout, _primitives(unit, numbers)), layout)
+    return _reference(unit, _primitives(unit, numbers))
+
+
+def _divides(kernel: KernelOp) -> bool:
+    """Without a division it is a polynomial, and one that is right anywhere is right everywhere."""
+    stages = (kernel.contract, kernel.contract.whole_vrr, *kernel.transforms)
+    owners = (op for op in stages if isinstance(op, FactorsOp))
+    return any("/" in formula for op in owners for formula in op.own_formulas.values())
+
+
+def _wrong_node(function: FunctionOp, original: FunctionOp, numbers: Floats) -> Operation | None:
+    before: dict[SSAValue, Any] = {}
+    now: dict[SSAValue, Any] = {}
+    _values(original, numbers, before), _values(function, numbers, now)
+    for own, its in zip(function.blocks, original.blocks, strict=False):
+        known = {node.label: before[node.result] for node in nodes_of(its)}
+        expected = {node: known[node.label] for node in nodes_of(own) if node.label in known}
+        for op in errors_in(now, expected, GENERIC_TOLERANCE):
+            return op
+    return None
+
+
+def _naming(find: Callable[[], Operation | None]) -> str:
+    """A pass may have made labels that no recurrence knows."""
+    try:
+        return f"; {described(op)}" if (op := find()) is not None else ""
+    except (*_UNINTERPRETABLE, StopIteration, RecursionError):
+        return ""
 
 
 def _difference_in_single(unit: _Unit, expected: np.ndarray) -> str | None:
@@ -80,8 +136,10 @@ def _difference_in_single(unit: _Unit, expected: np.ndarray) -> str | None:
         # Past (dd|dd), each four further units of l cost about a digit.
         excess = max(0, unit.kernel_class.order - 8)
         numbers, tolerance = _KERNEL_SINGLES, _SINGLE_TOLERANCE * 10 ** (excess / 4)
-    with np.errstate(all="ignore"):
-        return worst_difference(expected, _values(unit, numbers), 0, tolerance)
+    difference = worst_difference(expected, _values(unit, numbers), 0, tolerance)
+    if difference and isinstance(unit, KernelOp):
+        difference += _naming(lambda: first_wrong_op(unit, _primitives(unit, numbers), tolerance))
+    return difference
 
 
 class ModuleCheck:
@@ -101,57 +159,92 @@ class ModuleCheck:
             (_interface(unit), {mode: _expected_values(unit, MODES[mode]) for mode in self._modes})
             for unit in _units(module)
         ]
+        self._functions = [u.clone() if isinstance(u, FunctionOp) else None for u in _units(module)]
 
     def after(self, each: ModulePass, module: ModuleOp) -> None:
         """Only `differentiate` is meant to change what a kernel computes."""
         if isinstance(each, DifferentiatePass):
             self._expect(module)
         if problem := self.problem(module):
-            raise PipelineError(f"pass {each.name} {problem}")
+            raise FaultyPassError(f"pass {each.name} {problem}")
 
     def at_start(self, module: ModuleOp) -> None:
         if problem := self.problem(module):
-            raise PipelineError(f"before any pass, the input or a recurrence itself has {problem}")
+            raise FaultyPassError(
+                f"before any pass, the input or a recurrence itself has {problem}"
+            )
 
     def problem(self, module: ModuleOp) -> str | None:
         units = _units(module)
         if len(units) != len(self._expected):
             return "changed the number of kernels"
         try:
-            for unit, (interface, values) in zip(units, self._expected, strict=True):
-                for name, found in _interface(unit).items():
-                    if found != interface.get(name):
-                        return f"changed the {name} from {interface.get(name)} to {found}"
-                for mode, expected in values.items():
-                    if difference := self._difference(unit, expected, _values(unit, MODES[mode])):
-                        what = "integrals" if isinstance(unit, KernelOp) else "outputs"
-                        return f"changed the {what}: {difference}"
-                is_single = "float" in values and unit.element == f32
-                if is_single and (difference := _difference_in_single(unit, values["float"])):
-                    return f"made code that is wrong in FP32: {difference}"
-        except (LookupError, ValueError, TypeError, AssertionError, AttributeError, OverflowError):
+            with np.errstate(all="ignore"):
+                return next(filter(None, map(self._problem_of, range(len(units)), units)), None)
+        except _UNINTERPRETABLE:
             return "made IR that cannot be interpreted"
+
+    def _problem_of(self, number: int, unit: _Unit) -> str | None:
+        interface, values = self._expected[number]
+        for name, found in _interface(unit).items():
+            if found != interface.get(name):
+                return f"changed the {name} from {interface.get(name)} to {found}"
+        for mode, expected in values.items():
+            if difference := self._difference(unit, expected, _values(unit, MODES[mode])):
+                what = "integrals" if isinstance(unit, KernelOp) else "outputs"
+                culprit = _naming(partial(self._culprit, number, unit, MODES[mode]))
+                return f"changed the {what}: {difference}{culprit}"
+        is_single = "float" in values and unit.element == f32
+        if is_single and (difference := _difference_in_single(unit, values["float"])):
+            return f"made code that is wrong in FP32: {difference}"
+        if isinstance(unit, KernelOp) and _divides(unit):
+            return self._problem_where_centres_coincide(unit)
         return None
+
+    def _culprit(self, number: int, unit: _Unit, numbers: Floats) -> Operation | None:
+        if isinstance(unit, KernelOp):
+            return first_wrong_op(unit, _primitives(unit, numbers), self._tolerance_for(unit))
+        original = self._functions[number]
+        return _wrong_node(unit, original, numbers) if original else None
+
+    def _problem_where_centres_coincide(self, kernel: KernelOp) -> str | None:
+        tolerance = self._tolerance_for(kernel)
+        for where, shells in COINCIDING_SHELLS.items():
+            primitives = _primitives(kernel, FLOATS, shells)
+            # Symmetry can make the whole block vanish.
+            floor = tolerance * abs(primitives.boys(0).sum())
+            expected, found = _reference(kernel, primitives), run_kernel(kernel, primitives)
+            if difference := worst_difference(expected, found, floor, tolerance):
+                culprit = _naming(partial(first_wrong_op, kernel, primitives, tolerance))
+                return f"made code that is wrong where {where}: {difference}{culprit}"
+        return None
+
+    def _tolerance_for(self, unit: _Unit) -> float:
+        # Past (gg|gg), each two further units of l cost about a digit.
+        excess = max(0, unit.kernel_class.order - 16) if isinstance(unit, KernelOp) else 0
+        usual = GENERIC_TOLERANCE * 10 ** (excess / 2)
+        return usual if self._tolerance is None else self._tolerance
 
     def _difference(self, unit: _Unit, expected: np.ndarray, found: np.ndarray) -> str | None:
         if expected.dtype != object or expected.shape != found.shape:
-            # Past (gg|gg), each two further units of l cost about a digit.
-            excess = max(0, unit.kernel_class.order - 16) if isinstance(unit, KernelOp) else 0
-            usual = GENERIC_TOLERANCE * 10 ** (excess / 2)
-            return worst_difference(
-                expected, found, 0, usual if self._tolerance is None else self._tolerance
-            )
+            return worst_difference(expected, found, 0, self._tolerance_for(unit))
         for index in np.argwhere((expected - found) % PRIME != 0):
             return f"element {tuple(index.tolist())} is another in exact arithmetic"
         return None
 
 
-def run_checked(module: ModuleOp, text: str, target: str, every_pass: bool = False) -> None:
+def run_checked(
+    module: ModuleOp,
+    pipeline: Pipeline,
+    target: str,
+    every_pass: bool = False,
+    check: ModuleCheck | None = None,
+) -> None:
     """Runs and finishes a pipeline, and names a pass that breaks the module.
 
     rcgc's own passes are checked together at the end, unless `every_pass`.
     """
-    check, unchecked = ModuleCheck(module), list[str]()
+    check, unchecked = check or ModuleCheck(module), list[str]()
 
     def after(each: ModulePass) -> None:
         unchecked.append(each.name)
@@ -161,14 +254,12 @@ def run_checked(module: ModuleOp, text: str, target: str, every_pass: bool = Fal
 
     if every_pass:
         check.at_start(module)
-    run_pipeline(module, text, target, after)
+    run_pipeline(module, pipeline, target, after)
     finish_lowering(module, target)
     if problem := check.problem(module):
-        raise PipelineError(f"one of {', '.join([*unchecked, 'the final lowering'])} {problem}")
+        raise FaultyPassError(f"one of {', '.join([*unchecked, 'the final lowering'])} {problem}")
 
 
-def checked_class(
-    wanted: KernelClass, spherical: bool, text: str, target: str, every_pass: bool = False
-) -> ModuleOp:
-    run_checked(module := textbook_module(wanted, spherical), text, target, every_pass)
+def checked_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
+    run_checked(module := textbook_module(wanted, spherical), text, target)
     return module

@@ -18,6 +18,19 @@ GENERIC_SHELLS = (
     Gaussian((-0.47, 0.61, 0.97), (1.07, 0.43), (0.5, 0.8)),
     Gaussian((0.23, 1.03, 0.37), (0.67,), (0.9,)),
 )
+_A, _B, _C, _D = GENERIC_SHELLS
+_ROUND = Gaussian((0.0, 0.0, 0.0), (1.0, 0.5), (0.7, 0.4))
+COINCIDING_SHELLS = {
+    "each pair is on one centre": (
+        _A,
+        _B._replace(centre=_A.centre),
+        _C,
+        _D._replace(centre=_C.centre),
+    ),
+    "all four shells have one centre and the same exponents": (_ROUND,) * 4,
+    "both pairs are the same": (_A, _B, _A, _B),
+}
+"""Every molecule has these. A factor that divides may meet a zero there."""
 
 
 def worst_difference(

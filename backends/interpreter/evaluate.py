@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Any
 
@@ -58,8 +58,12 @@ def evaluate(kernel: KernelOp, shells: Sequence[Gaussian], omega: float = 0.0) -
     return run_kernel(kernel, primitives) * reduce(np.multiply.outer, norms)
 
 
-def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
-    """The block as the consumers get it."""
+def run_kernel(
+    kernel: KernelOp,
+    primitives: Primitives,
+    before: Callable[[TransformOp, np.ndarray], None] = lambda op, source: None,
+) -> np.ndarray:
+    """The block as the consumers get it. `before` sees each transform with its input."""
     numbers = primitives.numbers
     buffer = numbers.unset(kernel.slot_count)
 
@@ -71,12 +75,12 @@ def run_kernel(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
 
     contract = kernel.contract
     tensors: dict[SSAValue, np.ndarray] = {contract.result: storage(contract)}
-    vertices = _vertices(contract, primitives).reshape(*contract.layout.vertices.shape, -1)
+    vertices = summed_vertices(contract, primitives).reshape(*contract.layout.vertices.shape, -1)
     bra, ket = (_weights(contract.layout, side, primitives) for side in Side)
     sums = np.block([[vertices @ (one * other) for other in ket] for one in bra])
     tensors[contract.result][:] = numbers.reduced(sums)
     for op in kernel.transforms:
-        source = tensors[op.input]
+        before(op, source := tensors[op.input])
         tensors[op.result] = source if isinstance(op, RelabelOp) else storage(op)
         if not isinstance(op, RelabelOp):
             _transform(op, primitives, source, tensors[op.result])
@@ -101,7 +105,7 @@ def _weights(layout: Layout, side: Side, primitives: Primitives) -> list[np.ndar
     ]
 
 
-def _recurse(
+def recurse(
     known: dict[Any, Any], terms_of: Callable[[Any], list[Term]], factor: Factor, numbers: Floats
 ) -> Callable[[Any], Any]:
     """A stage that has no graph yet means its recurrence, by any path."""
@@ -115,30 +119,43 @@ def _recurse(
     return value
 
 
-def _vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
+def boys_of(layout: Layout, primitives: Primitives) -> np.ndarray:
+    orders = sum(span.high for span in layout.spans) + 1
+    return np.array([primitives.boys(m) for m in range(orders)])
+
+
+def textbook_vertices(
+    boys: np.ndarray, traceless: Collection[Side], primitives: Primitives
+) -> Callable[[Vertex], Any]:
+    def terms_of(vertex: Vertex) -> list[Term]:
+        side, axis = next((s, a) for s in Side for a in range(3) if vertex.powers(s)[a])
+        return vrr_terms(vertex, side, axis, side in traceless)
+
+    known = {Vertex((0, 0, 0), (0, 0, 0), m): value for m, value in enumerate(boys)}
+    return recurse(known, terms_of, primitives.factors.__getitem__, primitives.numbers)
+
+
+def summed_vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
     """What the VRR adds to the sums, as [position, primitive]."""
     layout, vrr, numbers = op.layout, op.whole_vrr, primitives.numbers
-    boys = np.array(
-        [primitives.boys(m) for m in range(sum(span.high for span in layout.spans) + 1)]
-    )
+    boys = boys_of(layout, primitives)
     out = np.zeros((layout.vertices.size, boys.shape[1]), boys.dtype)
-    factor = op.factors.evaluate(primitives.inputs, numbers).__getitem__
     if vrr is None:
+        factor = op.factors.evaluate(primitives.inputs, numbers).__getitem__
         for block in op.blocks:
             for sink, value in run_graph(block, factor, lambda node: boys[node.label.m], numbers):
                 out[output_position(layout, sink.label)] += value
     elif isinstance(vrr, FactoredVrrOp):
         _factored_vrr(vrr, primitives, boys, out)
     else:
-        traceless = vrr.traceless_sides
-
-        def terms_of(vertex: Vertex) -> list[Term]:
-            side, axis = next((s, a) for s in Side for a in range(3) if vertex.powers(s)[a])
-            return vrr_terms(vertex, side, axis, side in traceless)
-
-        known = {Vertex((0, 0, 0), (0, 0, 0), m): value for m, value in enumerate(boys)}
-        out[:] = [*map(_recurse(known, terms_of, factor, numbers), output_vertices(layout))]
+        value_of = textbook_vertices(boys, vrr.traceless_sides, primitives)
+        out[:] = [*map(value_of, output_vertices(layout))]
     return out
+
+
+def table_factors(op: FactoredVrrOp, axis: str, primitives: Primitives) -> Factor:
+    given = {name: primitives.factors[along(axis, name)] for name in AXIS_FACTORS}
+    return op.factors.evaluate(given, primitives.numbers).__getitem__
 
 
 def _factored_vrr(
@@ -147,26 +164,29 @@ def _factored_vrr(
     numbers, table = primitives.numbers, table_of(op.layout)
     work = numbers.unset((op.slot_count, boys.shape[1]))
     for position, axis in enumerate(AXES):
-        given = {name: primitives.factors[along(axis, name)] for name in AXIS_FACTORS}
-        factors = op.factors.evaluate(given, numbers)
-        for sink, value in run_graph(op.body.block, factors.__getitem__, str, numbers):
+        factor = table_factors(op, axis, primitives)
+        for sink, value in run_graph(op.body.block, factor, str, numbers):
             work[position * len(table) + table[sink.label]] = value
     coupling = np.broadcast_to(primitives.factors[COUPLING_FACTOR], boys[:1].shape)
     for loop in op.loops:
         run_loop(loop, {"boys": boys, "work": work, "out": out, COUPLING.tensor: coupling}, numbers)
 
 
+def sweep_factors(op: TransformOp, side: Side, primitives: Primitives) -> Factor:
+    separation = dict(zip(HRR_FACTORS.inputs, primitives.separations[side.position], strict=True))
+    factors = op.factors if isinstance(op, SweepOp) else HRR_FACTORS
+    return factors.evaluate(separation, primitives.numbers).__getitem__
+
+
+def rows_of(layout: Layout, side: Side, tensor: np.ndarray) -> dict[Product, np.ndarray]:
+    lines = tensor if side is Side.BRA else tensor.T
+    return dict(zip(positions(layout.side(side)), lines, strict=True))
+
+
 def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any) -> None:
     assert isinstance(op, HrrOp | Cart2SphOp | SweepOp)
     side = op.index.data.side if isinstance(op, Cart2SphOp) else op.side.data
-    separation = dict(zip(HRR_FACTORS.inputs, primitives.separations[side.position], strict=True))
-    numbers = primitives.numbers
-    factors = op.factors if isinstance(op, SweepOp) else HRR_FACTORS
-    factor = factors.evaluate(separation, numbers).__getitem__
-
-    def rows(layout: Layout, tensor: np.ndarray) -> dict[Product, np.ndarray]:
-        lines = tensor if side is Side.BRA else tensor.T
-        return dict(zip(positions(layout.side(side)), lines, strict=True))
+    factor, numbers = sweep_factors(op, side, primitives), primitives.numbers
 
     def terms_of(product: Product) -> list[Term]:
         if isinstance(op, Cart2SphOp):
@@ -175,12 +195,12 @@ def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any
             return derivative_terms(product)
         return hrr_terms(product, next(axis for axis in range(3) if product.second[axis]))
 
-    inputs, outputs = rows(op.source, source), rows(op.target, target)
+    inputs, outputs = rows_of(op.source, side, source), rows_of(op.target, side, target)
     if isinstance(op, SweepOp):
         sinks = run_graph(op.body.block, factor, lambda node: inputs[node.label].copy(), numbers)
         for sink, value in sinks:
             outputs[sink.label][:] = value
     else:
-        value_of = _recurse(inputs, terms_of, factor, numbers)
+        value_of = recurse(inputs, terms_of, factor, numbers)
         for product, row in outputs.items():
             row[:] = value_of(product)

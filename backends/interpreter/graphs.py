@@ -27,10 +27,17 @@ def combine(terms: Sequence[Term], operands: Sequence[Any], factor: Factor, numb
 
 
 def run_graph(
-    block: Block, factor: Factor, source: Callable[[Any], Any], numbers: Floats
+    block: Block,
+    factor: Factor,
+    source: Callable[[Any], Any],
+    numbers: Floats,
+    values: dict[SSAValue, Any] | None = None,
 ) -> Iterator[tuple[Any, Any]]:
-    """Each sink with its value. `source` gives the nodes that have no operands."""
-    values: dict[SSAValue, Any] = {}
+    """Each sink with its value. `source` gives the nodes that have no operands.
+
+    `values` receives every node's.
+    """
+    values = {} if values is None else values
     for op in block.ops:
         if isinstance(op, SinkOp):
             yield op, values[op.value]
@@ -74,7 +81,10 @@ def _run_iterations(
 
 
 def evaluate_function(
-    function: FunctionOp, inputs: Mapping[str, Any], numbers: Floats = FLOATS
+    function: FunctionOp,
+    inputs: Mapping[str, Any],
+    numbers: Floats = FLOATS,
+    nodes: dict[SSAValue, Any] | None = None,
 ) -> np.ndarray:
     """[output, point]. Each input of the terms has one value for each term of the sum."""
     points, constants, terms = function.inputs
@@ -88,7 +98,7 @@ def evaluate_function(
         (len(inputs[terms[0]]) if terms else 0, count),
     )
     for block in function.blocks:
-        for sink, value in run_graph(block, factor, lambda op: totals[op.label], numbers):
+        for sink, value in run_graph(block, factor, lambda op: totals[op.label], numbers, nodes):
             if isinstance(sink, PlacedSinkOp):
                 out[sink.place.data.offset] = value
             else:

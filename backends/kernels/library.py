@@ -15,6 +15,7 @@ from typing import Any
 
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.errors import BackendError
+from rcgc.passes.manager.tables import as_in_a_manifest
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
@@ -137,7 +138,7 @@ def _warn_once(message: str) -> None:
 def configured_libraries(target: str, pipeline: str, spherical: bool) -> Libraries:
     """Those folders in RCGC_KERNEL_LIBRARY that were built with these settings."""
     folders = filter(None, os.environ.get("RCGC_KERNEL_LIBRARY", "").split(os.pathsep))
-    wanted = {"target": target, "pipeline": pipeline, "spherical": spherical}
+    wanted = {"target": target, "pipeline": as_in_a_manifest(pipeline), "spherical": spherical}
     opened = [Library.open(Path(folder)) for folder in folders]
     suitable = [each for each in opened if wanted.items() <= each.manifest.items()]
     current = [each for each in suitable if each.is_current]

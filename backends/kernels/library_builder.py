@@ -23,7 +23,7 @@ from rcgc.backends.kernels.parallel import build_in_parallel
 from rcgc.backends.kernels.store import Recipe, uses_plugins
 from rcgc.backends.system.files import check_writable, locked, write_whole, writing
 from rcgc.dialects.errors import InputError
-from rcgc.passes.manager.tables import resolved
+from rcgc.passes.manager.tables import as_in_a_manifest, resolved, warn_if_tuned_for_another
 
 Entry = dict[str, Any]
 _FILES = {"source": "source_checksum", "binary": "checksum"}
@@ -44,11 +44,12 @@ class LibraryBuilder:
         target, arch, pipeline, spherical = settings
         is_cuda, pipeline = target == "cuda", resolved(pipeline)
         self._recipe = Recipe("cuda" if is_cuda else "c", pipeline, spherical, arch)
+        warn_if_tuned_for_another(pipeline, self._recipe.target, arch)
         self._has_plugins = uses_plugins(pipeline, self._recipe.target)
         arch = arch if is_cuda else isa_name(arch)
         self._compiler: Compiler = find_nvcc(arch) if is_cuda else find_toolchain(arch)
         self._suffixes = (".cu", ".cubin") if is_cuda else (".c", ".so")
-        self._settings = Settings(target, arch, pipeline, spherical)
+        self._settings = Settings(target, arch, as_in_a_manifest(pipeline), spherical)
         parts = generator_identity(), *self._compiler.identity, repr(self._settings)
         self._identity = key_of(parts)
         self._folder, self._records = folder, folder / ".records"

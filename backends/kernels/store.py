@@ -16,7 +16,7 @@ from rcgc.backends.kernels.library import Libraries
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
 from rcgc.passes.manager.context import compiling_for
-from rcgc.passes.manager.tables import all_pipelines
+from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
 
 NAMED_PIPELINES = ("default", "paper")
 COMMON = "common"
@@ -48,15 +48,19 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-def uses_plugins(pipeline: str, target: str) -> bool:
+def _outside_passes(pipeline: str, target: str) -> list[Any]:
     """Also checks the pipeline. The named ones need no xDSL for that."""
     if pipeline in NAMED_PIPELINES:
-        return False
+        return []
     from rcgc.passes.manager.parsing import parse_passes
     from rcgc.passes.manager.pipelines import is_builtin
 
     passes = [each for own in all_pipelines(pipeline, target) for each in parse_passes(own, target)]
-    return not all(map(is_builtin, passes))
+    return [each for each in passes if not is_builtin(each)]
+
+
+def uses_plugins(pipeline: str, target: str) -> bool:
+    return bool(_outside_passes(pipeline, target))
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,15 @@ class Recipe:
                 "the pipeline must not differentiate or lower the precision: the engine does both"
             )
         return module
+
+    def identity(self) -> str | None:
+        """With it, a name decides its source. None if a plug-in's pass may depend on anything."""
+        if not (passes := _outside_passes(self.pipeline, self.target)):
+            return repr(self)
+        from rcgc.passes.manager.fingerprint import fingerprint
+
+        found = fingerprint([(each, getattr(each, "outside_input", None)) for each in passes])
+        return found and f"{self!r} {found}"
 
     def source(self, name: str) -> str:
         if name not in (COMMON, COMMON_SINGLE):
@@ -131,6 +144,7 @@ class BinaryStore:
     ) -> None:
         self.recipe, self.libraries = recipe, libraries or Libraries([], [])
         self._find_compiler = find_compiler
+        warn_if_tuned_for_another(recipe.pipeline, recipe.target, recipe.arch)
         self._has_plugins = uses_plugins(recipe.pipeline, recipe.target)
         self._found_compiler: Compiler | None = None
         if not self.libraries.current:
@@ -157,31 +171,38 @@ class BinaryStore:
                 raise
             raise BackendError(f"{lack}, and there is {error}") from None
         self.libraries.announce_outdated()
-        # A plug-in's pass may depend on anything, so its kernels are known only by their source.
-        return KernelCache(compiler, None if self._has_plugins else repr(self.recipe))
+        return KernelCache(compiler, self.recipe.identity())
 
-    def _sources_by_plugins(self, names: Iterable[str]) -> dict[str, str]:
-        own = (name for name in names if self._has_plugins and not name.endswith(STORED))
-        return {name: self.recipe.source(name) for name in own}
+    def _sources(self, names: Iterable[str]) -> dict[str, str]:
+        return {name: self.recipe.source(name) for name in names if not name.endswith(STORED)}
+
+    def _identifying_sources(self, names: Iterable[str]) -> dict[str, str]:
+        """A library knows a plug-in's kernels only by their sources, and so may the cache."""
+        is_needed = self._has_plugins and (self.libraries.current or not self.recipe.identity())
+        return self._sources(names) if is_needed else {}
 
     def _from_libraries(self, names: Iterable[str], sources: dict[str, str]) -> dict[str, Path]:
         checksums = {name: checksum(source.encode()) for name, source in sources.items()}
         return self.libraries.find(names, checksums)
 
     def fetch(self, names: Sequence[str]) -> dict[str, Path]:
-        sources = self._sources_by_plugins(names)
+        sources = self._identifying_sources(names)
         found = self._from_libraries(names, sources)
         if not (missing := [name for name in names if name not in found]):
             return found
+        cache = self._cache(missing[0])
+        if not self._has_plugins:
+            return found | cache.fetch(missing, self.recipe.source_for_cache, is_portable=True)
+        # All new sources come first, so that a wrong pass is found before anything is compiled.
+        known = cache.names()
+        sources = sources or self._sources(name for name in missing if name not in known)
 
         def source_of(name: str) -> str:
             if name in sources:
                 return self.recipe.for_cache(sources[name])
             return self.recipe.source_for_cache(name)
 
-        is_portable = not self._has_plugins
-        generate = self.recipe.source_for_cache if is_portable else source_of
-        return found | self._cache(missing[0]).fetch(missing, generate, is_portable)
+        return found | cache.fetch(missing, source_of)
 
     def obtainable(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
         """Those that `fetch` will not refuse for want of a compiler."""
@@ -190,7 +211,7 @@ class BinaryStore:
     def unbuilt(self, classes: Iterable[KernelClass]) -> set[KernelClass]:
         """By the names of files alone. `fetch` also checks their contents."""
         by_name = {each.name: each for each in classes}
-        sources = self._sources_by_plugins(by_name)
+        sources = self._identifying_sources(by_name)
         missing = by_name.keys() - self._from_libraries(by_name, sources).keys()
         if missing and self.can_compile:
             cache, for_cache = self._cache(), self.recipe.for_cache

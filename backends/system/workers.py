@@ -15,7 +15,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -33,8 +33,8 @@ _SECONDS_BETWEEN_LOOKS = 0.1
 class Workers:
     """A context manager. Functions, their arguments and their results must pickle."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, count: int, variables: Mapping[str, str] | None = None) -> None:
+        self._count, self._variables = count, variables or {}
         self._idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
 
     def __enter__(self) -> Workers:
@@ -55,7 +55,7 @@ class Workers:
 
     def _start_worker(self) -> subprocess.Popen[bytes]:
         search_path = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))
-        variables = {"PYTHONPATH": search_path, "TMPDIR": str(self.scratch)}
+        variables = {"PYTHONPATH": search_path, "TMPDIR": str(self.scratch), **self._variables}
         with unbound():
             return subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(os.getpid()), str(self.scratch)],

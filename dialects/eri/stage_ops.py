@@ -131,6 +131,7 @@ class ContractOp(TensorOp, FactorsOp):
         if self.layout.shells:
             raise VerifyException(f"{self.name} must give a span on both sides")
         if whole := self.whole_vrr:
+            self.checked_factors()
             if len(self.loops) != 1 or len(self.blocks[0].ops) != 1:
                 raise VerifyException(f"{whole.name} must be alone in its {self.name}")
             whole.check_against(self.layout)
@@ -234,15 +235,15 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
     def check_against(self, layout: Layout) -> None:
         table, allowed = table_of(layout), (FactorUnitOp, FactorStepOp, WriteOp)
         check_contents(self, self.body.block, allowed, _kernel_factors(self))
-        # Where there are loops, their check finds any that is read and never set.
-        needed = table if self.tiles is None else compress(table, self.written)
-        _check_outputs(self, [self.body.block], needed)
         # Each axis has its polynomials, and at most as many orders.
         least = len(AXES) * len(table)
         if self.size is not None and self.tiles is None:
             raise VerifyException(f"{self.name} has a size, but no tiles")
         if not least <= self.slot_count <= 2 * least:
             raise VerifyException(f"the size of {self.name} must be from {least} to {2 * least}")
+        # Where there are loops, their check finds any that is read and never set.
+        needed = table if self.tiles is None else compress(table, self.written)
+        _check_outputs(self, [self.body.block], needed)
         if self.tiles is not None:
             check_contents(self, self.tiles.block, (LoopOp, BarrierOp))
             defined = {

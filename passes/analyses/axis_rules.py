@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 
 from rcgc.dialects.eri.shells import Side
 from rcgc.dialects.eri.terms import Vertex, vrr_terms
-from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.errors import FaultyPassError, PipelineError
 from rcgc.dialects.labels import Term
 
 Rule = Literal["paper", "ket-first", "conventional", "min-terms", "reuse"]
@@ -63,7 +63,7 @@ def plan_vrr(
 
     def chosen(vertex: Vertex, steps: list[Step], _: set[Vertex]) -> Step:
         if (step := PLUGIN_RULES[rule](vertex, list(steps))) not in steps:
-            raise PipelineError(f"axis rule {rule} must return one of the steps that it is given")
+            raise FaultyPassError(f"axis rule {rule} must return one of the steps that it is given")
         return step
 
     if rule in PLUGIN_RULES:

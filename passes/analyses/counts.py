@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+import numpy as np
 from xdsl.ir import Block
 
+from rcgc.dialects.eri.factors import AXIS_FACTORS, VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
+from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.factors import Factors
 from rcgc.dialects.function import FunctionOp
-from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, StepOp, TotalOp
+from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, StepOp, TotalOp, factors_in
 from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.analyses.liveness import peak_live, vrr_live_counts
 
@@ -57,6 +60,39 @@ def contracted_flops(kernel: KernelOp) -> int:
     """The HRR and the spherical transforms of one contracted quartet."""
     sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
     return sum(op.repeats * block_flops(op.body.block) for op in sweeps)
+
+
+def _factor_work(factors: Factors, wanted: Iterable[object]) -> np.ndarray:
+    """Operations, and the divisions among them."""
+    needed = factors.needed_for(each for each in wanted if isinstance(each, str))
+    return np.array(
+        [sum(map(f, needed)) for f in (factors.operation_count, factors.division_count)]
+    )
+
+
+def _vrr_factor_work(contract: ContractOp) -> np.ndarray:
+    """Each loop over the primitives computes its own, and so does each axis of a table."""
+    if not isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
+        factors = contract.factors
+        return np.sum([_factor_work(factors, factors_in(b)) for b in contract.blocks], axis=0)
+    used = vrr.factors.needed_for(map(str, factors_in(vrr.body.block)))
+    given = [along(axis, name) for name in used if name in AXIS_FACTORS for axis in AXES]
+    return np.asarray(
+        _factor_work(VRR_FACTORS, given) + len(AXES) * _factor_work(vrr.factors, used)
+    )
+
+
+def factor_counts(kernel: KernelOp) -> Statistics:
+    """The arithmetic of the factors' formulas, which `flops` leaves out."""
+    in_vrr, in_sweeps = _vrr_factor_work(kernel.contract), np.zeros(2, int)
+    for op in kernel.transforms:
+        if isinstance(op, SweepOp):
+            in_sweeps += _factor_work(op.factors, factors_in(op.body.block))
+    return {
+        "factor_flops": int(in_vrr[0]),
+        "contracted_factor_flops": int(in_sweeps[0]),
+        "factor_divisions": int(in_vrr[1] + in_sweeps[1]),
+    }
 
 
 def _computed(block: Block) -> int:

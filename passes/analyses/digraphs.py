@@ -6,17 +6,17 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 
-from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import identifier
-from rcgc.dialects.node_attributes import LABEL_ATTRIBUTES
-from rcgc.dialects.nodes import NodeOp
+from rcgc.dialects.nodes import AccumulateOp, NodeOp
 from rcgc.passes.analyses.graph import inputs_of, nodes_of, outputs_of
+from rcgc.passes.analyses.pressure import factors_read_by, sums_for_an_output
 from rcgc.passes.analyses.selection import Graph, graphs_in
 
 if TYPE_CHECKING:
@@ -44,34 +44,58 @@ def titled_graphs(module: ModuleOp) -> Iterator[tuple[str, Graph]]:
         seen[title] += 1
 
 
+class _Attributes(dict[str, Any]):
+    """networkx writes files from `items`, and takes only numbers and text there."""
+
+    def items(self) -> Any:
+        plain = (str, int, float, bool)
+        return [(k, v if type(v) in plain else str(v)) for k, v in super().items()]
+
+    def __reduce__(self) -> Any:
+        return _Attributes, (dict(self),)
+
+
 @cache
-def _let_graphml_take_labels() -> None:
-    """networkx writes only the types in its table. Ours are added to it, as text."""
-    from networkx.readwrite.graphml import GraphML
+def _graph_type() -> type[nx.DiGraph]:
+    import networkx as nx
 
-    stock = GraphML.construct_types
+    class NodeGraph(nx.DiGraph):
+        node_attr_dict_factory = graph_attr_dict_factory = _Attributes
 
-    def construct_types(self: Any) -> None:
-        stock(self)
-        for kind in (*LABEL_ATTRIBUTES, Quartet, type(None)):
-            self.xml_type.setdefault(kind, "string")
+        def __reduce__(self) -> Any:
+            """Another process gets a plain graph."""
+            return nx.DiGraph, (), vars(nx.DiGraph(self))
 
-    GraphML.construct_types = construct_types
+    return NodeGraph
+
+
+_BLOCKS: WeakKeyDictionary[Any, Block] = WeakKeyDictionary()
+
+
+def block_of(graph: Any) -> Block:
+    """Given a block, or what `as_digraph` or `graphs_in` has made of one."""
+    if isinstance(graph, Graph):
+        return graph.block
+    if isinstance(graph, Block):
+        return graph
+    if not isinstance(graph, _graph_type()) or graph not in _BLOCKS:
+        raise PipelineError("a measure takes a block, or a scheduler's own graph and not a copy")
+    return _BLOCKS[graph]
 
 
 def as_digraph(block: Block) -> nx.DiGraph:
-    """Nodes are names in their present order, with `label` and `output`. Edges go to users."""
-    import networkx as nx
-
-    _let_graphml_take_labels()
-    names, outputs = (
-        {node: name for name, node in named_nodes(block).items()},
-        set(outputs_of(block)),
-    )
-    graph = nx.DiGraph()
+    """Nodes are names in their present order, and edges go to users."""
+    names = {node: name for name, node in named_nodes(block).items()}
+    outputs, weights = set(outputs_of(block)), sums_for_an_output(block)
+    summed = {inputs_of(op)[0] for op in block.ops if isinstance(op, AccumulateOp)}
+    graph = _graph_type()()
+    _BLOCKS[graph] = block
     for node, name in names.items():
-        graph.add_node(name, label=node.label, output=node in outputs)
+        factors, sums = tuple(factors_read_by(node)), weights * (node in summed)
+        graph.add_node(name, label=node.label, output=node in outputs, factors=factors, sums=sums)
         graph.add_edges_from((names[source], name) for source in inputs_of(node))
+    factors = tuple(dict.fromkeys(each for _, own in graph.nodes(data="factors") for each in own))
+    graph.graph.update(factors=factors, sums=weights * len(summed))
     return graph
 
 

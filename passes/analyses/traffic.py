@@ -19,12 +19,26 @@ from rcgc.dialects.eri.stage_ops import SweepOp
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, SinkOp, StepOp, UnitOp
-from rcgc.passes.analyses.counts import Statistics, function_statistics, statistics, vrr_runs
+from rcgc.passes.analyses.counts import (
+    Statistics,
+    factor_counts,
+    function_statistics,
+    statistics,
+    vrr_runs,
+)
 from rcgc.passes.analyses.graph import inputs_of, nodes_of
+from rcgc.passes.analyses.pressure import vrr_curves
+from rcgc.passes.manager.context import MOST_REGISTERS, register_cap
 
 REGISTERS = {"c": 16, "cuda": 108}
 """AVX2's vectors; and the doubles that a GPU thread has beside its addresses and counters."""
 FEWEST_REGISTERS = 2
+
+
+def register_budget(target: str) -> int:
+    """In values. A cap on a GPU's registers takes one double for each two."""
+    lost = (MOST_REGISTERS - register_cap() + 1) // 2 if target == "cuda" else 0
+    return max(FEWEST_REGISTERS, REGISTERS[target] - lost)
 
 
 class Traffic(NamedTuple):
@@ -104,7 +118,7 @@ def with_traffic(
     unit: KernelOp | FunctionOp, target: str, registers: int | None = None
 ) -> Statistics:
     """What `--stats` reports."""
-    registers = registers or REGISTERS[target]
+    registers = registers or register_budget(target)
     if isinstance(unit, FunctionOp):
         total = sum(traffic(block, registers).total for block in unit.blocks)
         return function_statistics(unit) | {"traffic": total, "traffic_registers": registers}
@@ -114,4 +128,13 @@ def with_traffic(
         for graphs in (vrr_runs(unit), sweeps)
     )
     figures = {"traffic": in_vrr, "contracted_traffic": in_sweeps, "traffic_registers": registers}
-    return statistics(unit) | figures
+    return statistics(unit) | factor_counts(unit) | _peaks(unit) | figures
+
+
+def _peaks(kernel: KernelOp) -> Statistics:
+    curves = vrr_curves(kernel)
+    return {
+        "peak_live_node": curves.peak_of(curves.live)[1],
+        "peak_pressure": max(curves.pressure),
+        "peak_pressure_node": curves.peak_of(curves.pressure)[1],
+    }

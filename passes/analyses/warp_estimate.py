@@ -7,6 +7,7 @@ pass compare placements without a compiler.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from math import gcd, prod
 from typing import NamedTuple
 
@@ -20,8 +21,9 @@ from rcgc.dialects.warps import THREADS, WARP
 from rcgc.passes.analyses.cuda_model import SECTOR_BYTES, Counts, Footprint, cycles
 from rcgc.passes.analyses.even_split import LoopCost, Splitter
 from rcgc.passes.analyses.liveness import peak_live
-from rcgc.passes.analyses.traffic import REGISTERS
+from rcgc.passes.analyses.traffic import register_budget
 from rcgc.passes.analyses.work import Dealer, by_warp, graph_work, phases_of
+from rcgc.passes.manager.context import register_cap
 
 # A warp runs this many times more primitives for an s or a p shell. Higher ones have just one.
 _PRIMITIVES = {0: 1.8, 1: 1.5}
@@ -34,7 +36,7 @@ _OPENING_LOADS, _OPENING_SECTORS = 20, 5.5
 # The share of a warp's quartets whose elements of a matrix lie in a sector of their own.
 _SCATTERED = 0.6
 _CONTRACTIONS = 6
-_REGISTERS_BESIDE_VALUES, _MOST_REGISTERS = 60, 255
+_REGISTERS_BESIDE_VALUES = 60
 # In a loop, ptxas spills about this much more than the best eviction would.
 _WORSE_THAN_IDEAL = 2.0
 _WAVEFRONT_BYTES = 128
@@ -49,6 +51,16 @@ class Estimate(NamedTuple):
 
     def cycles(self, arch: str) -> float:
         return cycles(self.counts, self.footprint, arch)
+
+
+class CompiledArithmetic(NamedTuple):
+    """A thread's instructions, as the compiler made them."""
+
+    loops: list[int]
+    """In each loop over primitives, without a factored VRR's table and tiles."""
+    table: int
+    sweeps: int
+    """With all their repeats."""
 
 
 class _Tally:
@@ -109,7 +121,7 @@ class Estimator:
         self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
-        self._registers = REGISTERS["cuda"] * 8 // kernel.element_bytes
+        self._registers = register_budget("cuda") * 8 // kernel.element_bytes
         self.splitters = []
         if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
             self._table = graph_work(vrr.body.block)
@@ -126,6 +138,19 @@ class Estimator:
     def as_placed(self) -> Estimate:
         kernel = self._kernel
         return self.estimate(kernel.memory or "registers", kernel.team, self.present_loops())
+
+    def as_compiled(self, compiled: CompiledArithmetic) -> Estimate:
+        """`as_placed`, with the compiler's arithmetic for the IR's."""
+        own, loops, counts = copy(self), self.present_loops(), compiled.loops
+        if len(counts) != len(loops):
+            counts = [max(counts)] * len(loops)
+        loops = [loop._replace(arithmetic=count) for loop, count in zip(loops, counts, strict=True)]
+        own._opening = 0 if loops else max(compiled.loops)
+        if not loops:
+            own._table = np.array([compiled.table, self._table[1]])
+        scale = compiled.sweeps / max(1, sum(repeats * work[0] for repeats, work in self._sweeps))
+        own._sweeps = [(repeats, work * [scale, 1]) for repeats, work in self._sweeps]
+        return own.estimate(self._kernel.memory or "registers", self._kernel.team, loops)
 
     def estimate(self, memory: str, team: Team | None, loops: Sequence[LoopCost]) -> Estimate:
         element_bytes = self._kernel.element_bytes
@@ -153,7 +178,7 @@ class Estimator:
             if not team
             else self._registers
         )
-        registers = min(_MOST_REGISTERS, _REGISTERS_BESIDE_VALUES + values * element_bytes // 4)
+        registers = min(register_cap(), _REGISTERS_BESIDE_VALUES + values * element_bytes // 4)
         quartets, threads = tally.team.quartets, team.threads if team else THREADS
         # The warps of a block run side by side.
         side_by_side = threads / tally.team.threads

@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_target: ContextVar[tuple[str, str]] = ContextVar("target", default=("c", ""))
+LEAST_CAP, MOST_REGISTERS = 24, 255
+"""Registers of 32 bits, for one thread of a GPU. ptxas takes no lower cap."""
+
+_target: ContextVar[tuple[str, str, int]] = ContextVar("target", default=("c", "", MOST_REGISTERS))
 
 
 def current_target() -> str:
@@ -19,9 +22,14 @@ def current_arch() -> str:
     return _target.get()[1]
 
 
+def register_cap() -> int:
+    """The registers that ptxas may give a thread."""
+    return _target.get()[2]
+
+
 @contextmanager
-def compiling_for(target: str, arch: str = "") -> Iterator[None]:
-    token = _target.set((target, arch or current_arch()))
+def compiling_for(target: str, arch: str = "", max_registers: int | None = None) -> Iterator[None]:
+    token = _target.set((target, arch or current_arch(), max_registers or register_cap()))
     try:
         yield
     finally:

@@ -4,82 +4,74 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 from xdsl.universe import Universe
-from xdsl.utils.arg_spec import ArgSpec, parse_pipeline
-from xdsl.utils.exceptions import ArgSpecParseError
+from xdsl.utils.arg_spec import ArgSpec
 
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.manager.named import DEFAULTS, PAPER
-from rcgc.passes.manager.plugins import plugin_passes
+from rcgc.passes.manager.plugins import outside_passes, plugin_passes
 from rcgc.passes.manager.registry import PASSES
+from rcgc.passes.manager.syntax import specs_in
 from rcgc.passes.manager.tables import is_table, pipeline_for
 
-LONGEST_PIPELINE = 10_000
-
-
-_ANCHORS = ("builtin.module", "recurrence.kernel", "recurrence.function", "any")
+Pipeline = str | tuple[str | ModulePass, ...]
+"""Text, or a row of texts and pass objects."""
 
 
 def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
-    """Accepts xDSL's `a,b{x=1}`, MLIR's nesting, and the names of pipelines among passes."""
+    """The names of pipelines may stand among the passes."""
     if is_table(text):
         text = pipeline_for(text, target, None)
-    if len(text) > LONGEST_PIPELINE:
-        raise PipelineError(f"the pipeline exceeds the limit of {LONGEST_PIPELINE:,} characters")
-    # xDSL takes a dot or a slash only between quotes.
-    text = _flattened(re.sub(r'(?<=[{ ]file=)[^\s"{}\\]+', r'"\g<0>"', text))
-    try:
-        specs = list(parse_pipeline(",".join(part.strip() for part in text.split(","))))
-    except (ArgSpecParseError, ValueError) as error:
-        cause = str(error).strip().splitlines()[-1].strip()
-        raise PipelineError(f"cannot parse the pipeline {text[:200]!r}: {cause}") from None
-    named = {"paper": PAPER, "default": DEFAULTS[target]}
     passes: list[ModulePass] = []
-    for spec in specs:
-        if spec.name in named:
-            if spec.parameters:
-                raise PipelineError(f"the pipeline {spec.name} takes no options")
-            for each in parse_passes(named[spec.name], target):
-                object.__setattr__(each, "_in_named_pipeline", True)
-                passes.append(each)
-            continue
-        passes.append(_instantiate(_find_pass(spec.name), spec))
+    for spec in specs_in(text):
+        if spec.name in ("paper", "default"):
+            passes += _named_pipeline(spec, target)
+        else:
+            passes.append(_instantiate(spec))
     return tuple(passes)
 
 
-def passes_for(module: ModuleOp, text: str, target: str) -> tuple[ModulePass, ...]:
+def _named_pipeline(named: ArgSpec, target: str) -> Iterator[ModulePass]:
+    """`paper{without=a b=c,d}` leaves out the pass a, and runs c and d in the place of b."""
+    stock = specs_in(PAPER if named.name == "paper" else DEFAULTS[target])
+    for name in (name for name, values in named.parameters.items() if not values):
+        raise PipelineError(f"{named.name} takes without={name} or {name}=another-pass")
+    changes = {name: ",".join(map(str, values)) for name, values in named.parameters.items()}
+    changes |= dict.fromkeys(filter(None, changes.pop("without", "").split(",")), "")
+    # A change to `default` may be meant for the other target's.
+    every = PAPER if named.name == "paper" else ",".join(DEFAULTS.values())
+    known = dict.fromkeys(spec.name for spec in specs_in(every))
+    for name in changes.keys() - known:
+        raise PipelineError(f"{named.name} has no pass {name!r}; it has {', '.join(known)}")
+    for spec in stock:
+        if spec.name in changes:
+            yield from parse_passes(changes[spec.name], target)
+        else:
+            object.__setattr__(each := _instantiate(spec), "_in_named_pipeline", True)
+            yield each
+
+
+def passes_for(module: ModuleOp, pipeline: Pipeline, target: str) -> list[ModulePass]:
     """As `parse_passes`, but a table gives the passes for this module's class."""
+    return [
+        each
+        for part in ([pipeline] if isinstance(pipeline, str) else pipeline)
+        for each in (_passes_of_text(module, part, target) if isinstance(part, str) else [part])
+    ]
+
+
+def _passes_of_text(module: ModuleOp, text: str, target: str) -> tuple[ModulePass, ...]:
     classes = {kernel.kernel_class for kernel in kernels_in(module)} if is_table(text) else ()
     chosen = {pipeline_for(text, target, each) for each in classes} or {text}
     if len(chosen) > 1:
         raise PipelineError("the table has different pipelines for this module's kernels")
     return parse_passes(chosen.pop(), target)
-
-
-def _flattened(text: str) -> str:
-    """Without `builtin.module(...)` and the like: every pass finds its own ops in the module."""
-    depth = 0
-
-    def strip(match: re.Match[str]) -> str:
-        nonlocal depth
-        if match[0][0] == "{":
-            return match[0]
-        depth += -1 if match[0] == ")" else 1
-        if depth < 0 or (match[1] is not None and match[1] not in _ANCHORS):
-            raise PipelineError(f"a pipeline nests in {', '.join(_ANCHORS)}, not at {match[0]!r}")
-        return ""
-
-    text = re.sub(r'\{(?:"[^"]*"|[^"{}])*\}|(?<![\w.-])([\w.-]+)\s*\(|\)', strip, text)
-    if depth:
-        raise PipelineError("cannot parse the pipeline: a parenthesis is not closed")
-    return text
 
 
 def _find_pass(name: str) -> type[ModulePass]:
@@ -108,13 +100,17 @@ def choices_of(pass_type: type[ModulePass], option: str) -> Sequence[Any]:
     return get_args(hint) if get_origin(hint) is Literal else ()
 
 
-def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
-    options = options_of(pass_type)
+def _instantiate(spec: ArgSpec) -> ModulePass:
+    pass_type = _find_pass(spec.name)
+    options, parameters = options_of(pass_type), dict(spec.parameters)
     for written, values in spec.parameters.items():
         if (option := written.replace("-", "_")) not in options:
             offer = f"its options are {', '.join(options)}" if options else "it takes none"
             raise PipelineError(f"{spec.name} has no option {written!r}; {offer}")
-        choices = choices_of(pass_type, option)
+        if (choices := choices_of(pass_type, option)) and not set(values) <= set(choices):
+            # Loading the installed passes registers their packages' axis rules.
+            outside_passes()
+            choices = choices_of(pass_type, option)
         if choices and (len(values) != 1 or values[0] not in choices):
             raise PipelineError(
                 f"{spec.name}: {written} is one of {', '.join(map(str, choices))}, "
@@ -123,7 +119,9 @@ def _instantiate(pass_type: type[ModulePass], spec: ArgSpec) -> ModulePass:
         low, high = options[option].metadata.get("range", (0, 0))
         if high and not (len(values) == 1 and type(values[0]) is int and low <= values[0] <= high):
             raise PipelineError(f"{spec.name}: {written} is an integer from {low} to {high:,}")
+        if options[option].type in (float, "float"):
+            parameters[written] = tuple(float(v) if type(v) is int else v for v in values)
     try:
-        return pass_type.from_spec(spec)
+        return pass_type.from_spec(ArgSpec(spec.name, parameters))
     except (TypeError, ValueError) as error:
         raise PipelineError(f"bad options for {spec.name}: {error}".splitlines()[0]) from None

@@ -11,12 +11,12 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import KernelClass
-from rcgc.dialects.errors import Error, PipelineError
+from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.dialects.recurrence import make_context
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.lower_precision import LowerPrecisionPass
 from rcgc.passes.manager.context import compiling_for
-from rcgc.passes.manager.parsing import passes_for
+from rcgc.passes.manager.parsing import Pipeline, passes_for
 from rcgc.passes.manager.plugins import own_frame
 from rcgc.passes.manager.registry import PASSES
 
@@ -37,18 +37,18 @@ def compile_class(wanted: KernelClass, spherical: bool, text: str, target: str) 
 
 def is_builtin(each: ModulePass) -> bool:
     is_ours = each.name in PASSES and PASSES[each.name]() is type(each)
-    return is_ours and not getattr(each, "uses_plugin", False)
+    return is_ours and getattr(each, "outside_input", None) is None
 
 
 def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: bool) -> None:
-    """Any failure becomes a `PipelineError` that names the pass."""
+    """Any failure but a refusal becomes a `FaultyPassError` that names the pass."""
     try:
         each.apply(context, module)
     except Error:
         raise
     except (Exception, SystemExit) as error:
         place = own_frame(error, type(each).__module__)
-        raise PipelineError(
+        raise FaultyPassError(
             f"pass {each.name} failed at {Path(place.filename).name}:{place.lineno}: "
             f"{type(error).__name__}: {error}"
         ) from error
@@ -56,19 +56,22 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
         if verify:
             module.verify()
     except Exception as error:
-        raise PipelineError(f"pass {each.name} made invalid IR: {error}") from None
+        raise FaultyPassError(f"pass {each.name} made invalid IR: {error}") from None
 
 
 def run_pipeline(
-    module: ModuleOp, text: str, target: str, after: Callable[[ModulePass], None] | None = None
+    module: ModuleOp,
+    pipeline: Pipeline,
+    target: str,
+    after: Callable[[ModulePass], None] | None = None,
 ) -> None:
     """Verifies the result, and the IR after each pass that is not ours. `after` sees each pass."""
-    passes, context = passes_for(module, text, target), make_context()
+    passes, context = passes_for(module, pipeline, target), make_context()
     for each in passes:
         classes = [kernel.kernel_class for kernel in kernels_in(module)]
         with compiling_for(target):
             apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
         if not is_builtin(each) and classes != [k.kernel_class for k in kernels_in(module)]:
-            raise PipelineError(f"pass {each.name} changed which class the kernel computes")
+            raise FaultyPassError(f"pass {each.name} changed which class the kernel computes")
         if after is not None:
             after(each)

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
+import sysconfig
 import traceback
 import types
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
 from xdsl.context import Context
 from xdsl.irdl import IRDLOperation
 from xdsl.passes import ModulePass
+from xdsl.universe import XDSL_UNIVERSE
 
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import Family
@@ -30,12 +37,32 @@ def register_pass(pass_type: type[ModulePass]) -> None:
 
 
 def plugin_passes() -> dict[str, type[ModulePass]]:
-    """Includes those in the files that RCGC_PASS_PLUGINS lists, as the files are now."""
-    listed = filter(None, os.environ.get("RCGC_PASS_PLUGINS", "").split(os.pathsep))
-    for path in dict.fromkeys([*_loaded_sources, *(Path(each).absolute() for each in listed)]):
-        if path not in _loaded_sources or (path.is_file() and _read(path) != _loaded_sources[path]):
+    """Includes those that RCGC_PASS_PLUGINS lists. A file is taken as it is now."""
+    for path, source in list(_loaded_sources.items()):
+        if path.is_file() and _read(path) != source:
             load_pass_plugin(path)
+    for listed in filter(None, os.environ.get("RCGC_PASS_PLUGINS", "").split(os.pathsep)):
+        if Path(listed).absolute() not in _loaded_sources:
+            load_pass_plugin(listed)
     return dict(_registered)
+
+
+def outside_passes() -> dict[str, type[ModulePass]]:
+    """Those of plug-ins, and those that packages install through `xdsl.universe`."""
+    installed = {}
+    for entry in entry_points(group="xdsl.universe"):
+        with _loading(entry.value):
+            for name, load in entry.load().all_passes.items():
+                if name not in PASSES and name not in XDSL_UNIVERSE.all_passes:
+                    installed[name] = load()
+    return installed | plugin_passes()
+
+
+def plugin_origins() -> list[str]:
+    """The files and modules from which another process can load the same plug-ins."""
+    modules = {each.__module__ for each in (*plugin_passes().values(), *PLUGIN_RULES.values())}
+    importable = (name for name in sorted(modules) if _is_module_name(name) and name != "__main__")
+    return [*map(str, _loaded_sources), *importable]
 
 
 def load_plugin_ops(context: Context) -> None:
@@ -46,15 +73,22 @@ def load_plugin_ops(context: Context) -> None:
 
 
 def own_frame(error: BaseException, module: str) -> traceback.FrameSummary:
-    """The innermost line of a plug-in or of `module` that an exception passed through."""
+    """The innermost line that is a user's, or else is in the package of the pass in `module`."""
+    package = sys.modules.get(module.partition(".")[0])
+    home = (*getattr(package, "__path__", ()), getattr(package, "__file__", None) or "<none>")
+    folders = (sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    libraries = (*folders, "<")
     frames = traceback.extract_tb(error.__traceback__)
-    for files in (
-        set(map(str, _loaded_sources)),
-        {getattr(sys.modules.get(module), "__file__", "")},
-    ):
-        if own := [frame for frame in frames if frame.filename in files]:
-            return own[-1]
-    return frames[-1]
+    names = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
+    own = [
+        frame
+        for frame, name in zip(frames, names, strict=True)
+        if frame.filename.startswith(home)
+        or not (frame.filename.startswith(libraries) or name.startswith("rcgc."))
+    ]
+    return (own or frames)[-1]
 
 
 def _read(path: Path) -> bytes:
@@ -64,12 +98,24 @@ def _read(path: Path) -> bytes:
         raise PipelineError(f"cannot read the plug-in {path}: {error.strerror}") from None
 
 
-def load_pass_plugin(path: str | os.PathLike[str]) -> list[str]:
-    """Run a Python file and make every `ModulePass` that it defines usable in pipelines.
+def _is_module_name(text: str) -> bool:
+    return bool(re.fullmatch(r"[^\W\d]\w*(\.\w+)*", text)) and not text.endswith(".py")
 
-    Returns their names. The file is run again whenever it has changed.
-    """
-    file = Path(path).absolute()
+
+@contextmanager
+def _loading(plugin: object) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frame = own_frame(error, "")
+        is_users = frame.filename != __file__ and not frame.filename.startswith("<")
+        place = f", in {Path(frame.filename).name}, line {frame.lineno}" * is_users
+        raise PipelineError(
+            f"cannot load the plug-in {plugin}{place}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _run_file(file: Path) -> types.ModuleType:
     module = types.ModuleType(f"rcgc plug-in {file}")
     module.__file__, sys.modules[module.__name__] = str(file), module
     source = _read(file)
@@ -78,33 +124,52 @@ def load_pass_plugin(path: str | os.PathLike[str]) -> list[str]:
     for name in [n for n, rule in PLUGIN_RULES.items() if rule.__module__ == module.__name__]:
         del PLUGIN_RULES[name]
     _loaded_sources.pop(file, None)
+    # As a script does, it can import the files beside it.
+    sys.path.append(str(file.parent))
     try:
-        # Not imported: bytecode caching would miss an edit made within the same second.
-        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-    except (Exception, SystemExit) as error:
-        lines = [
-            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
-        ]
-        place = f"{path}, line {lines[-1]}" if lines else str(path)
-        raise PipelineError(
-            f"cannot load the plug-in {place}: {type(error).__name__}: {error}"
-        ) from error
-    own = [v for v in vars(module).values() if getattr(v, "__module__", "") == module.__name__]
+        with _loading(file):
+            # Not imported: bytecode caching would miss an edit made within the same second.
+            exec(compile(source, file, "exec", dont_inherit=True), vars(module))
+    finally:
+        sys.path.remove(str(file.parent))
+    _loaded_sources[file] = source
+    return module
+
+
+def _is_outside(value: object) -> bool:
+    return not str(getattr(value, "__module__", "")).startswith(("rcgc.", "xdsl."))
+
+
+def load_pass_plugin(path: str | os.PathLike[str]) -> list[str]:
+    """Run a Python file, or import a module, and make its passes usable in pipelines.
+
+    Those that it defines and those that it imports both count. Returns their names.
+    A file is run again whenever it has changed.
+    """
+    if isinstance(path, str) and _is_module_name(path) and not os.path.isfile(path):
+        with _loading(path):
+            module = import_module(path)
+    else:
+        module = _run_file(Path(path).absolute())
+    # `import mine` brings in that module's passes too.
+    imported = (v for v in vars(module).values() if isinstance(v, types.ModuleType))
+    values = [value for each in (module, *imported) for value in vars(each).values()]
     classes: list[Any] = [
-        c for c in own if isinstance(c, type) and isinstance(getattr(c, "name", None), str)
+        each
+        for each in values
+        if isinstance(each, type) and issubclass(each, ModulePass | IRDLOperation)
+        if _is_outside(each) and isinstance(getattr(each, "name", None), str)
     ]
-    defined = [each for each in classes if issubclass(each, ModulePass)]
+    passes = [each for each in dict.fromkeys(classes) if issubclass(each, ModulePass)]
     ops = {each.name: each for each in classes if issubclass(each, IRDLOperation)}
-    has_rule = any(rule in own for rule in PLUGIN_RULES.values())
-    if not (
-        defined or ops or has_rule or any(isinstance(v, Family) for v in vars(module).values())
-    ):
+    has_rule = any(value is rule for value in values for rule in PLUGIN_RULES.values())
+    if not (passes or ops or has_rule or any(isinstance(value, Family) for value in values)):
+        _loaded_sources.pop(Path(path).absolute(), None)
         raise PipelineError(
             f"the plug-in {path} defines no ModulePass with a name, and no scheduler, "
             "axis rule, op or family"
         )
     _ops.update(ops)
-    for each in defined:
+    for each in passes:
         register_pass(each)
-    _loaded_sources[file] = source
-    return [each.name for each in defined]
+    return [each.name for each in passes]

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.errors import FaultyPassError, PipelineError
 from rcgc.passes.analyses.digraphs import as_digraph, checked_order
 from rcgc.passes.analyses.graph import apply_order
 from rcgc.passes.analyses.selection import KINDS, SWEEP_KINDS, VERTEX_KINDS, graphs_for
-from rcgc.passes.manager.context import current_target
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
+from rcgc.passes.analyses.traffic import register_budget
+from rcgc.passes.manager.context import current_arch, current_target
 from rcgc.passes.manager.plugins import register_pass
 
 
@@ -53,6 +55,12 @@ def _option_fields(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
     return fields
 
 
+def _hardware() -> dict[str, Any]:
+    target = current_target()
+    arch = (current_arch() or USUAL_ARCH) if target == "cuda" else ""
+    return {"target": target, "arch": arch, "registers": register_budget(target)}
+
+
 def scheduler(
     name: str, sweeps: bool = False, graphs: str | Collection[str] | None = None
 ) -> Callable[[Callable[..., Iterable[str]]], type[ModulePass]]:
@@ -74,10 +82,14 @@ def scheduler(
                 self, op, kinds, bool(set(SWEEP_KINDS) & set(kinds))
             ):
                 graph = as_digraph(block)
-                graph.graph.update(kind=kind, quartet=quartet, target=current_target())
-                apply_order(
-                    block, checked_order(f"scheduler {name}", block, function(graph, **options))
-                )
+                graph.graph.update(kind=kind, quartet=quartet, **_hardware())
+                order = function(graph, **options)
+                # A generator runs here, and may refuse its input as a function may.
+                order = list(order) if isinstance(order, Iterator) else order
+                try:
+                    apply_order(block, checked_order(f"scheduler {name}", block, order))
+                except PipelineError as error:
+                    raise FaultyPassError(str(error)) from None
 
         members = {"name": name, "apply": apply, "__doc__": function.__doc__}
         pass_type: Any = dataclasses.make_dataclass(

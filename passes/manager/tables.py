@@ -14,6 +14,7 @@ from typing import Any
 
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import PipelineError
+from rcgc.passes.analyses.shared_memory import ARCH_PATTERN, USUAL_ARCH
 
 VERSION = 1
 _LARGEST_FILE = 16 << 20
@@ -39,8 +40,10 @@ def _checked_table(content: bytes | str, where: str) -> dict[str, Any]:
             raise PipelineError(f"{where} has format {table['version']!r}, and needs a newer rcgc")
         if table["target"] not in ("c", "cuda"):
             raise ValueError("its target is neither c nor cuda")
+        if not re.fullmatch(ARCH_PATTERN, table.get("arch") or USUAL_ARCH):
+            raise ValueError("its arch is no architecture such as sm_80")
         for name, entry in table["classes"].items():
-            if not re.fullmatch("[0-6]{4}", name):
+            if not re.fullmatch("[0-6]{4}a?b?[mh]?p?q?s?", name):
                 raise ValueError(f"{name[:40]!r} is no class such as 2111")
             if not isinstance(entry["pipeline"], str) or is_table(entry["pipeline"]):
                 raise ValueError(f"class {name} has no list of passes")
@@ -68,23 +71,50 @@ def resolved(pipeline: str) -> str:
     table = read_table(pipeline)
     classes = {name: {"pipeline": entry["pipeline"]} for name, entry in table["classes"].items()}
     short = {"version": VERSION, "target": table["target"], "classes": classes}
-    return json.dumps(short, sort_keys=True)
+    arch = {"arch": table["arch"]} if table.get("arch") else {}
+    return json.dumps(short | arch, sort_keys=True)
+
+
+def as_in_a_manifest(pipeline: str) -> str:
+    """A library has an architecture of its own, and lists its table without one."""
+    if not pipeline.startswith("{"):
+        return pipeline
+    table = _checked_table(pipeline, "the pipeline")
+    return json.dumps({key: table[key] for key in table if key != "arch"}, sort_keys=True)
 
 
 @cache
 def _pipelines(text: str, target: str) -> dict[str, str]:
     table = _checked_table(text, "the pipeline")
+    listed = table["classes"] if table["target"] == target else {}
+    return {name: entry["pipeline"] for name, entry in listed.items()}
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("rcgc").warning("%s", message)
+
+
+def warn_if_tuned_for_another(pipeline: str, target: str, arch: str) -> None:
+    if not is_table(pipeline):
+        return
+    table = _checked_table(resolved(pipeline), "the pipeline")
     if table["target"] != target:
-        message = "the table was tuned for %s, so the kernels for %s take the default pipeline"
-        logging.getLogger("rcgc").warning(message, table["target"], target)
-        return {}
-    return {name: entry["pipeline"] for name, entry in table["classes"].items()}
+        _warn_once(
+            f"the table was tuned for {table['target']}, "
+            f"so the kernels for {target} take the default pipeline"
+        )
+    elif table.get("arch", arch := arch or USUAL_ARCH) != arch:
+        _warn_once(f"the table was tuned for {table['arch']}, and may lose to `default` on {arch}")
 
 
 def pipeline_for(table: str, target: str, wanted: KernelClass | None) -> str:
-    """An FP32 twin follows its class. Derivatives, fitting classes and the rest take `default`."""
-    name = wanted._replace(is_single=False).name if wanted else ""
-    return _pipelines(resolved(table), target).get(name, "default")
+    """An FP32 kernel with no entry follows its FP64 twin. All others without one take `default`."""
+    listed = _pipelines(resolved(table), target)
+    if wanted is None:
+        return "default"
+    twin = wanted._replace(is_single=False)
+    return listed.get(wanted.name, listed.get(twin.name, "default"))
 
 
 def all_pipelines(pipeline: str, target: str) -> list[str]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
 from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES
 from rcgc.dialects.eri.shells import MAX_L, Quartet, canonical_quartets
 from rcgc.formats.files import LONGEST_NUMBER
+from rcgc.passes.analyses.shared_memory import ARCH_PATTERN
+from rcgc.passes.manager.context import LEAST_CAP, MOST_REGISTERS
 
 
 def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +20,7 @@ def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE.py",
-        help="use the passes that this file defines",
+        help="use the passes of this file, or of the module with this name",
     )
     parser.add_argument("--traceback", action="store_true", help="show where a plug-in failed")
 
@@ -148,21 +151,51 @@ def chosen_quartets(arguments: argparse.Namespace) -> list[Quartet]:
     return list(dict.fromkeys([*every, *map(Quartet.of, arguments.quartet or [])]))
 
 
+def architecture(text: str) -> str:
+    if not re.fullmatch(ARCH_PATTERN, text):
+        raise argparse.ArgumentTypeError(f"a GPU's architecture is like sm_80, not {text[:40]!r}")
+    return text
+
+
+def add_register_cap(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-registers",
+        type=within(int, LEAST_CAP, MOST_REGISTERS),
+        metavar="N",
+        help=f"a cap on a GPU thread's registers (default: {MOST_REGISTERS})",
+    )
+
+
+KINDS_HELP = "such as plain, forces, fp32, cartesian, three-centre or forces+fp32"
+
+
 def _add_cases(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--quartet", action="append", metavar="A,B,C,D", help="may repeat")
     add("--lmax", type=_LMAX, metavar="L", help="every class up to this angular momentum")
+    add("--kind", action="append", default=[], help=f"{KINDS_HELP}; may repeat")
     add("--pipeline", action="append", help="may repeat (default: paper and default)")
     add("--target", choices=("cuda", "c"), help="default: cuda")
-    add("--arch", help="for ptxas (default: sm_80)")
+    add("--arch", action="append", type=architecture, help="may repeat (default: sm_80)")
+    add_register_cap(parser)
     add_plugin_argument(parser)
 
 
 def add_report(parser: argparse.ArgumentParser) -> None:
-    _add_cases(parser)
-    parser.set_defaults(target="cuda", arch="sm_80")
     add = parser.add_argument
-    add("-o", "--output", default="rcgc-report.html", metavar="FILE", help=".html, .csv or .json")
+    add("files", nargs="*", metavar="FILE.mlir", help="start from this IR, and not from a class")
+    _add_cases(parser)
+    parser.set_defaults(target="cuda")
+    add("--cart", action="store_const", const=True, help="Cartesian shells")
+    add(
+        "-o",
+        "--output",
+        action="append",
+        metavar="FILE",
+        help=".html, .csv, .json, .svg, .pdf or .png, or - for CSV on stdout; may repeat "
+        "(default: rcgc-report.html)",
+    )
+    add("--ablations", action="store_true", help="the paper's four, in place of --pipeline")
     add("--time", action="store_true", help="also time each kernel on the CPU")
     add("--spills", action="store_true", help="with --lmax: also compile, for the real spills")
     add("--bounds", action="store_true", help="with --lmax: also the lower bounds on the peak")
@@ -184,7 +217,8 @@ def add_tune(parser: argparse.ArgumentParser) -> None:
     add("--lmax", type=_LMAX, metavar="L", help="every class up to this (default: 2)")
     add("--quartet", action="append", metavar="A,B,C,D", help="or only these; may repeat")
     add("--target", choices=("c", "cuda"), default="c", help="cuda goes by a model (default: c)")
-    add("--arch", default="sm_80", help="with --target cuda (default: sm_80)")
+    add("--arch", action="append", type=architecture, help="with --target cuda (default: sm_80)")
+    add("--kind", action="append", default=[], help=f"{KINDS_HELP}; may repeat")
     add("--pipeline", action="append", default=[], help="a further candidate; may repeat")
     add("--again", action="store_true", help="also the classes that the file already has")
     add_plugin_argument(parser)
@@ -194,8 +228,9 @@ def add_reduce(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--quartet", required=True, metavar="A,B,C,D")
     add("--pipeline", "--pass-pipeline", required=True)
-    add("--target", choices=("c", "cuda"), default="c")
-    add("--single", action="store_true", help="the class's FP32 twin")
+    add("--target", choices=("c", "cuda"), help="default: whichever fails")
+    add("--kind", help=f"{KINDS_HELP} (default: whichever fails)")
+    add("--single", action="store_const", const="fp32", dest="kind", help="the same as --kind fp32")
     add(
         "--test",
         metavar="COMMAND",

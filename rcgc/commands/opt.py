@@ -4,61 +4,62 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import io
 import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from importlib.metadata import version
+from itertools import accumulate
 
 from xdsl.dialects.builtin import ModuleOp
+from xdsl.universe import Universe
 from xdsl.utils.arg_spec import parse_spec
 from xdsl.utils.exceptions import ArgSpecParseError
 from xdsl.xdsl_opt_main import xDSLOptMain
 
+from rcgc.backends.kernels.store import uses_plugins
 from rcgc.backends.system.files import write_whole
-from rcgc.commands.arguments import add_plugin_argument, load_plugins, within
+from rcgc.commands.arguments import (
+    KINDS_HELP,
+    add_plugin_argument,
+    add_register_cap,
+    architecture,
+    load_plugins,
+    within,
+)
 from rcgc.commands.guard import OneLineParser, one_line, run_guarded
+from rcgc.commands.mlir_flags import STATS_FORMATS, joined_pipeline, our_words
 from rcgc.commands.pass_list import pass_list
 from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
-from rcgc.dialects.eri.kernel import build_module, kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.shells import Quartet, Shell
 from rcgc.dialects.errors import BackendError, Error, InputError, PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes
 from rcgc.passes.analyses.counts import Statistics
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, REGISTERS, with_traffic
-from rcgc.passes.manager.context import compiling_for
+from rcgc.passes.manager.context import compiling_for, current_arch
 from rcgc.passes.manager.finishing import finish_lowering
 from rcgc.passes.manager.parsing import parse_passes, passes_for
-from rcgc.passes.manager.plugins import load_plugin_ops
-from rcgc.passes.manager.tables import all_pipelines
+from rcgc.passes.manager.plugins import load_plugin_ops, plugin_passes
+from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
+from rcgc.workbench.cases import Case
 from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
+from rcgc.workbench.gate import first_fault
+from rcgc.workbench.kinds import Kind
+from rcgc.workbench.repeating import VARIES, varies
 
 _DESCRIPTION = "Run passes on the recurrence dialect."
 _SEPARATOR = "// -----"
-_STATS_FORMATS = ("text", "json")
 _CLASS_FLAGS = {
     "--quartet": ("A,B,C,D", "the class (ab|cd), not from a file; may repeat"),
     "--triple": ("A,B,P", "the three-centre class (ab|P)"),
     "--metric": ("P,Q", "the two-centre class (P|Q)"),
 }
-_MLIR_FLAGS = {
-    "--mlir-timing": "--time-passes",
-    "--mlir-pass-pipeline-crash-reproducer": "--reproducer",
-    "--mlir-very-unsafe-disable-verifier-on-parsing": "--disable-verify",
-    "--verify-each=false": "--disable-verify",
-    "--verify-each=0": "--disable-verify",
-}
-# These ask for what rcgc-opt does anyway.
-_IMPLIED_FLAGS = (
-    "--verify-each",
-    "--verify-each=true",
-    "--verify-each=1",
-    "--mlir-disable-threading",
-    "--mlir-print-ir-module-scope",
-)
 
 
 class RcgcOpt(xDSLOptMain):
@@ -68,23 +69,34 @@ class RcgcOpt(xDSLOptMain):
         arg_parser.__class__ = OneLineParser
         arg_parser.prog = "rcgc-opt"
         super().register_all_arguments(arg_parser)
-        # xDSL would list some two hundred passes here.
-        passes = next(action for action in arg_parser._actions if action.dest == "passes")
-        passes.help = "the same as --pass-pipeline"
+        # Our -p replaces xDSL's, which keeps only the last and lists two hundred passes.
+        arg_parser.conflict_handler = arg_parser._optionals.conflict_handler = "resolve"
         add = arg_parser.add_argument
         for flag, (shape, what) in _CLASS_FLAGS.items():
             add(flag, action="append", default=[], metavar=shape, help=f"start from {what}")
         add("--ao", metavar="L,ORDER", help="start from a shell's values and derivatives at points")
         add("--cart", action="store_true", help="with --quartet or --ao: Cartesian shells")
         add(
+            "-p",
+            "--passes",
             "--pass-pipeline",
-            dest="passes",
+            action="append",
+            default=[],
             metavar="PIPELINE",
-            help="`paper`, `default`, `a,b{x=1}`, `builtin.module(a,b)`, or a tuned table's file",
+            help="`paper`, `default`, `a,b{x=1}`, `builtin.module(a,b)`, or a tuned table's file; "
+            "may repeat, and a pass may be a flag too",
         )
         add("--list-passes", action="store_true", help="describe every pass and its options")
-        add("--arch", default="", help="plan for CUDA, on this GPU (default with -t cuda: sm_80)")
-        add("--stats", choices=_STATS_FORMATS, help="print counts; IR or code then needs -o")
+        add("--kind", help=f"with --quartet: start from this kind alone, {KINDS_HELP}")
+        add(
+            "--arch",
+            action="append",
+            default=[],
+            type=architecture,
+            help="plan for CUDA, on this GPU; may repeat (default with -t cuda: sm_80)",
+        )
+        add_register_cap(arg_parser)
+        add("--stats", choices=STATS_FORMATS, help="print counts; IR or code then needs -o")
         add(
             "--registers",
             type=within(int, FEWEST_REGISTERS, 1e6),
@@ -95,19 +107,24 @@ class RcgcOpt(xDSLOptMain):
         add_debugging_arguments(arg_parser)
 
     def setup_pipeline(self) -> None:
-        target, arch = parse_spec(self.args.target).name, self.args.arch
-        if arch and target == "c":
-            raise InputError("--arch names a GPU, so it cannot go with -t c")
-        if arch and not re.fullmatch(r"sm_\d{2,3}[a-z]?", arch):
-            raise InputError(f"--arch is a GPU's architecture such as sm_80, not {arch!r}")
-        self.backend = "cuda" if target == "cuda" or arch else "c"
+        target, is_for_gpu = (
+            parse_spec(self.args.target).name,
+            self.args.arch or self.args.max_registers,
+        )
+        if is_for_gpu and target == "c":
+            raise InputError("--arch and --max-registers are a GPU's, so they cannot go with -t c")
+        self.backend = "cuda" if target == "cuda" or is_for_gpu else "c"
+        self.archs = list(dict.fromkeys(self.args.arch)) or [""]
         self.errors: list[str] = []
-        load_plugins(self.args)
+        self.args.passes = joined_pipeline(self.args.passes)
+        for arch in self.archs:
+            warn_if_tuned_for_another(self.args.passes, self.backend, arch)
         for pipeline in all_pipelines(self.args.passes, self.backend):
             parse_passes(pipeline, self.backend)
         load_plugin_ops(self.ctx)
 
-    def _chunks(self) -> Iterator[tuple[str, int]]:
+    @cached_property
+    def _chunks(self) -> list[tuple[str, int]]:
         """Each part of the input, and the number of lines before it."""
         if self.args.input_file not in (None, "-"):
             content = read_bytes(self.args.input_file)
@@ -115,36 +132,48 @@ class RcgcOpt(xDSLOptMain):
             raise InputError("give --quartet, an input file, or IR on standard input")
         elif len(content := sys.stdin.buffer.read(LARGEST_INPUT + 1)) > LARGEST_INPUT:
             raise InputError(f"the input is larger than the limit of {LARGEST_INPUT >> 20} MB")
-        text, offset = decode(content).replace("\r\n", "\n"), 0
-        for chunk in text.split(_SEPARATOR) if self.args.split_input_file else [text]:
-            yield chunk, offset
-            offset += chunk.count("\n")
+        text = decode(content).replace("\r\n", "\n")
+        chunks = text.split(_SEPARATOR) if self.args.split_input_file else [text]
+        offsets = accumulate((chunk.count("\n") for chunk in chunks), initial=0)
+        return list(zip(chunks, offsets, strict=False))
 
     def _process(self, module: ModuleOp) -> str:
-        with compiling_for(self.backend, self.args.arch):
-            passes = passes_for(module, self.args.passes, self.backend)
-            PassRunner(passes, self.ctx, self.args).run(module)
-            if self.args.stats:
-                self._print_statistics(module.clone())
-                if self.args.output_file is None:
-                    return ""
-            try:
-                return self.output_resulting_program(module)
-            except (PipelineError, BackendError, OSError, MemoryError):
-                raise
-            except Exception as error:
-                # xDSL's own targets fail in many ways on ops that they do not know.
-                cause = str(error).strip()[:300] or type(error).__name__
-                raise PipelineError(f"-t {self.args.target} failed: {cause}") from error
+        passes = passes_for(module, self.args.passes, self.backend)
+        self._runner.run(passes, module)
+        if self.args.stats:
+            self._print_statistics(module.clone())
+            if self.args.output_file is None:
+                return ""
+        try:
+            return self.output_resulting_program(module)
+        except (PipelineError, BackendError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            # xDSL's own targets fail in many ways on ops that they do not know.
+            cause = str(error).strip()[:300] or type(error).__name__
+            raise PipelineError(f"-t {self.args.target} failed: {cause}") from error
+
+    def _process_case(self, case: Case) -> str:
+        output, flags = self._process(case.module()), self.args
+        if not (flags.verify_numerics and flags.passes):
+            return output
+        others = [] if flags.kind else case.relatives()[1:]
+        if fault := first_fault(others, NUMERICS[flags.verify_numerics], flags.numerics_tolerance):
+            replay = fault[0].replay(flags.load_pass_plugin, flags.verify_numerics)
+            raise PipelineError(f"{fault[1]}. Replay with: {replay}") from fault[1].__cause__
+        if uses_plugins(flags.passes, self.backend) and varies(case):
+            raise PipelineError(VARIES)
+        return output
 
     def _process_source(self, source: Source, is_strict: bool) -> str:
-        """In a file that has no `expected-error`, the diagnostics flags just print the errors."""
-        output, found = "", None
+        """In a file with no `expected-` comment, the diagnostics flags just print the errors."""
+        output, found, said = "", None, io.StringIO()
         try:
             module = source.parse(self.ctx, not self.args.no_implicit_module)
             if not self.args.disable_verify:
                 source.verify(module)
-            output = self._process(module)
+            with contextlib.redirect_stderr(said if is_strict else sys.stderr):
+                output = self._process(module)
         except PipelineError as error:
             if not is_strict:
                 raise
@@ -158,8 +187,10 @@ class RcgcOpt(xDSLOptMain):
             if not (is_strict or is_wanted):
                 raise
             output, found = "" if is_strict else f"{error}\n", error
+        finally:
+            sys.stderr.write(said.getvalue())
         if is_strict:
-            source.check_expectations(found)
+            source.check_expectations(found, said.getvalue())
         return output
 
     def _print_statistics(self, module: ModuleOp) -> None:
@@ -169,7 +200,7 @@ class RcgcOpt(xDSLOptMain):
         for unit in kernels_in(module) + functions_in(module):
             counts: Statistics = {"target": self.backend}
             if self.backend == "cuda":
-                counts["arch"] = self.args.arch or USUAL_ARCH
+                counts["arch"] = current_arch() or USUAL_ARCH
             counts |= with_traffic(unit, self.backend, self.args.registers)
             if self.args.stats == "json":
                 print(json.dumps({"version": 1, **counts}))
@@ -177,27 +208,40 @@ class RcgcOpt(xDSLOptMain):
                 for name, value in counts.items():
                     print(f"{name:18} {'not chosen' if value is None else value}")
 
-    def _classes(self) -> list[KernelClass]:
-        return [
-            *(KernelClass(Quartet.of(text)) for text in self.args.quartet),
-            *(_with_lone_shells(text, 1) for text in self.args.triple),
-            *(_with_lone_shells(text, 2) for text in self.args.metric),
+    def _cases(self) -> list[Case]:
+        flags, kind = self.args, Kind.named(self.args.kind or "plain")
+        if flags.kind and not flags.quartet:
+            raise InputError("--kind goes with --quartet")
+        starts = [
+            *((Quartet.of(text), kind) for text in flags.quartet),
+            *((_with_lone_shells(text, 1), Kind("three-centre")) for text in flags.triple),
+            *((_with_lone_shells(text, 2), Kind("two-centre")) for text in flags.metric),
         ]
+        if flags.cart:
+            starts = [(quartet, own._replace(is_cartesian=True)) for quartet, own in starts]
+        gpu = current_arch(), flags.max_registers
+        return [Case(quartet, flags.passes, self.backend, own, *gpu) for quartet, own in starts]
 
     def _outputs(self) -> Iterator[str]:
-        classes = self._classes()
-        if sum(map(bool, (classes, self.args.ao is not None, self.args.input_file))) > 1:
+        cases = self._cases()
+        if sum(map(bool, (cases, self.args.ao is not None, self.args.input_file))) > 1:
             raise InputError("give --quartet, --ao or an input file, not both")
+        is_printed = self.args.output_file or not self.args.stats
+        is_one_file = parse_spec(self.args.target).name in ("c", "cuda", "graphml")
+        if is_printed and is_one_file and max(1, len(cases)) * len(self.archs) > 1:
+            raise InputError(
+                f"-t {self.args.target} writes a whole file, of one class for one architecture; "
+                "run rcgc-opt once for each"
+            )
         if self.args.ao is not None:
             if not (found := re.fullmatch(r"([0-9]),([0-9])", self.args.ao)):
                 raise InputError(f"--ao is l and a number of derivatives, not {self.args.ao!r}")
             yield self._process(ao_module(Shell(int(found[1]), not self.args.cart), int(found[2])))
             return
-        if classes:
-            for each in classes:
-                yield self._process(build_module(each.quartet, not self.args.cart, each.lone_sides))
+        if cases:
+            yield from map(self._process_case, cases)
             return
-        sources = [Source(self.get_input_name(), *chunk) for chunk in self._chunks()]
+        sources = [Source(self.get_input_name(), *chunk) for chunk in self._chunks]
         is_strict = self.args.verify_diagnostics and any(has_expectations(s.text) for s in sources)
         for source in sources:
             try:
@@ -210,7 +254,10 @@ class RcgcOpt(xDSLOptMain):
 
     def run(self) -> None:
         """The output file is written last, so a failure leaves it as it was."""
-        outputs = list(self._outputs())
+        self._runner, outputs = PassRunner(self.ctx, self.args), list[str]()
+        for arch in self.archs:
+            with compiling_for(self.backend, arch, self.args.max_registers):
+                outputs += self._outputs()
         output = f"{_SEPARATOR}\n".join(outputs) if any(outputs) else ""
         if self.args.output_file in (None, "-"):
             sys.stdout.write(output)
@@ -218,47 +265,24 @@ class RcgcOpt(xDSLOptMain):
             write_whole(self.args.output_file, output.encode())
 
 
-def _with_lone_shells(text: str, lone_sides: int) -> KernelClass:
+def _with_lone_shells(text: str, lone_sides: int) -> Quartet:
     """A fitting shell stands alone on its side, paired with a constant."""
     momenta = text.split(",")
     if len(momenta) != 4 - lone_sides or not all(re.fullmatch(" *[0-9] *", l) for l in momenta):
         raise InputError(f"expected {4 - lone_sides} angular momenta with commas, not {text!r}")
     bra = momenta[:2] if lone_sides == 1 else [momenta[0], "0"]
-    return KernelClass(Quartet.of(",".join([*bra, momenta[-1], "0"])), lone_sides=lone_sides)
-
-
-def _our_spelling(word: str) -> str:
-    """MLIR's tools take long flags after one dash too, and prefix many with `mlir-`."""
-    word = re.sub(r"^-(?=(mlir|pass|split|verify|allow)-)", "--", word)
-    name, sign, value = word.partition("=")
-    if word in _IMPLIED_FLAGS or word in _MLIR_FLAGS:
-        return _MLIR_FLAGS.get(word, word)
-    return _MLIR_FLAGS.get(name, re.sub(r"^--mlir-", "--", name)) + sign + value
-
-
-def _joined(argv: Sequence[str]) -> Iterator[str]:
-    """Lets some flags go without a value, and a negative quartet reach our own check."""
-    pending = list(argv)
-    while pending:
-        word = _our_spelling(pending.pop(0))
-        if word in _IMPLIED_FLAGS:
-            continue
-        if word == "--stats" and not (pending and pending[0] in _STATS_FORMATS):
-            word = "--stats=text"
-        elif word == "--verify-numerics" and not (pending and pending[0] in NUMERICS):
-            word = "--verify-numerics=float"
-        elif word in _CLASS_FLAGS and pending:
-            word += f"={pending.pop(0)}"
-        yield word
+    return Quartet.of(",".join([*bra, momenta[-1], "0"]))
 
 
 def _run(argv: Sequence[str]) -> int:
-    words = list(_joined(argv))
+    # Plug-ins come first, since their passes can be flags.
+    parser = OneLineParser("rcgc-opt", add_help=False)
+    add_plugin_argument(parser)
+    load_plugins(parser.parse_known_args(argv)[0])
+    passes = {*Universe.get_multiverse().all_passes, *plugin_passes()}
+    words = list(our_words(argv, passes))
     asks_for_help = not {"-h", "--help"}.isdisjoint(words)
     if asks_for_help or "--list-passes" in words:
-        parser = OneLineParser("rcgc-opt", add_help=False)
-        add_plugin_argument(parser)
-        load_plugins(parser.parse_known_args(words)[0])
         if asks_for_help:
             with contextlib.suppress(SystemExit):
                 RcgcOpt(_DESCRIPTION, ["--help"])

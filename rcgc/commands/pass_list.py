@@ -11,7 +11,7 @@ from xdsl.passes import ModulePass
 
 from rcgc.passes.manager.named import DEFAULTS, PAPER
 from rcgc.passes.manager.parsing import choices_of, options_of
-from rcgc.passes.manager.plugins import plugin_passes
+from rcgc.passes.manager.plugins import outside_passes
 from rcgc.passes.manager.registry import PASSES
 
 
@@ -36,8 +36,10 @@ def _wrapped(text: str) -> list[str]:
 
 
 def pass_list() -> str:
+    # First, since loading them adds to the axis rules.
+    plugins = outside_passes()
     lines = ["Passes:", *(line for load in PASSES.values() for line in _described(load()))]
-    if plugins := plugin_passes():
+    if plugins:
         lines += ["", "From plug-ins:", *(line for p in plugins.values() for line in _described(p))]
     lines += ["", "Pipelines:"]
     for name, text in {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 import shlex
 import sys
@@ -13,10 +14,13 @@ from collections.abc import Sequence
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
+from xdsl.printer import Printer
 
+from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.system.files import write_whole
 from rcgc.commands.arguments import within
 from rcgc.commands.guard import one_line
+from rcgc.commands.ir_dumps import IrDumps
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import Error, PipelineError
@@ -24,6 +28,8 @@ from rcgc.passes.analyses.liveness import vrr_live_counts
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.manager.context import current_arch, current_target
 from rcgc.passes.manager.pipelines import apply_checked
+from rcgc.passes.manager.syntax import pipeline_text
+from rcgc.workbench.diagnostics import Diagnostic, Source
 
 NUMERICS = {"float": ["float"], "exact": ["exact"], "both": ["float", "exact"]}
 
@@ -34,12 +40,17 @@ def add_debugging_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--print-ir-{when}-all", action="store_true", help=f"print the IR {when} every pass")
         add(f"--print-ir-{when}", action="append", default=[], metavar="PASS[,PASS]")
     add("--print-ir-after-change", action="store_true", help="after each pass that changes it")
+    add("--print-ir-diff", action="store_true", help="what each pass has changed, as a diff")
+    add("--print-ir-tree-dir", metavar="DIR", help="write what those print to files in this folder")
+    add(
+        "--verify-roundtrip", action="store_true", help="check that printed IR parses back the same"
+    )
     add("--dump-pass-pipeline", action="store_true", help="the passes, with all their options")
     add("--pass-statistics", action="store_true", help="ops and peak liveness after every pass")
     add(
         "--verify-numerics",
         choices=NUMERICS,
-        help="interpret the IR after every pass (default: float)",
+        help="interpret the IR after every pass, in every kind of kernel (default: float)",
     )
     add(
         "--numerics-tolerance",
@@ -58,56 +69,51 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def _anywhere(plugin: str) -> str:
+    """A file's whole path, or a module's name."""
+    return os.path.abspath(plugin) if os.path.exists(plugin) else plugin
+
+
 class PassRunner:
-    def __init__(
-        self, passes: Sequence[ModulePass], context: Context, flags: argparse.Namespace
-    ) -> None:
-        self._passes, self._context, self._flags = passes, context, flags
-        names = [each.name for each in passes]
-        self._printed: dict[str, list[str]] = {}
-        for when in ("before", "after"):
-            asked = [n for text in getattr(flags, f"print_ir_{when}") for n in text.split(",")]
-            for name in asked:
-                if name not in names:
-                    raise PipelineError(f"--print-ir-{when}: {name!r} is not in the pipeline")
-            self._printed[when] = names if getattr(flags, f"print_ir_{when}_all") else asked
-        if flags.print_between_passes or (
-            flags.print_ir_after_change and not self._printed["after"]
-        ):
-            self._printed["after"] = names
+    def __init__(self, context: Context, flags: argparse.Namespace) -> None:
+        self._context, self._flags, self._dumps = context, flags, IrDumps(flags)
 
-    def run(self, module: ModuleOp) -> None:
-        if self._flags.dump_pass_pipeline:
-            specs = (str(each.spec(include_default=True)) for each in self._passes)
-            _say(one_line(f"builtin.module({','.join(specs)})"))
-        original, check = module.clone() if self._passes else module, None
-        if self._flags.verify_numerics:
-            from rcgc.backends.interpreter.check import ModuleCheck
-
-            check = ModuleCheck(
-                module, NUMERICS[self._flags.verify_numerics], self._flags.numerics_tolerance
-            )
+    def run(self, passes: Sequence[ModulePass], module: ModuleOp) -> None:
+        flags, self._passes = self._flags, passes
+        self._dumps.begin([each.name for each in passes])
+        if flags.dump_pass_pipeline:
+            specs = (each.spec(include_default=True) for each in passes)
+            _say(one_line(f"builtin.module({pipeline_text(specs)})"))
+        original, check = module.clone() if passes else module, None
+        if flags.verify_numerics:
+            check = ModuleCheck(module, NUMERICS[flags.verify_numerics], flags.numerics_tolerance)
             check.at_start(module)
-        for position, each in enumerate(self._passes):
+        self._check_round_trip(module, "the input")
+        for position, each in enumerate(passes):
             try:
                 self._run_one(each, module)
+                self._check_round_trip(module, f"the IR after pass {each.name}")
                 if check is not None:
                     check.after(each, module)
             except PipelineError as error:
                 replay = self._leave_reproducer(original, position)
                 raise PipelineError(f"{error}. {replay}") from error.__cause__
 
+    def _check_round_trip(self, module: ModuleOp, what: str) -> None:
+        for is_generic in (False, True) if self._flags.verify_roundtrip else ():
+            Printer(text := io.StringIO(), print_generic_format=is_generic).print_op(module)
+            try:
+                again = Source("its text", text.getvalue(), 0).parse(self._context, True)
+            except Diagnostic as error:
+                raise PipelineError(f"{what} does not parse back: {error}") from None
+            if not again.is_structurally_equivalent(module):
+                raise PipelineError(f"{what} parses back as other IR")
+
     def _run_one(self, each: ModulePass, module: ModuleOp) -> None:
-        if each.name in self._printed["before"]:
-            _say(f"// ----- IR before {one_line(each.name)}\n{module!s}")
-        unchanged = str(module) if self._flags.print_ir_after_change else None
-        start = time.perf_counter()
-        try:
+        with self._dumps.around(each.name, module):
+            start = time.perf_counter()
             apply_checked(each, self._context, module, verify=not self._flags.disable_verify)
             seconds = time.perf_counter() - start
-        finally:
-            if each.name in self._printed["after"] and str(module) != unchanged:
-                _say(f"// ----- IR after {one_line(each.name)}\n{module!s}")
         figures = [f"{seconds:.3f} s"] * self._flags.time_passes
         if self._flags.pass_statistics:
             lowered = [k for k in kernels_in(module) if not isinstance(k.contract.whole_vrr, VrrOp)]
@@ -129,14 +135,16 @@ class PassRunner:
             if (path := flags.reproducer) is None:
                 handle, path = tempfile.mkstemp(".mlir", "rcgc-reproducer-")
                 os.close(handle)
-            pipeline = ",".join(str(each.spec()) for each in self._passes[first : failed + 1])
+            pipeline = pipeline_text(each.spec() for each in self._passes[first : failed + 1])
             command = ["rcgc-opt", os.path.abspath(path), f"--pass-pipeline={pipeline}"]
-            command += [f"--load-pass-plugin={os.path.abspath(p)}" for p in flags.load_pass_plugin]
+            command += [f"--load-pass-plugin={_anywhere(each)}" for each in flags.load_pass_plugin]
             command += [f"--verify-numerics={flags.verify_numerics}"] * bool(flags.verify_numerics)
             if flags.numerics_tolerance is not None:
                 command.append(f"--numerics-tolerance={flags.numerics_tolerance}")
             if current_target() == "cuda":
                 command += ["-t", "cuda", f"--arch={current_arch() or USUAL_ARCH}"]
+                command += [f"--max-registers={flags.max_registers}"] * bool(flags.max_registers)
+            command += ["--verify-roundtrip"] * flags.verify_roundtrip
             command += ["--disable-verify"] * flags.disable_verify
             replay = f"Replay with: {one_line(shlex.join(command))}"
             write_whole(path, f"// {replay}\n{module!s}\n".encode())

@@ -3,63 +3,51 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import io
 import os
-import shlex
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
 
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.passes.manager.parsing import passes_for
-from rcgc.passes.manager.pipelines import textbook_module
-from rcgc.workbench.reduction import Case, failure_of, kind_of, reductions
+from rcgc.passes.manager.syntax import pipeline_text
+from rcgc.workbench.cases import Case
+from rcgc.workbench.gate import first_fault
+from rcgc.workbench.kinds import Kind
+from rcgc.workbench.reduction import failure_of, kind_of, reductions
 
 
 def run(arguments: argparse.Namespace) -> int:
-    quartet, target = Quartet.of(arguments.quartet), arguments.target
-    passes = passes_for(textbook_module(KernelClass(quartet), True), arguments.pipeline, target)
-    case = Case(quartet, tuple(each.spec() for each in passes))
-
-    def failure(trial: Case) -> str | None:
-        if arguments.test is not None:
-            return _failure_of_command(arguments.test, trial)
-        # The warnings of trials would bury the progress.
-        with contextlib.redirect_stderr(io.StringIO()):
-            return failure_of(trial, target, arguments.single)
-
-    if (kind := kind_of(failure(case))) is None:
+    kind, target = Kind.named(arguments.kind or "plain"), arguments.target or "c"
+    case = Case(Quartet.of(arguments.quartet), arguments.pipeline, target, kind)
+    failure = failure_of if arguments.test is None else partial(_failure_of_command, arguments.test)
+    if arguments.test is None and not failure(_spelt_out(case)):
+        others = case.on_targets() if arguments.kind else case.relatives()
+        fault = first_fault(each for each in others[1:] if arguments.target in (None, each.target))
+        case = fault[0] if fault else case
+    if (way := kind_of(failure(case := _spelt_out(case)))) is None:
         raise InputError("this class and pipeline do not fail, so there is nothing to reduce")
-    for case in reductions(case, lambda trial: kind_of(failure(trial)) == kind):  # noqa: B020
+    for case in reductions(case, lambda trial: kind_of(failure(trial)) == way):  # noqa: B020
         print(f"still fails: {case.quartet.name} {one_line(case.pipeline)}", file=sys.stderr)
-    print(f"Failure: {one_line(failure(case))}", file=sys.stderr)
-    print(one_line(shlex.join(_replay(case, arguments))))
+    print(f"Failure in {case}: {one_line(failure(case))}", file=sys.stderr)
+    print(one_line(case.replay(arguments.load_pass_plugin)))
     return 0
 
 
-def _momenta(case: Case) -> str:
-    return ",".join(map(str, case.quartet))
+def _spelt_out(case: Case) -> Case:
+    """With the passes of a named pipeline or a table, so that each can be dropped."""
+    passes = passes_for(case.module(), case.pipeline, case.target)
+    return replace(case, pipeline=pipeline_text(each.spec() for each in passes))
 
 
 def _failure_of_command(command: str, case: Case) -> str | None:
-    variables = os.environ | {"RCGC_QUARTET": _momenta(case), "RCGC_PIPELINE": case.pipeline}
+    variables = os.environ | {"RCGC_QUARTET": case.momenta, "RCGC_PIPELINE": str(case.pipeline)}
     done = subprocess.run(
         command, shell=True, env=variables, stdin=subprocess.DEVNULL, capture_output=True
     )
     if done.returncode in (126, 127):
         raise InputError(f"cannot run --test: {done.stderr.decode(errors='replace')[-200:]}")
     return "the test fails" if done.returncode else None
-
-
-def _replay(case: Case, arguments: argparse.Namespace) -> list[str]:
-    pipeline = f"lower-precision,{case.pipeline}".rstrip(",") if arguments.single else case.pipeline
-    return [
-        "rcgc-opt",
-        f"--quartet={_momenta(case)}",
-        f"--pass-pipeline={pipeline}",
-        *(f"--load-pass-plugin={path}" for path in arguments.load_pass_plugin),
-        "--verify-numerics=both",
-        f"--target={arguments.target}",
-    ]

@@ -3,127 +3,216 @@
 from __future__ import annotations
 
 import argparse
-import json
 import os
-import re
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
+from rcgc.backends.cuda.sass import find_disassembler
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.backends.system.files import check_writable, write_whole
 from rcgc.commands.arguments import chosen_quartets
 from rcgc.commands.guard import one_line
 from rcgc.dialects.eri.shells import Quartet
-from rcgc.dialects.errors import BackendError, InputError, PipelineError
-from rcgc.workbench.baselines import VERSION, Change, changes, entry_of, read_baseline
-from rcgc.workbench.measure import Measurement, measure
-from rcgc.workbench.tables import json_text, junit_text
+from rcgc.dialects.errors import BackendError, FaultyPassError, InputError, PipelineError
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
+from rcgc.workbench.baselines import VERSION, Baseline, Change, Outcome, baseline_text, settings_of
+from rcgc.workbench.cases import Case
+from rcgc.workbench.gate import silenced
+from rcgc.workbench.kinds import PLAIN, Kind
+from rcgc.workbench.measure import Measurement, compiled, counted, nvcc_release
+from rcgc.workbench.repeating import VARIES, varies
+from rcgc.workbench.tables import json_text, junit_text, text_table
 
 _USUAL_QUARTETS = ("1,0,1,0", "1,1,1,1", "2,0,2,0", "2,1,1,1", "2,2,1,1", "2,2,2,2")
 _USUAL_PIPELINES = ("paper", "default")
 
 
-def _nvcc(target: str, arch: str) -> tuple[Nvcc | None, str | None]:
-    """The compiler and its release, which spills depend on."""
-    if target != "cuda":
-        return None, None
-    try:
-        nvcc = find_nvcc(arch)
-    except BackendError as error:
-        print(f"Spills are not measured: {one_line(error)}")
-        return None, None
-    release = re.search(r"V(\d[\d.]*)", nvcc.version)
-    return nvcc, release[1] if release else nvcc.version
-
-
-def _cases(arguments: argparse.Namespace, old: dict[str, Any] | None) -> list[tuple[Quartet, str]]:
-    """The baseline's cases. Flags select among them, or with --update add to them."""
-    known = [(Quartet.of(e["quartet"]), e["pipeline"]) for e in old["kernels"]] if old else []
-    if known and not (chosen_quartets(arguments) or arguments.pipeline):
-        return known
-    quartets = chosen_quartets(arguments) or [q for q, _ in known]
-    pipelines = arguments.pipeline or [pipeline for _, pipeline in known] or _USUAL_PIPELINES
-    asked = list(dict.fromkeys(product(quartets or map(Quartet.of, _USUAL_QUARTETS), pipelines)))
-    if arguments.update:
-        return list(dict.fromkeys(known + asked))
-    if not (selected := [case for case in asked if case in known]):
-        raise InputError("the baseline has none of those quartets and pipelines")
-    return selected
-
-
 def run(arguments: argparse.Namespace) -> int:
-    path = arguments.baseline
-    for output in filter(None, (arguments.json, arguments.junit)):
-        if arguments.update or os.path.realpath(output) == os.path.realpath(path):
-            raise InputError("--json and --junit write a comparison, to a file of their own")
-        check_writable(output)
-    if arguments.update:
-        check_writable(path)
-    old = None if arguments.update and not os.path.exists(path) else read_baseline(path)
-    target, arch = (old["target"], old["arch"]) if old else ("cuda", "sm_80")
-    if old and (arguments.target or target, arguments.arch or arch) != (target, arch):
-        raise InputError(f"the baseline {path} is for {target} on {arch}; use another file")
-    target, arch = arguments.target or target, arguments.arch or arch
-    cases, (nvcc, release) = _cases(arguments, old), _nvcc(target, arch)
-    if arguments.update:
-        if old and old["nvcc"] and not release:
-            raise InputError(f"updating {path} here would lose its spills, for lack of nvcc")
-        baseline = {"version": VERSION, "target": target, "arch": arch, "nvcc": release}
-        text = json.dumps(
-            baseline | {"kernels": [*map(entry_of, measure(cases, target, nvcc, checked=True))]},
-            indent=1,
+    _check_outputs(arguments)
+    old = _baseline_so_far(arguments)
+    cases = _cases(arguments, old)
+    compilers = _compilers(cases, old.target)
+    release = next(map(nvcc_release, compilers.values()), None)
+    if arguments.update and old.nvcc and not release:
+        raise InputError(
+            f"updating {arguments.baseline} here would lose its spills, for lack of nvcc"
         )
-        write_whole(path, f"{text}\n".encode())
-        print(f"Recorded {len(cases)} kernels in {one_line(path)}")
+    if not arguments.update and release and release != old.nvcc:
+        print(f"Spills are not compared: nvcc is {release}, and was {one_line(old.nvcc)}")
+        compilers = {}
+    gate = _Gate(old.target, compilers, goes_on=bool(arguments.json or arguments.junit))
+    found = gate.outcomes(cases)
+    _print_refusals(found)
+    if arguments.update:
+        write_whole(
+            arguments.baseline, baseline_text(old.target, old.arch, release, found).encode()
+        )
+        print(f"Recorded {len(cases)} kernels in {one_line(arguments.baseline)}")
         return 0
-    assert old is not None
-    if release and release != old["nvcc"]:
-        print(f"Spills are not compared: nvcc is {release}, and was {one_line(old['nvcc'])}")
-        nvcc = None
-    kernels, broken = _measured(cases, target, nvcc, bool(arguments.json or arguments.junit))
-    rows = [*changes(old, kernels), *broken]
-    _print_changes(rows, len(cases))
-    _write_changes(arguments, cases, rows)
+    rows = [change for case, each in found.items() for change in old.changes(case, each)]
+    worse = dict.fromkeys(row.case for row in rows if row.verdict == "WORSE")
+    reasons = {
+        case: _reason(old, each) for case in worse if not isinstance(each := found[case], str)
+    }
+    rows += gate.faults
+    _print_changes(rows, reasons, old, cases)
+    _write_changes(arguments, cases, rows, reasons)
     return int(any(row.verdict != "better" for row in rows))
 
 
-def _measured(
-    cases: list[tuple[Quartet, str]], target: str, nvcc: Nvcc | None, goes_on: bool
-) -> tuple[list[Measurement], list[Change]]:
-    """For a file of results, a kernel that fails its check is one more failure."""
-    if not goes_on:
-        return measure(cases, target, nvcc, checked=True), []
-    kernels, broken = [], []
-    for quartet, pipeline in cases:
-        try:
-            kernels += measure([(quartet, pipeline)], target, nvcc, checked=True)
-        except PipelineError as error:
-            name = ",".join(map(str, quartet))
-            broken.append(Change(name, "check", "passed", one_line(error), "WRONG", pipeline))
-    return kernels, broken
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    for output in filter(None, (arguments.json, arguments.junit)):
+        if arguments.update or os.path.realpath(output) == os.path.realpath(arguments.baseline):
+            raise InputError("--json and --junit write a comparison, to a file of their own")
+        check_writable(output)
+    if arguments.update:
+        check_writable(arguments.baseline)
 
 
-def _print_changes(rows: list[Change], kernels: int) -> None:
-    heading = ("quartet", "figure", "baseline", "now", "change", "pipeline")
-    for row in [heading, *rows] if rows else []:
-        print("{:9} {:10} {:>9} {:>9}  {:7} {}".format(*row[:-1], one_line(row[-1])))
+def _baseline_so_far(arguments: argparse.Namespace) -> Baseline:
+    if arguments.update and not os.path.exists(arguments.baseline):
+        arch = (arguments.arch or [USUAL_ARCH])[0]
+        return Baseline(VERSION, arguments.target or "cuda", arch, None, {}, {})
+    old = Baseline.read(arguments.baseline)
+    if arguments.target not in (None, old.target):
+        raise InputError(f"the baseline {arguments.baseline} is for {old.target}; use another file")
+    return old
+
+
+def _cases(arguments: argparse.Namespace, old: Baseline) -> list[Case]:
+    """The baseline's cases. Flags select among them, or with --update add to them."""
+    known = list(old.entries)
+    if old.version < VERSION:
+        # It has figures of plain kernels alone. The numbers of the others are checked all the same.
+        every = (replace(case, target="cuda", arch=old.arch).relatives() for case in known)
+        known = list(dict.fromkeys([*known, *(case for own in every for case in own)]))
+    flags = arguments.pipeline, arguments.kind, arguments.arch, arguments.max_registers
+    if known and not (chosen_quartets(arguments) or any(flags)):
+        return known
+    asked = list(dict.fromkeys(_asked(arguments, old)))
+    if arguments.update:
+        return list(dict.fromkeys(known + asked))
+    selected = [case for case in asked if case in known]
+    if not any(case.target == old.target for case in selected):
+        raise InputError("the baseline has none of those quartets, pipelines and architectures")
+    return selected
+
+
+def _asked(arguments: argparse.Namespace, old: Baseline) -> Iterator[Case]:
+    plain = [case for case in old.entries if case.kind == PLAIN] or list(old.entries)
+    quartets = chosen_quartets(arguments) or [case.quartet for case in plain]
+    pipelines = arguments.pipeline or [case.pipeline for case in plain] or _USUAL_PIPELINES
+    archs = arguments.arch or [case.arch for case in plain if case.arch] or [old.arch]
+    caps = [arguments.max_registers] if arguments.max_registers else []
+    caps = caps or [case.max_registers for case in plain if case.arch] or [None]
+    choices: Any = quartets or map(Quartet.of, _USUAL_QUARTETS), pipelines, archs, caps
+    for quartet, pipeline, arch, cap in product(*map(dict.fromkeys, choices)):
+        case = Case(quartet, pipeline, "cuda", PLAIN, arch, cap)
+        named = [replace(case, kind=Kind.named(name)) for name in arguments.kind]
+        for each in named or case.of_all_kinds():
+            yield from sorted(each.on_targets(), key=lambda own: own.target != old.target)
+
+
+def _compilers(cases: list[Case], target: str) -> dict[str, Nvcc]:
+    """By architecture."""
+    archs = dict.fromkeys(case.arch for case in cases if case.target == target == "cuda")
+    compilers: dict[str, Nvcc] = {}
+    try:
+        compilers = {arch: find_nvcc(arch) for arch in archs}
+        for nvcc in compilers.values():
+            find_disassembler(nvcc)
+    except BackendError as error:
+        what = "The places of spills" if compilers else "Spills"
+        print(f"{what} are not measured: {one_line(error)}")
+    return compilers
+
+
+class _Gate:
+    """With `goes_on`, as for a file of results, a wrong kernel is just one more failure."""
+
+    def __init__(self, target: str, compilers: dict[str, Nvcc], goes_on: bool) -> None:
+        self._target, self._compilers, self._goes_on = target, compilers, goes_on
+        self._refused: dict[Case, str] = {}
+        self.faults: list[Change] = []
+
+    def outcomes(self, cases: list[Case]) -> dict[Case, Outcome]:
+        found: dict[Case, Outcome] = {each.case: each for each in compiled(self._jobs(cases))}
+        found |= self._refused
+        return {case: found[case] for case in cases if case in found}
+
+    def _jobs(self, cases: list[Case]) -> Iterator[tuple[Measurement, Nvcc | None]]:
+        for case in cases:
+            is_main = case.kind == PLAIN and case.target == self._target
+            try:
+                yield (
+                    self._counted(case, is_main),
+                    self._compilers.get(case.arch) if is_main else None,
+                )
+            except PipelineError as error:
+                if not (is_main or isinstance(error, FaultyPassError)):
+                    self._refused[case] = one_line(error)
+                elif self._goes_on:
+                    self.faults.append(Change(case, "check", "passed", one_line(error), "WRONG"))
+                else:
+                    raise
+
+    @staticmethod
+    def _counted(case: Case, is_main: bool) -> Measurement:
+        if not is_main:
+            with silenced():
+                return counted(case, always_check=True)
+        case.warn_of_its_table()
+        found = counted(case, always_check=True)
+        if varies(case):
+            raise FaultyPassError(f"in {case}, under {case.pipeline}: {VARIES}")
+        return found
+
+
+def _reason(old: Baseline, found: Measurement) -> str:
+    return f"{VARIES}. " * varies(found.case) + old.explanation(found)
+
+
+def _print_refusals(found: dict[Case, Outcome]) -> None:
+    for pipeline in dict.fromkeys(case.pipeline for case in found):
+        own = [each for case, each in found.items() if case.pipeline == pipeline]
+        if refusals := [each for each in own if isinstance(each, str)]:
+            print(one_line(f"{pipeline} refuses {len(refusals)} kernels, as {refusals[0]}"))
+
+
+def _print_changes(
+    rows: list[Change], reasons: dict[Case, str], old: Baseline, cases: list[Case]
+) -> None:
+    if rows:
+        print(text_table([{k: one_line(v) for k, v in _listed(row).items()} for row in rows]))
+    for case, reason in reasons.items():
+        print(one_line(f"In {case}, under {case.pipeline}: {reason}"))
+    if old.version < VERSION:
+        print("This baseline lacks the newer figures and the other kinds; --update adds them")
     worse = sum(row.verdict != "better" for row in rows)
-    print(f"{kernels} kernels: {worse} figures worse, {len(rows) - worse} better")
+    recorded = sum(case in old.entries for case in cases)
+    print(f"{recorded} kernels: {worse} figures worse, {len(rows) - worse} better")
+
+
+def _listed(row: Change) -> dict[str, object]:
+    *settings, pipeline = settings_of(row.case).items()
+    changed = {name: value for name, value in row._asdict().items() if name != "case"}
+    return dict([*settings, *changed.items(), pipeline])
 
 
 def _write_changes(
-    arguments: argparse.Namespace, cases: list[tuple[Quartet, str]], rows: list[Change]
+    arguments: argparse.Namespace, cases: list[Case], rows: list[Change], reasons: dict[Case, str]
 ) -> None:
     results, failures = [], {}
-    for quartet, pipeline in cases:
-        name = ",".join(map(str, quartet))
-        own = [row for row in rows if (row.quartet, row.pipeline) == (name, pipeline)]
+    for case in cases:
+        own = [row for row in rows if row.case == case]
         worse = [f"{r.figure}: {r.baseline} to {r.now}" for r in own if r.verdict != "better"]
-        failures[name, one_line(pipeline)] = "; ".join(worse)
-        listed = [row._asdict() for row in own]
-        results.append(
-            {"quartet": name, "pipeline": pipeline, "passed": not worse, "changes": listed}
-        )
+        reason = {"reason": reasons[case]} if case in reasons else {}
+        *settings, pipeline = map(one_line, settings_of(case).values())
+        failures[" ".join(settings), pipeline] = "; ".join([*worse, *reason.values()])
+        outcome = {"passed": not worse, "changes": [*map(_listed, own)]}
+        results.append(settings_of(case) | outcome | reason)
     if arguments.json:
         passed = not any(failures.values())
         write_whole(arguments.json, json_text(passed=passed, kernels=results).encode())

@@ -1,174 +1,144 @@
-"""What a pipeline does to a class: counts, traffic, the compiler's real spills, and time."""
+"""What a pipeline does to a class: counts from the IR, counts from compiled code, and time."""
 
 from __future__ import annotations
 
+import re
 import tempfile
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
-from rcgc.backends.cpu.spills import vector_registers, vrr_spills
+from rcgc.backends.cpu.spills import vrr_spills
 from rcgc.backends.cpu.toolchain import Toolchain, find_toolchain
-from rcgc.backends.cuda.toolchain import Nvcc, Resources, find_nvcc
+from rcgc.backends.cuda.compiled_counts import code_figures, compiled_estimate
+from rcgc.backends.cuda.sass import MachineCode, machine_code
+from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.backends.cuda.traffic import kernel_counts
-from rcgc.backends.interpreter.check import checked_class
 from rcgc.backends.kernels.store import NAMED_PIPELINES, Recipe, emitter_for
+from rcgc.backends.kernels.tools import run_tool
 from rcgc.backends.system.files import write_whole
 from rcgc.backends.system.resources import usable_cores
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.dialects.errors import InputError
-from rcgc.engine.options import checked_pipeline
-from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import with_traffic
 from rcgc.passes.analyses.warp_estimate import Estimator
-from rcgc.passes.manager.context import compiling_for
-from rcgc.passes.manager.pipelines import compile_class
-from rcgc.workbench.timing import Timing, primitives_in, race
+from rcgc.passes.manager.pipelines import run_pipeline
+from rcgc.workbench.cases import Case
+from rcgc.workbench.gate import checked
+from rcgc.workbench.kinds import Kind
+from rcgc.workbench.timing import Timing, race
 
 Figures = dict[str, Any]
+Compiler = Nvcc | Toolchain
+
+COMPILED, ESTIMATED = "compiled", "estimated from the IR"
+"""Where the model's counts are from."""
+MODEL_MARGIN = 0.02
+"""The model names no winner by less."""
 
 
 @dataclass
 class Measurement:
-    quartet: Quartet
-    pipeline: str
+    case: Case
     kernel: KernelOp
+    source: str
     figures: Figures
 
+    @property
+    def kind(self) -> Kind:
+        """The case's, unless the pipeline has differentiated or lowered the precision."""
+        return Kind.of_class(self.kernel.kernel_class, self.kernel.spherical)[1]
 
-def _add_resources(compiler: Nvcc | Toolchain, source: str, figures: Figures) -> None:
+
+def compiler_for(case: Case) -> Compiler:
+    return find_nvcc(case.arch) if case.target == "cuda" else find_toolchain()
+
+
+def compiler_name(compiler: Compiler) -> str:
     if isinstance(compiler, Toolchain):
-        figures |= vrr_spills(source, compiler)
-        return
-    figures |= resource_figures(compiler.resources(source))
+        return run_tool([compiler.command[0], "--version"]).splitlines()[0]
+    return f"nvcc {nvcc_release(compiler)}"
 
 
-def resource_figures(by_kernel: dict[str, Resources]) -> Figures:
-    """Those of `evaluate`, and then of the class's other kernels. `spills` is the worst one's."""
-    figures: Figures = by_kernel["evaluate"]._asdict()
-    figures["spills"] = max(each.spill_stores + each.spill_loads for each in by_kernel.values())
-    for name in sorted(by_kernel.keys() - {"evaluate", "describe"}):
-        figures[f"{name}_registers"] = by_kernel[name].registers
-        figures[f"{name}_stack_bytes"] = by_kernel[name].stack_bytes
-    return figures
+def nvcc_release(nvcc: Nvcc) -> str:
+    return found[1] if (found := re.search(r"V(\d[\d.]*)", nvcc.version)) else nvcc.version
 
 
-def measure(
-    cases: Sequence[tuple[Quartet, str]],
-    target: str,
-    nvcc: Nvcc | Toolchain | None = None,
-    checked: bool = False,
-    arch: str = "",
-) -> list[Measurement]:
-    """With the target's compiler, the figures include its spills. `checked` checks every pass."""
-    arch = nvcc.arch if isinstance(nvcc, Nvcc) else arch
-    registers = vector_registers(nvcc) if isinstance(nvcc, Toolchain) else None
-    measurements, compiling = [], []
+def counted(case: Case, always_check: bool = False) -> Measurement:
+    """From the IR alone. Any pipeline but the named ones is checked first."""
+    with case.compiling():
+        if always_check or case.start is not None or case.pipeline not in NAMED_PIPELINES:
+            module, source = checked(case)
+        else:
+            run_pipeline(module := case.module(), case.pipeline, case.target)
+            source = emitter_for(case.target)(module)
+        (kernel,) = kernels_in(module)
+        figures: Figures = with_traffic(kernel, case.target)
+        if case.target == "cuda":
+            cycles = round(Estimator(kernel).as_placed().cycles(case.arch), 1)
+            figures |= kernel_counts(kernel) | {"model_cycles": cycles, "model_counts": ESTIMATED}
+    return Measurement(case, kernel, source, figures)
+
+
+def add_machine_code(each: Measurement, by_kernel: dict[str, MachineCode]) -> None:
+    each.figures |= code_figures(by_kernel)
+    if by_kernel["evaluate"].loops:
+        with each.case.compiling():
+            cycles = compiled_estimate(each.kernel, by_kernel["evaluate"]).cycles(each.case.arch)
+        each.figures |= {"model_cycles": round(cycles, 1), "model_counts": COMPILED}
+
+
+def compiled(jobs: Iterable[tuple[Measurement, Compiler | None]]) -> list[Measurement]:
+    """Adds each compiler's figures. They run while `jobs` makes the later measurements."""
+    running: dict[tuple[str, str], Future[Any]] = {}
+    measurements: list[tuple[Measurement, Future[Any] | None]] = []
     pool = ThreadPoolExecutor(usable_cores())
     try:
-        for quartet, pipeline in cases:
-            with compiling_for(target, arch):
-                lower = partial(checked_class, every_pass=True) if checked else compile_class
-                module = lower(KernelClass(quartet), True, pipeline, target)
-                source = emitter_for(target)(module)
-            (kernel,) = kernels_in(module)
-            figures: Figures = with_traffic(kernel, target, registers)
-            if target == "cuda":
-                modelled = Estimator(kernel).as_placed().cycles(arch)
-                figures |= kernel_counts(kernel) | {"model_cycles": round(modelled, 1)}
-            measurements.append(Measurement(quartet, pipeline, kernel, figures))
-            if nvcc is not None:
-                compiling.append(pool.submit(_add_resources, nvcc, source, figures))
-        for each in compiling:
-            each.result()
+        for each, compiler in jobs:
+            if compiler is not None and (key := (each.source, each.case.arch)) not in running:
+                read: Any = machine_code if isinstance(compiler, Nvcc) else vrr_spills
+                running[key] = pool.submit(read, each.source, compiler)
+            measurements.append((each, running[key] if compiler else None))
+        for each, future in measurements:
+            if future is not None and each.case.target == "cuda":
+                add_machine_code(each, future.result())
+            elif future is not None:
+                each.figures |= future.result()
     finally:
         pool.shutdown(cancel_futures=True)
-    return measurements
+    return [each for each, _ in measurements]
 
 
-def c_source(quartet: Quartet, pipeline: str) -> str:
-    """As the engine would compile it, so after the check."""
-    return Recipe("c", pipeline, True).source_for_cache(quartet.name)
+def add_model_verdicts(group: Sequence[Measurement]) -> None:
+    """Against the first. An estimate from the IR hardly predicts spills, so it gets none."""
+    if any(each.figures.get("model_counts") != COMPILED for each in group):
+        return
+    for each in group:
+        gain = group[0].figures["model_cycles"] / each.figures["model_cycles"]
+        verdict = "close" if abs(gain - 1) < MODEL_MARGIN else "faster" if gain > 1 else "slower"
+        verdict = "identical" if each.source == group[0].source else verdict
+        each.figures |= {"model_speedup": round(gain, 3), "model_verdict": verdict}
 
 
 def build_into(path: Path, source: str) -> Path:
+    """As the engine would compile it."""
     with tempfile.TemporaryDirectory() as folder:
-        write_whole(path, find_toolchain().build(source, Path(folder)))
+        text = Recipe("c", "", True).for_cache(source)
+        write_whole(path, find_toolchain().build(text, Path(folder)))
     return path
 
 
-def time_pipelines(quartet: Quartet, pipelines: Sequence[str]) -> list[Timing]:
-    """Their kernels for C, on this machine."""
-    sources = [c_source(quartet, pipeline) for pipeline in pipelines]
+def timed(group: Sequence[Measurement]) -> list[Timing]:
+    """The same pipelines for C, on this machine, against the first."""
+    for_c = [m if m.case.target == "c" else counted(replace(m.case, target="c")) for m in group]
+    made = dict.fromkeys((each.kernel.kernel_class, each.kernel.spherical) for each in for_c)
+    if len(made) > 1:
+        names = " and ".join(own.name + " (Cartesian)" * (not is_sph) for own, is_sph in made)
+        raise InputError(f"only kernels of one kind are timed against each other, not {names}")
+    sources = list(dict.fromkeys(each.source for each in for_c))
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(usable_cores()) as pool:
         paths = [Path(folder, f"{number}.so") for number in range(len(sources))]
-        return race(quartet, list(pool.map(build_into, paths, sources)))
-
-
-def time_figures(timing: Timing) -> Figures:
-    figures: Figures = {}
-    for name, (middle, low, high) in (("ns", timing.nanoseconds), ("speedup", timing.speedup)):
-        figures |= {
-            name: round(middle, 3),
-            f"{name}_low": round(low, 3),
-            f"{name}_high": round(high, 3),
-        }
-    return figures
-
-
-def cpu_nanoseconds(quartet: Quartet, pipeline: str) -> float:
-    """For each primitive quartet."""
-    return time_pipelines(quartet, [pipeline])[0].nanoseconds.median / primitives_in(quartet)
-
-
-@overload
-def assess(
-    quartet: Iterable[int],
-    pipeline: str = ...,
-    target: str = ...,
-    *,
-    arch: str = ...,
-    time: bool = ...,
-) -> Figures: ...
-@overload
-def assess(
-    quartet: Iterable[int],
-    pipeline: list[str],
-    target: str = ...,
-    *,
-    arch: str = ...,
-    time: bool = ...,
-) -> list[Figures]: ...
-def assess(
-    quartet: Iterable[int],
-    pipeline: str | list[str] = "default",
-    target: str = "c",
-    *,
-    arch: str = USUAL_ARCH,
-    time: bool = True,
-) -> Figures | list[Figures]:
-    """All figures of a class under a pipeline: those of `--stats`, real spills, and time.
-
-    A list of pipelines gives a list. They are then timed in turns, and `speedup` is over the first.
-    `target` is `c`, with this machine's registers, or `cuda`, where a model stands for the time.
-    """
-    target = "c" if target == "cpu" else target
-    if target not in ("cuda", "c"):
-        raise InputError(f"target is cuda or c, not {target!r}")
-    given = list(pipeline) if isinstance(pipeline, list | tuple) else [pipeline]
-    wanted, pipelines = Quartet.of(quartet), [*map(checked_pipeline, given)]
-    compiler = find_nvcc(arch) if target == "cuda" else find_toolchain()
-    is_checked = not set(pipelines) <= set(NAMED_PIPELINES)
-    found = measure([(wanted, each) for each in pipelines], target, compiler, is_checked)
-    rows = [
-        {"pipeline": str(text), "target": target, **each.figures}
-        for text, each in zip(given, found, strict=True)
-    ]
-    if time and target == "c" and rows:
-        for row, timing in zip(rows, time_pipelines(wanted, pipelines), strict=True):
-            row |= time_figures(timing)
-    return rows if isinstance(pipeline, list | tuple) else rows[0]
+        list(pool.map(build_into, paths, sources))
+        return race(*next(iter(made)), [paths[sources.index(each.source)] for each in for_c])

@@ -5,20 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.resources import files
-from itertools import groupby
 from string import Template
 from typing import Any
 
-from rcgc.passes.analyses.liveness import vrr_live_counts
-from rcgc.workbench.charts import colour, liveness_chart, slot_map
-from rcgc.workbench.measure import Figures, Measurement
+from matplotlib.figure import Figure
+
+from rcgc.workbench.charts import colour, curves_figure, saved, slots_figure
+from rcgc.workbench.comparison import Group, Variant, title_of
+from rcgc.workbench.measure import Figures
 from rcgc.workbench.tables import columns_of
 
 _ROWS = {
     "vrr_form": "Form of the VRR",
     "vrr_nodes": "VRR nodes",
     "peak_live": "Peak of live values",
-    "lower_bound": "Lower bound on that peak",
+    "peak_live_node": "at the node",
+    "peak_pressure": "Peak with the sums and factors",
+    "lower_bound": "Lower bound on the peak of live values",
     "traffic": "Loads and stores for each primitive quartet",
     "traffic_registers": "with this many registers",
     "accumulators": "Accumulators",
@@ -31,17 +34,21 @@ _ROWS = {
     "buffer_bytes_per_primitive": "Buffer bytes for each primitive quartet",
     "registers": "Registers (ptxas)",
     "spills": "Spill bytes, stores and loads",
+    "spills_in_loop": "Spill bytes in the loop over primitives",
     "model_cycles": "Cycles for each quartet (a model)",
+    "model_counts": "on counts that are",
 }
 
 
 def html_page(
-    note: str, pipelines: Sequence[str], rows: Sequence[Figures], kernels: Sequence[Measurement]
+    note: str, variants: Sequence[Variant], rows: Sequence[Figures], groups: Sequence[Group]
 ) -> str:
-    legend = (f"<li>{_key(n)} <code>{escape(text)}</code></li>" for n, text in enumerate(pipelines))
-    sections = list(_table(rows, pipelines))
-    for _, group in groupby(kernels, lambda each: each.quartet):
-        sections += _section(list(group))
+    labels = enumerate((escape(each.label) for each in variants), start=1)
+    legend = (f"<li>{_key(number)} <code>{label}</code></li>" for number, label in labels)
+    pipelines = [each.pipeline for each in variants]
+    numbers = [each.number for group in groups for each in group]
+    numbers = numbers or [1 + pipelines.index(row["pipeline"]) for row in rows]
+    sections = [*_table(rows, numbers), *(line for group in groups for line in _section(group))]
     page = Template((files(__package__) / "report.html").read_text(encoding="utf-8"))
     return page.substitute(
         note=escape(note), legend="\n".join(legend), sections="\n".join(sections)
@@ -52,36 +59,38 @@ def _cell(value: Any) -> str:
     return "" if value is None else escape(value) if isinstance(value, str) else f"{value:,}"
 
 
-def _table(rows: Sequence[Figures], pipelines: Sequence[str]) -> Iterator[str]:
-    columns = columns_of(rows)
+def _table(rows: Sequence[Figures], numbers: Sequence[int]) -> Iterator[str]:
+    columns = [name for name in columns_of(rows) if name != "ns_samples"]
     yield f'<div class="wide"><table><tr>{"".join(f"<th>{name}</th>" for name in columns)}</tr>'
-    for row in rows:
-        cells = {name: _cell(row.get(name)) for name in columns}
-        cells["pipeline"] = _key(pipelines.index(row["pipeline"]))
+    for row, number in zip(rows, numbers, strict=True):
+        cells = {name: _cell(row.get(name)) for name in columns} | {"pipeline": _key(number)}
         yield f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells.values())}</tr>"
     yield "</table></div>"
 
 
 def _key(number: int) -> str:
-    return f'<b class="key" style="background:{colour(number)}">{number + 1}</b>'
+    return f'<b class="key" style="background:{colour(number)}">{number}</b>'
 
 
-def _section(group: Sequence[Measurement]) -> Iterator[str]:
-    yield f"<h2>Class {group[0].figures['quartet']}</h2>"
+def _inline(figure: Figure) -> str:
+    text = saved(figure, "svg").decode()
+    return text[text.index("<svg") :]
+
+
+def _section(group: Group) -> Iterator[str]:
+    yield f"<h2>{title_of(group)}</h2>"
     yield '<div class="row"><table><tr><th>Pipeline</th>'
-    yield from (f"<th>{_key(number)}</th>" for number in range(len(group)))
+    yield from (f"<th>{_key(each.number)}</th>" for each in group)
     yield "</tr>"
     for name, title in _ROWS.items():
-        values = [each.figures.get(name) for each in group]
+        values = [each.found.figures.get(name) for each in group]
         if any(value is not None for value in values):
             cells = map(_cell, values)
             yield f"<tr><td>{title}</td>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-    curves = [vrr_live_counts(each.kernel) for each in group]
-    yield f"</table><figure><figcaption>Live values of the VRR</figcaption>{liveness_chart(curves)}"
-    yield '</figure></div><div class="row">'
-    most = max(each.kernel.slot_count for each in group)
-    for number, each in enumerate(group):
-        picture = slot_map(each.kernel, most, colour(number)) if each.kernel.slot_count else ""
-        caption = "Buffer slots" if picture else "No buffer"
-        yield f"<figure><figcaption>{_key(number)} {caption}</figcaption>{picture}</figure>"
+    yield f'</table><figure>{_inline(curves_figure([group]))}</figure></div><div class="row">'
+    most = max(each.found.kernel.slot_count for each in group)
+    for number, _, found in group:
+        if found.kernel.slot_count:
+            picture = _inline(slots_figure(found.kernel, most, colour(number)))
+            yield f"<figure><figcaption>{_key(number)} Slots</figcaption>{picture}</figure>"
     yield "</div>"

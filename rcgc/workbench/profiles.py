@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from rcgc.backends.cuda.compiled_counts import stack_traffic
 from rcgc.backends.cuda.counting_compiler import find_counting_compiler
 from rcgc.backends.cuda.profiler import KernelProfile, Profiler
-from rcgc.backends.cuda.toolchain import Nvcc, Resources
+from rcgc.backends.cuda.sass import MachineCode, machine_code
+from rcgc.backends.cuda.toolchain import Nvcc
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe
 from rcgc.backends.system.resources import usable_cores
 from rcgc.dialects.warps import WARP
@@ -43,13 +45,12 @@ def counted_build(
     return {key: each for key, each in profiler.profiles.items() if np.any(each.totals)}
 
 
-def modelled_cycles(profile: KernelProfile, resources: Resources, arch: str) -> float:
-    """ptxas does not say where its spills are. Each is taken to run once for a primitive."""
-    loops = profile.threads // WARP if profile.shared_bytes else 1
-    runs, shared = profile.counts.primitives / loops, profile.shared_bytes + resources.shared_bytes
-    spilled = runs * resources.spill_stores, runs * resources.spill_loads
+def modelled_cycles(profile: KernelProfile, code: MachineCode, arch: str) -> float:
+    resources, parts = code.resources, profile.parts
+    moved = stack_traffic(code, profile.counts.primitives, profile.quartets * parts / WARP, parts)
+    shared = profile.shared_bytes + resources.shared_bytes
     return cycles(
-        profile.counts, Footprint(profile.threads, resources.registers, shared, *spilled), arch
+        profile.counts, Footprint(profile.threads, resources.registers, shared, *moved), arch
     )
 
 
@@ -74,14 +75,14 @@ def _row(profiles: list[KernelProfile], quartets: float, total_cycles: float) ->
 
 def profile_rows(
     profiles: dict[tuple[str, str], KernelProfile],
-    resources: dict[str, dict[str, Resources]],
+    code: dict[str, dict[str, MachineCode]],
     arch: str,
 ) -> dict[str, Figures]:
     """For each class, the screening and the whole build. Counts and cycles are for one quartet."""
     by_class, spent = defaultdict(list), dict[str, float]()
     for (name, kernel), each in sorted(profiles.items()):
         by_class[name].append(each)
-        spent[name] = spent.get(name, 0) + modelled_cycles(each, resources[name][kernel], arch)
+        spent[name] = spent.get(name, 0) + modelled_cycles(each, code[name][kernel], arch)
     quartets = {name: sum(each.quartets for each in own) for name, own in by_class.items()}
     total = quartets[COMMON] = sum(quartets.values())
     rows = {
@@ -91,11 +92,10 @@ def profile_rows(
     return rows | {WHOLE_BUILD: _row(list(profiles.values()), total, sum(spent.values()))}
 
 
-def resources_of(
-    store: BinaryStore, names: set[str], nvcc: Nvcc
-) -> dict[str, dict[str, Resources]]:
+def code_of(store: BinaryStore, names: set[str], nvcc: Nvcc) -> dict[str, dict[str, MachineCode]]:
     with ThreadPoolExecutor(usable_cores()) as pool:
         running = {
-            name: pool.submit(nvcc.resources, store.recipe.source(name)) for name in sorted(names)
+            name: pool.submit(machine_code, store.recipe.source(name), nvcc)
+            for name in sorted(names)
         }
         return {name: each.result() for name, each in running.items()}

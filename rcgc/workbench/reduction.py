@@ -6,29 +6,21 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
 
-from xdsl.utils.arg_spec import ArgSpec
-
-from rcgc.backends.interpreter.check import checked_class
+from rcgc.backends.interpreter.check import run_checked
 from rcgc.backends.kernels.store import emitter_for
-from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet
+from rcgc.dialects.eri.shells import Layout, Quartet
 from rcgc.dialects.errors import PipelineError
+from rcgc.passes.manager.syntax import pipeline_text, specs_in
+from rcgc.workbench.cases import Case
+from rcgc.workbench.gate import silenced
 
 
-class Case(NamedTuple):
-    quartet: Quartet
-    passes: tuple[ArgSpec, ...]
-
-    @property
-    def pipeline(self) -> str:
-        return ",".join(map(str, self.passes))
-
-
-def failure_of(case: Case, target: str, is_single: bool) -> str | None:
+def failure_of(case: Case) -> str | None:
     try:
-        wanted = KernelClass(case.quartet, is_single=is_single)
-        emitter_for(target)(checked_class(wanted, True, case.pipeline, target, every_pass=True))
+        with silenced(), case.compiling():
+            run_checked(module := case.module(), case.pipeline, case.target, every_pass=True)
+            emitter_for(case.target)(module)
     except PipelineError as error:
         return str(error)
     return None
@@ -43,24 +35,25 @@ def _smaller(case: Case) -> Iterator[Case]:
     """Classes first, smallest first, since they make every later trial cheap."""
     quartets = (Quartet(*each) for each in product(*(range(l + 1) for l in case.quartet)))
     for quartet in sorted(quartets, key=lambda q: (sum(q), Layout.before_hrr(q).size))[:-1]:
-        yield case._replace(quartet=quartet)
-    passes = case.passes
+        yield replace(case, quartet=quartet)
+    passes = specs_in(str(case.pipeline))
     for place in reversed(range(len(passes))):
-        yield case._replace(passes=passes[:place] + passes[place + 1 :])
+        yield replace(case, pipeline=pipeline_text(passes[:place] + passes[place + 1 :]))
     for place, each in enumerate(passes):
         for dropped in each.parameters:
             options = {name: value for name, value in each.parameters.items() if name != dropped}
             plainer = replace(each, parameters=options)
-            yield case._replace(passes=(*passes[:place], plainer, *passes[place + 1 :]))
+            changed = [*passes[:place], plainer, *passes[place + 1 :]]
+            yield replace(case, pipeline=pipeline_text(changed))
 
 
 def reductions(case: Case, still_fails: Callable[[Case], bool]) -> Iterator[Case]:
     """Ever smaller cases. In the last, no shell, pass or option can go."""
-    tried: set[tuple[Quartet, str]] = set()
+    tried: set[Case] = set()
     while True:
         for smaller in _smaller(case):
-            if (key := (smaller.quartet, smaller.pipeline)) not in tried:
-                tried.add(key)
+            if smaller not in tried:
+                tried.add(smaller)
                 if still_fails(smaller):
                     yield (case := smaller)
                     break

@@ -9,29 +9,37 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-from rcgc.dialects.eri.shells import Layout, Quartet
+from rcgc.dialects.eri.shells import KernelClass, Layout
 from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 from rcgc.passes.manager.named import DEFAULTS_BY_SLOT, FOR_A_TEAM
-from rcgc.passes.manager.plugins import plugin_passes
+from rcgc.passes.manager.plugins import outside_passes
 
 # Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
 _MOST_UNROLLED = 1500
 _RULES = ("reuse", "min-terms", "paper", "ket-first", "conventional")
+# No measure of the IR says which order ptxas will like, so more are tried.
+_ORDERS_FOR_CUDA = (
+    "schedule-dsa",
+    "schedule-dsa{direction=backward}",
+    "schedule-dsa{direction=backward},schedule-depth-first",
+)
 
 
 def _plug_ins() -> Iterator[str]:
     """Those that need no option."""
-    for name, each in plugin_passes().items():
+    for name, each in outside_passes().items():
         options = (field for field in dataclasses.fields(each) if field.init)
         missing = dataclasses.MISSING
         if not any(o.default is missing and o.default_factory is missing for o in options):
             yield name
 
 
-def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
+def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, list[str]]:
+    quartet = wanted.quartet
+    plug_ins = list(_plug_ins())
     search = f"schedule-search{{objective=traffic registers={registers} moves=8000"
     lowerings = ["factorize-vrr", f"factorize-vrr,{FOR_A_TEAM}"] if sum(quartet) > 2 else []
-    if Layout.before_hrr(quartet).size <= _MOST_UNROLLED:
+    if Layout.before_hrr(quartet, wanted.centres).vertices.size <= _MOST_UNROLLED:
         lowerings += [f"lower-axis-priority{{rule={rule}}}" for rule in (*_RULES, *PLUGIN_RULES)]
     others = {
         "lowering": lowerings,
@@ -39,6 +47,7 @@ def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
             "schedule-axis-major",
             "schedule-axis-major,schedule-depth-first",
             "schedule-dsa,schedule-depth-first",
+            *(_ORDERS_FOR_CUDA if target == "cuda" else ()),
             f"{search}}}",
         ],
         "rewrite": [
@@ -46,13 +55,15 @@ def slots_for(quartet: Quartet, target: str, registers: int) -> list[list[str]]:
             "hoist-factors",
             f"hoist-factors,{search}}}",
             "hoist-factors,rematerialize",
-            *_plug_ins(),
+            *plug_ins,
         ],
         "sides": [f"fuse-spherical,reorder-hrr{{first={side}}}" for side in ("bra", "ket")],
         "sweeps": _sweeps(target, search),
         "placement": _placements(target),
     }
-    return [[usual, *others.get(slot, ())] for slot, usual in DEFAULTS_BY_SLOT[target].items()]
+    return {
+        slot: [usual, *others.get(slot, ())] for slot, usual in DEFAULTS_BY_SLOT[target].items()
+    }
 
 
 def _sweeps(target: str, search: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Rows of figures as CSV, JSON and JUnit XML."""
+"""Rows of figures as text, CSV, JSON and JUnit XML."""
 
 from __future__ import annotations
 
@@ -19,8 +19,22 @@ def columns_of(rows: Sequence[Row]) -> list[str]:
 
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run a cell that looks like a formula."""
+    if isinstance(value, list):
+        return " ".join(map(str, value))
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
+
+
+def text_table(rows: Sequence[Row]) -> str:
+    """Numbers stand at the right of their columns, and text at the left."""
+    columns = []
+    for name in columns_of(rows):
+        values = [row.get(name, "") for row in rows]
+        cells = [name, *(f"{v:,.0f}" if isinstance(v, int | float) else v for v in values)]
+        is_numeric = any(isinstance(value, int | float) for value in values)
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if is_numeric else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def csv_text(rows: Sequence[Row]) -> str:

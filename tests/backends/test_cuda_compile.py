@@ -1,22 +1,24 @@
 """What ptxas makes of the generated source."""
 
 import os
+from functools import cache
 from itertools import product
 
 import pytest
 
 import rcgc
-from benchmarks.sass import compiled, primitive_loops
+from rcgc.backends.cuda import sass
+from rcgc.backends.cuda.source_map import STAGES
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.kernels.store import COMMON, Recipe
 from rcgc.dialects.eri.shells import Layout, Quartet, canonical_quartets
 from rcgc.passes.analyses.shared_memory import shared_budget
-from rcgc.workbench.measure import measure
 from support import run
 
 
+@cache
 def figures(name, pipeline="default", arch="sm_80"):
-    return measure([(Quartet(*map(int, name)), pipeline)], "cuda", find_nvcc(arch))[0].figures
+    return rcgc.assess(map(int, name), pipeline, "cuda", arch=arch)
 
 
 def check_spills(name, pipeline="default"):
@@ -44,6 +46,37 @@ def test_spills_are_seen_where_they_happen():
     assert figures("2111", "paper")["spills"] > 1000
     with pytest.raises(AssertionError, match="it spills"):
         check_spills("3020", "lower-axis-priority{rule=conventional},legalize-tier{policy=tier1}")
+
+
+_SPILLING = {("1111", "sm_80"), ("2120", "sm_80"), ("2220", "sm_90")}
+
+
+@pytest.mark.parametrize(
+    ("name", "arch"),
+    [
+        pytest.param(*case, marks=() if case in _SPILLING else pytest.mark.sweep)
+        for case in product([each.name for each in canonical_quartets(2)], ["sm_80", "sm_90"])
+    ],
+)
+@pytest.mark.parametrize("pipeline", ["default", pytest.param("paper", marks=pytest.mark.sweep)])
+def test_spills_by_place_add_up_to_ptxass_total(name, arch, pipeline):
+    found = figures(name, pipeline, arch)
+    for parts in (sass.PLACES, [f"in_{stage}" for stage in STAGES]):
+        spilled = sum(found[f"spills_{part}"] for part in parts)
+        assert spilled == found["spill_stores"] + found["spill_loads"]
+        assert sum(found[f"instructions_{part}"] for part in parts) == found["instructions"]
+    assert found["model_counts"] == "compiled"
+
+
+def test_the_loop_holds_the_boys_function_and_the_vrr_and_no_later_stage():
+    for name, loops in [("2120", 1), ("2111", figures("2111")["primitive_loops"])]:
+        code = machine_code(name)
+        arithmetic = {(each.origin.stage, each.place) for each in code.instructions if each.is_fp64}
+        assert len(code.loops) == loops
+        assert {pair for pair in arithmetic if pair[0] != "rest"} == {
+            *[("boys", "in_loop"), ("vrr", "in_loop")],
+            *[("hrr", "after_loop"), ("digest", "after_loop")],
+        }
 
 
 _QUICK = {
@@ -106,26 +139,27 @@ def test_an_unusable_nvcc_first_on_the_path(fault, tmp_path):
 )
 def test_fp64_instructions_for_a_primitive(name, theirs):
     """GPU4PySCF 1.9.0's exchange kernels take that many."""
-    fp64 = sum(opcode.startswith(("DFMA", "DMUL", "DADD", "DSETP")) for opcode in loop_of(name))
-    assert figures(name)["primitive_flops"] / 2 < fp64 <= theirs
+    assert figures(name)["primitive_flops"] / 2 < figures(name)["fp64_in_loop"] <= theirs
 
 
 def machine_code(name):
-    return compiled(Recipe("cuda", "default", True).source(name), find_nvcc("sm_80"))
+    source = Recipe("cuda", "default", True).source(name)
+    return sass.machine_code(source, find_nvcc("sm_80"))["evaluate"]
 
 
-def loop_of(name):
-    return [opcode for loop in primitive_loops(machine_code(name).listing) for opcode in loop]
+def global_loads(instructions):
+    return sum(each.opcode.startswith(("LDG", "LD.")) for each in instructions)
 
 
 def test_the_smallest_class_makes_few_loads():
-    assert 0 < sum(opcode.startswith("LDG") for opcode in loop_of("0000")) <= 10
+    (loop,) = machine_code("0000").loops
+    assert 0 < global_loads(loop) <= 10
 
 
 @pytest.mark.parametrize(("name", "elements"), [("2020", 25), ("2011", 45)])
 def test_a_density_is_not_loaded_again_after_each_atomic(name, elements):
     """That would take a load for each element in each of the six contractions."""
-    assert machine_code(name).global_loads < 0.6 * 6 * elements
+    assert global_loads(machine_code(name).instructions) < 0.6 * 6 * elements
 
 
 def test_each_kernel_has_its_own_registers():

@@ -10,10 +10,15 @@ import pytest
 import rcgc
 from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.cuda.counting_compiler import find_counting_compiler
+from rcgc.backends.cuda.sass import machine_code
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES, find_nvcc
 from rcgc.commands.main import main
+from rcgc.dialects.eri.shells import Quartet
 from rcgc.passes.analyses.cuda_model import Counts, Footprint, cycles
 from rcgc.workbench import profiles
+from rcgc.workbench.cases import Case
+from rcgc.workbench.measure import add_machine_code
+from rcgc.workbench.measure import counted as from_the_ir
 from support import WATER, assert_one_line_error, call, molecule, run_script
 
 KNOWN = """
@@ -89,13 +94,14 @@ def test_most_lanes_of_a_factored_class_work():
 
 
 @pytest.mark.parametrize("name", ["1010", "2110", "2211", "2222"])
-def test_the_estimate_from_the_ir_follows_the_counts(name):
-    own, found = counted()[name, "evaluate"], rcgc.assess(map(int, name), target="cuda")
-    source = rcgc.compile_quartet(map(int, name)).source
-    modelled = profiles.modelled_cycles(
-        own, find_nvcc("sm_80").resources(source)["evaluate"], "sm_80"
-    )
-    assert 1 / 1.5 < found["model_cycles"] / (modelled / own.quartets) < 1.5
+def test_the_estimates_follow_the_counts(name):
+    own, nvcc = counted()[name, "evaluate"], find_nvcc("sm_80")
+    found = from_the_ir(Case(Quartet(*map(int, name)), "default", "cuda"))
+    estimated, code = found.figures["model_cycles"], machine_code(found.source, nvcc)
+    add_machine_code(found, code)
+    modelled = profiles.modelled_cycles(own, code["evaluate"], "sm_80") / own.quartets
+    for each in (estimated, found.figures["model_cycles"]):
+        assert 1 / 1.5 < each / modelled < 1.5
 
 
 def test_the_model_sees_idle_warps_and_spills():

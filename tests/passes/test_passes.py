@@ -45,7 +45,7 @@ def test_any_order_works_or_says_what_comes_first():
     working = 0
     for order in permutations(PAPER.replace("{policy=paper}", "{policy=tier2}").split(",")):
         try:
-            assert_preserves_numbers((2, 0, 1, 0), ",".join(order))
+            assert_preserves_numbers((2, 0, 1, 0), ",".join(order), target="c", kind="plain")
             working += 1
         except AssertionError as refusal:
             assert isinstance(refusal.__cause__, rcgc.Error)

@@ -15,23 +15,25 @@ from rcgc.dialects.eri.node_ops import HrrStepOp, VrrStepOp
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.eri.stage_ops import SweepOp
 from rcgc.dialects.nodes import AccumulateOp
-from rcgc.testing import assert_preserves_numbers, geometries, pipelines, quartets
+from rcgc.testing import assert_preserves_numbers, geometries, kinds, pipelines, quartets
 from support import FOUR_SHELLS, assert_close, four_shells
 
 
-@given(quartets(), geometries(), pipelines())
-def test_pipelines_keep_the_numbers(quartet, shells, pipeline):
-    assert_preserves_numbers(quartet, pipeline, shells)
+@given(quartets(), geometries(), pipelines(), kinds(), st.sampled_from(["c", "cuda"]))
+def test_pipelines_keep_the_numbers(quartet, shells, pipeline, kind, target):
+    assert_preserves_numbers(quartet, pipeline, shells, kind=kind, target=target)
 
 
 @pytest.mark.parametrize("quartet", [(2, 2, 2, 2), (4, 3, 2, 0), (6, 0, 1, 1)])
 def test_default_pipeline_keeps_large_classes(quartet):
-    assert_preserves_numbers(quartet, "default")
+    assert_preserves_numbers(quartet, "default", kind="plain")
 
 
 @pytest.mark.parametrize("quartet", [(0, 0, 0, 0), (4, 0, 4, 0), (3, 2, 2, 1), (0, 0, 3, 2)])
 def test_loops_for_a_team_keep_the_numbers(quartet):
-    assert_preserves_numbers(quartet, "drop-traces,factorize-vrr,regroup-tiles,split-table")
+    assert_preserves_numbers(
+        quartet, "drop-traces,factorize-vrr,regroup-tiles,split-table", kind="plain"
+    )
 
 
 @given(quartets(), geometries(), st.booleans(), st.sampled_from([0.0, 0.4, -0.4]))

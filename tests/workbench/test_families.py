@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rcgc
+from rcgc.backends.cuda.sass import machine_code
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.plugin import ONE, Family, Term, Total, compile_function
 from support import ROOT, run, run_script
@@ -41,7 +42,8 @@ def test_nuclear_attraction_on_the_cpu_and_cuda_host():
 
 def test_the_cuda_and_dot_targets(rcgc_opt):
     Path("f.mlir").write_text(str(boys_module()))
-    assert find_nvcc("sm_80").resources(rcgc_opt("f.mlir", "-tcuda").stdout)["evaluate"].registers
+    source = rcgc_opt("f.mlir", "-tcuda").stdout
+    assert machine_code(source, find_nvcc("sm_80"))["evaluate"].resources.registers
     assert rcgc_opt("f.mlir", "-tdot").stdout.count("lightblue") == len(ORDERS)
 
 

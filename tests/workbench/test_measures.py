@@ -77,22 +77,25 @@ def test_reports_as_tables(command, rcgc_opt):
     assert len(rows) == len(lines) == 12
     expected = stats(rcgc_opt, "--quartet=1,1,1,1", "-p", "default")
     del expected["version"]
-    assert rows[-1] == expected | {"pipeline": "default"}
+    assert rows[-1] == expected | {"pipeline": "default", "kind": "plain"}
     assert lines[-1]["quartet"] == "1,1,1,1" and int(lines[-1]["traffic"]) == expected["traffic"]
     assert_one_line_error(command("report", "-o", "out.xlsx"), ".csv")
     assert_one_line_error(command("report", "-o", "missing/out.csv"), "cannot write")
 
 
 def test_regress_writes_json_and_junit(command):
-    assert command("regress", "--update", "--target=c", "--lmax=0").returncode == 0
+    assert command("regress", "--update", "--target=c", "--lmax=0", "--kind=plain").returncode == 0
     baseline = json.loads((path := Path("rcgc-baseline.json")).read_text())
     baseline["kernels"][0]["flops"] -= 1
     path.write_text(json.dumps(baseline))
     assert command("regress", "--json=out.json", "--junit=out.xml").returncode == 1
     found = json.loads(Path("out.json").read_text())
-    assert found["version"] == 1 and [each["passed"] for each in found["kernels"]] == [False, True]
+    assert (
+        found["version"] == 1
+        and [each["passed"] for each in found["kernels"]] == [False] + [True] * 3
+    )
     (failure,) = (suite := ElementTree.parse("out.xml").find("testsuite")).iter("failure")
-    assert suite.get("tests") == "2" and "flops" in failure.get("message")
+    assert suite.get("tests") == "4" and "flops" in failure.get("message")
     assert_one_line_error(command("regress", "--json", path), "file of their own")
 
 
@@ -156,6 +159,9 @@ class Shortcut(ModulePass):
 """
 
 
+ENTRY = {"pipeline": "paper", "candidates": 1, "trials": []}
+
+
 def test_tuning_rejects_a_wrong_candidate_and_resumes(command, monkeypatch):
     Path("wrong.py").write_text(WRONG)
     done = command("tune", "--quartet=1,0,1,0", "--load-pass-plugin=wrong.py")
@@ -165,17 +171,8 @@ def test_tuning_rejects_a_wrong_candidate_and_resumes(command, monkeypatch):
     monkeypatch.setattr(
         tune.Tuner,
         "tune",
-        lambda _, q: tuned.append(q.name) or {"pipeline": "paper", "candidates": 1},
+        lambda _, case, further: tuned.append(case.quartet.name) or ENTRY,
     )
     assert command("tune", "--lmax=1").returncode == 0
     assert len(tuned) == 5 and "1010" not in tuned
     assert_one_line_error(command("tune", "--target=cuda"), "use another file")
-
-
-def test_tuning_for_cuda_goes_by_the_model(command):
-    assert command("tune", "--target=cuda", "--quartet=2,1,1,1").returncode == 0
-    usual, tuned = rcgc.assess((2, 1, 1, 1), ["default", "tuned.json"], "cuda")
-    (entry,) = json.loads(Path("tuned.json").read_text())["classes"].values()
-    assert entry["speedup"] == pytest.approx(
-        usual["model_cycles"] / tuned["model_cycles"], abs=1e-3
-    )

@@ -141,7 +141,7 @@ def test_every_route_names_the_pass(name, tmp_path, rcgc_opt, command, empty_cac
 def test_the_same_plugin_passes_when_it_changes_nothing(tmp_path):
     (tmp_path / "wrong.py").write_text(PLUGIN.replace("MUTATION", "scaled(last(VrrStepOp), 1)"))
     rcgc.load_pass_plugin(tmp_path / "wrong.py")
-    assert_preserves_numbers((2, 1, 1, 1), f"{UNROLLED},wrong")
+    assert_preserves_numbers((2, 1, 1, 1), f"{UNROLLED},wrong", kind="plain")
 
 
 def test_floating_point_has_a_tolerance_and_exact_arithmetic_none(tmp_path, rcgc_opt):
@@ -152,12 +152,18 @@ def test_floating_point_has_a_tolerance_and_exact_arithmetic_none(tmp_path, rcgc
     assert_one_line_error(done, "exact arithmetic")
     for pipeline in ("default", "paper", "differentiate,default"):
         assert (
-            rcgc_opt("--quartet=3,0,2,1", "-p", pipeline, "--verify-numerics=exact").returncode == 0
+            rcgc_opt(
+                "--quartet=3,0,2,1", "-p", pipeline, "--verify-numerics=exact", "--kind=plain"
+            ).returncode
+            == 0
         )
 
 
 def test_regress_notices_a_wrong_recurrence(command, monkeypatch):
-    assert command("regress", "--update", "--quartet=1,1,1,1", "--target=c").returncode == 0
+    assert (
+        command("regress", "--update", "--quartet=1,1,1,1", "--target=c", "--kind=plain").returncode
+        == 0
+    )
     right = terms._axis_terms
 
     def halved(*arguments):

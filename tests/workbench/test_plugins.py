@@ -97,7 +97,7 @@ class Mine(ModulePass):
 
     def apply(self, ctx, module):
         for op in list(module.walk()):
-            if isinstance(op, VrrStepOp) and op.label.e[0]:
+            if isinstance(op, VrrStepOp) and op.label.e[0] and op.lone is None:
                 Rewriter.replace_op(op, reversed_step(op.label, op.operands[::-1]))
 """
 

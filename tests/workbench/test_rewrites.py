@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import rcgc
-from benchmarks.sass import compiled
 from rcgc.backends.cpu.toolchain import find_toolchain
+from rcgc.backends.cuda.sass import machine_code
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.kernels.tools import run_tool
 from rcgc.testing import assert_preserves_numbers
@@ -56,8 +56,9 @@ def load(body):
 def test_the_check_runs_in_the_kernels_own_type(power, rcgc_opt):
     load(UP_AND_DOWN.replace("POWER", str(power)))
     flags = "--quartet=1,0,1,0", "--verify-numerics", "--reproducer=r.mlir", "-p"
-    assert rcgc_opt(*flags, "lower-axis-priority,mine").returncode == 0
+    assert rcgc_opt(*flags, "lower-axis-priority,mine", "--kind=plain").returncode == 0
     for pipeline in (
+        "lower-axis-priority,mine",
         "lower-precision,lower-axis-priority,mine",
         "lower-axis-priority,mine,lower-precision",
     ):
@@ -76,7 +77,7 @@ def test_the_engine_runs_no_twin_that_is_wrong(fp32_for_any_size):
     "name", ["2222", "3322", "6060", pytest.param("4444", marks=pytest.mark.sweep)]
 )
 def test_our_own_kernels_pass_in_fp32(name, rcgc_opt):
-    flags = "--verify-numerics", "-p", "lower-precision,default"
+    flags = "--verify-numerics", "--kind=fp32", "-p", "default"
     assert rcgc_opt("--quartet", ",".join(name), *flags).returncode == 0
 
 
@@ -128,12 +129,15 @@ def test_the_stock_rewrites_do_what_they_are_for():
     assert recomputed["peak_live"] < plain["peak_live"]
     everywhere = "hoist-factors{users=1 graphs=all},rematerialize{gap=2 terms=9 graphs=all}"
     for lowering in (ORDERED, "factorize-vrr"):
-        assert_preserves_numbers((2, 1, 2, 0), f"{lowering},fuse-spherical,lower-hrr,{everywhere}")
+        assert_preserves_numbers(
+            (2, 1, 2, 0), f"{lowering},fuse-spherical,lower-hrr,{everywhere}", kind="plain"
+        )
 
 
 def arithmetic_instructions(target, source):
     if target == "cuda":
-        return compiled(source, find_nvcc("sm_80")).fp64
+        code = machine_code(source, find_nvcc("sm_80"))["evaluate"]
+        return sum(each.is_fp64 for each in code.instructions)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "k.c").write_text(source)
         assembly = run_tool([*find_toolchain().command, "-S", "k.c", "-o", "-"], Path(folder))

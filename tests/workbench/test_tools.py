@@ -70,7 +70,7 @@ def test_reduce(command, rcgc_opt):
     replay = shlex.split(command(*flags, "2,1,2,0").stdout)
     assert replay[1:3] == ["--quartet=0,0,2,0", "--pass-pipeline=lower-axis-priority,mine"]
     assert_one_line_error(rcgc_opt(*replay[1:], "--reproducer=r.mlir"), "pass mine changed")
-    assert_one_line_error(command(*flags, "1,1,1,0"), "do not fail")
+    assert_one_line_error(command(*flags, "1,1,1,0", "--kind=plain"), "do not fail")
     test = 'case "$RCGC_QUARTET $RCGC_PIPELINE" in 1,*dsa*) exit 1;; esac'
     assert (
         "=1,0,0,0 --pass-pipeline=schedule-dsa "

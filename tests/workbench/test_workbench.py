@@ -138,14 +138,15 @@ def test_report_is_self_contained_and_escapes_text(command, tmp_path):
     parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.extend([tag, *dict(attributes)])
     parser.feed(page)
-    assert {"polyline", "rect", "table"} <= set(tags) and not {"script", "src", "href"} & set(tags)
+    assert {"svg", "text", "table"} <= set(tags) and not {"script", "src", "href"} & set(tags)
     assert "Registers (ptxas)" in page and "CPU time" in page and "&lt;script&gt;" in page
 
 
 def test_regress_notices_what_got_worse(command, tmp_path):
     path = tmp_path / "rcgc-baseline.json"
     assert_one_line_error(command("regress"), "--update")
-    assert command("regress", "--update", "--quartet=1,1,1,1", "--pipeline=paper").returncode == 0
+    case = "--quartet=1,1,1,1", "--pipeline=paper", "--kind=plain"
+    assert command("regress", "--update", *case).returncode == 0
     assert command("regress").returncode == 0
     baseline = json.loads(path.read_text())
     baseline["kernels"][0] |= {"peak_live": 60, "flops": 10**6, "spills": 0}

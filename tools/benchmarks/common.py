@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import platform
 import re
 import time
 from collections.abc import Callable
@@ -21,9 +20,10 @@ import rcgc
 from rcgc.adapters.blas import pyscf_blas
 from rcgc.backends.cpu.toolchain import find_toolchain
 from rcgc.backends.kernels.cache import checksum
-from rcgc.backends.kernels.tools import run_tool
 from rcgc.engine.pairs.basis import read_basis
 from rcgc.formats.molecule import load_molecule
+from rcgc.workbench.measure import compiler_name
+from rcgc.workbench.timing import processor
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]
@@ -138,14 +138,11 @@ def print_heading(*cells: str) -> None:
 
 
 def describe_machine() -> str:
-    listing = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", listing.read_text() if listing.exists() else "")
     toolchain = find_toolchain()
-    compiler = run_tool([toolchain.command[0], "--version"]).splitlines()[0]
     blas = (pyscf_blas() or {}).get("architecture", "the system's")
     features = [name for name in ("AVX2", "AVX512F") if f"__{name}__" in toolchain.macros]
     return (
-        f"{model[1] if model else platform.machine()} ({', '.join(features) or 'no AVX2'}), "
-        f"{compiler}, PySCF {pyscf.__version__} with {blas} BLAS kernels, "
+        f"{processor()} ({', '.join(features) or 'no AVX2'}), "
+        f"{compiler_name(toolchain)}, PySCF {pyscf.__version__} with {blas} BLAS kernels, "
         f"{pyscf.lib.num_threads()} thread(s)"
     )

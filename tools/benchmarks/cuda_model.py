@@ -1,35 +1,36 @@
 """What the CUDA kernels' warps do in a J/K build, and its time by the model. No GPU is used.
 
-Counts come from `cuda-host`, and registers, spills and the plain kernel's loads from nvcc.
+Counts come from `cuda-host`, and registers and spills from the compiled code.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
-from concurrent.futures import ThreadPoolExecutor
+import re
+import sysconfig
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import rcgc
 from benchmarks import common
 from benchmarks.released_kernels import ReleasedRecipe
-from benchmarks.sass import Compiled, compiled, gpu4pyscf_resources
+from rcgc.backends.cuda.compiled_counts import code_figures
 from rcgc.backends.cuda.host_device import HostDevice
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
-from rcgc.backends.system.resources import usable_cores
+from rcgc.backends.kernels.tools import find_compiler, run_tool
 from rcgc.workbench import profiles
 
 _SIDES = ("default", "release", "paper", "released paper")
 _COLUMNS = {
     "registers": "Registers / stack",
-    "static_loads": "Global loads in the SASS",
+    "spills_in_loop": "Spill bytes in the loop",
     "load_sectors": "Sectors",
     "active_lanes": "Active lanes",
     "warps_with_one_bra": "Warps with one bra",
     "busiest_warp": "Busiest warp",
     "wavefronts": "Shared wavefronts",
-    "cycles_without_spills": "Cycles without spills",
     "counted_cycles": "Cycles",
     "build_ms": "ms",
 }
@@ -42,24 +43,23 @@ def _profile(case: str, side: str, nvcc: Nvcc) -> dict[str, dict[str, Any]]:
         store.recipe = ReleasedRecipe("cuda", pipeline, True, nvcc.arch)
     mol = common.load_case(case)
     counted = profiles.counted_build(mol, common.converged_density(mol), store)
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        running = {
-            n: pool.submit(compiled, store.recipe.source(n), nvcc) for n in {n for n, _ in counted}
-        }
-    binaries: dict[str, Compiled] = {name: each.result() for name, each in running.items()}
-    resources = {name: each.resources for name, each in binaries.items()}
-    unspilled = {
-        name: {kernel: each._replace(spill_stores=0, spill_loads=0) for kernel, each in own.items()}
-        for name, own in resources.items()
-    }
-    rows = profiles.profile_rows(counted, resources, nvcc.arch)
-    for name, row in profiles.profile_rows(counted, unspilled, nvcc.arch).items():
-        rows[name]["cycles_without_spills"] = row["counted_cycles"]
-        if name in binaries:
-            plain = resources[name]["evaluate"]
-            rows[name]["registers"] = f"{plain.registers} / {plain.stack_bytes}"
-            rows[name]["static_loads"] = binaries[name].global_loads
+    code = profiles.code_of(store, {name for name, _ in counted}, nvcc)
+    rows = profiles.profile_rows(counted, code, nvcc.arch)
+    for name in rows.keys() & code.keys():
+        rows[name] |= code_figures(code[name])
+        rows[name]["registers"] = "{registers} / {stack_bytes}".format(**rows[name])
     return rows
+
+
+def gpu4pyscf_resources(library: str, arch: str) -> dict[str, str]:
+    """Registers and stack of its unrolled exchange kernels, at their worst over variants."""
+    wheel = Path(sysconfig.get_path("purelib")) / "nvidia/cu13/bin/cuobjdump"
+    cuobjdump = find_compiler("CUOBJDUMP", [str(wheel), "cuobjdump"], "CUDA")
+    listing = run_tool([*cuobjdump, "-res-usage", "-arch", arch, library])
+    found: dict[str, tuple[int, int]] = {}
+    for name, registers, stack in re.findall(r"rys_k_(\d{4})\S*\s+REG:(\d+) STACK:(\d+)", listing):
+        found[name] = max(found.get(name, (0, 0)), (int(registers), int(stack)))
+    return {name: f"{registers} / {stack}" for name, (registers, stack) in found.items()}
 
 
 def host_milliseconds(case: str) -> tuple[float, float]:

@@ -32,7 +32,7 @@ STEPS = {
     "fp32": Step("The FP32 kernels to d, against the FP64 ones", "agreement.single_precision"),
     "classes": Step("Each class's time beside the model's", "timings.classes_beside_model"),
     "ablation-axis": Step("The axis rule", "timings.ablation", ("conventional axis rule",)),
-    "ablation-dsa": Step("DSA scheduling", "timings.ablation", ("level order, no DSA",)),
+    "ablation-dsa": Step("DSA scheduling", "timings.ablation", ("no DSA",)),
     "ablation-spherical": Step("Spherical fusion", "timings.ablation", ("no spherical fusion",)),
     "ablation-tiers": Step("The tiers", "timings.ablation", ("Tier 1 only", "Tier 2 only")),
     "f": Step("A build with f shells", "timings.large_basis", ("aspirin", "cc-pVTZ")),

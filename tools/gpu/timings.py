@@ -15,12 +15,12 @@ import numpy as np
 
 import rcgc
 from benchmarks import common
-from benchmarks.ablations import VARIANTS
 from gpu.cases import JK_TOLERANCE, case_for, compared
 from gpu.steps import Row, Skipped
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench import profiles
+from rcgc.workbench.ablations import CHANGES, changed_paper
 
 Build = Callable[[np.ndarray], Any]
 _MOLECULES = ("aspirin", "sucrose", "water20")
@@ -146,8 +146,8 @@ def classes_beside_model(backend: str) -> Iterator[Row]:
     nvcc = opened.store.compiler if backend == "cuda" else find_nvcc(USUAL_ARCH)
     store = profiles.counting_store("default", nvcc.arch)
     counted = profiles.counted_build(mol, common.converged_density(mol), store)
-    resources = profiles.resources_of(store, {name for name, _ in counted}, nvcc)
-    for name, figures in profiles.profile_rows(counted, resources, nvcc.arch).items():
+    code = profiles.code_of(store, {name for name, _ in counted}, nvcc)
+    for name, figures in profiles.profile_rows(counted, code, nvcc.arch).items():
         if name in times.seconds:
             measured, modelled = 1e3 * median(times.seconds[name]), figures["build_ms"]
             yield {
@@ -160,7 +160,9 @@ def classes_beside_model(backend: str) -> Iterator[Row]:
 
 def ablation(backend: str, *variants: str) -> Iterator[Row]:
     mol = common.load_case(case := case_for(backend, _FOR_CLASSES, "def2-SVP"))
-    paper, *others = _class_times(backend, mol, ["paper", *map(VARIANTS.__getitem__, variants)])
+    paper, *others = _class_times(
+        backend, mol, [changed_paper(CHANGES[n]) for n in ("paper", *variants)]
+    )
     for variant, own in zip(variants, others, strict=True):
         yield {"Variant": variant, **compared(own.matrices, paper.matrices, JK_TOLERANCE)}
         for name, quartets in paper.quartets.items():

@@ -53,6 +53,7 @@ static void run_matrix_task(workspace *w, derivative_job *all, const batch_plan 
   }
   for (int64_t other = 0; other < job->group_count; other++) {
     const loaded_class *class = job->classes + plan->group * job->group_count + other;
+    if (!class->kernel) continue;
     if (!open_chunk(w, &bra, job->groups + other, class, job->omega, job->tolerance, &chunk)) return;
     for (sieve kets = {0, chunk.group->count}; kets.next < kets.end && !is_cancelled(job);) {
       screen(job, m, &chunk, &kets, chunk.capacity, 0);
@@ -83,7 +84,9 @@ static void run_hessian_task(workspace *w, derivative_job *all, const batch_plan
   for (int64_t other = is_after ? plan->group : 0; other < (is_after ? job->group_count : plan->group + 1); other++) {
     const pair_group *g = job->groups + other;
     const int own = other == plan->group;
-    if (!open_chunk(w, &bra, g, job->classes + plan->group * job->group_count + other, job->omega, job->tolerance, &chunk)) return;
+    const loaded_class *class = job->classes + plan->group * job->group_count + other;
+    if (!class->kernel) continue;
+    if (!open_chunk(w, &bra, g, class, job->omega, job->tolerance, &chunk)) return;
     if (all->ket_rows) chunk.ket_row = (int)all->ket_rows[other];
     force_range(job, &bra, &m, &chunk, (sieve){own && is_after ? end : 0, own && !is_after ? first : g->count}, &sink);
     if (!own) continue;

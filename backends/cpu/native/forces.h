@@ -39,7 +39,7 @@ static void run_force_task(workspace *w, jk_job *job, const batch_plan *plan, do
       const pair_group *g = job->groups + other;
       const loaded_class *class = job->classes + (as_ket * groups + plan->group) * groups + other;
       const double limit = as_ket ? limit_of(job, other, plan->group) : limit_of(job, plan->group, other);
-      if (SINGLE && !limit) continue;
+      if ((SINGLE && !limit) || !class->kernel) continue;
       if (!open_chunk(w, &bra, g, class, job->omega, job->tolerance, &chunk)) return;
       const int own = other == plan->group;
       const int64_t before = cohort_start(&bra), after = cohort_end(&bra);

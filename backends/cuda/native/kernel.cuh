@@ -8,8 +8,12 @@ enum { WARP = 32, THREADS = 64 };
 // Asking for just one resident block keeps ptxas from spilling to fit more of them.
 // The host build replaces these, to list each kernel for its own launcher.
 #ifndef KERNEL_OF
-#define KERNEL_OF(threads, name) \
-  extern "C" __global__ void __launch_bounds__(threads, 1) name(const launch job)
+#ifdef MAX_REGISTERS
+#define BOUNDS(threads) __maxnreg__(MAX_REGISTERS)
+#else
+#define BOUNDS(threads) __launch_bounds__(threads, 1)
+#endif
+#define KERNEL_OF(threads, name) extern "C" __global__ void BOUNDS(threads) name(const launch job)
 #define TEAM_MEMORY(name) extern __shared__ real name[]
 #endif
 #define KERNEL(name) KERNEL_OF(THREADS, name)

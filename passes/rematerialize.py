@@ -20,7 +20,10 @@ from xdsl.rewriter import InsertPoint
 
 from rcgc.dialects.nodes import NodeOp
 from rcgc.passes.analyses.graph import inputs_of, rewrite_graph
+from rcgc.passes.analyses.pressure import pressure_counts
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
+from rcgc.passes.analyses.traffic import register_budget
+from rcgc.passes.manager.context import current_target
 
 
 class Rematerialize(RewritePattern):
@@ -61,11 +64,16 @@ class Rematerialize(RewritePattern):
         )
 
 
+def _is_crowded(graph: Block) -> bool:
+    return max(pressure_counts(graph)) > register_budget(current_target(), graph)
+
+
 @dataclass(frozen=True)
 class RematerializePass(ModulePass):
     """Recompute a step of at most `terms` terms where its next use is over `gap` ops away.
 
-    It keeps the order, so it comes after the scheduler.
+    It keeps the order, so it comes after the scheduler. With `where=crowded`, it leaves alone a
+    graph whose values, sums and factors all fit in the target's registers.
     """
 
     name = "rematerialize"
@@ -73,7 +81,9 @@ class RematerializePass(ModulePass):
     gap: int = field(default=24, metadata={"range": (1, 10**9)})
     terms: int = field(default=2, metadata={"range": (0, 10**9)})
     graphs: Literal["usual", "all"] = "usual"
+    where: Literal["everywhere", "crowded"] = "everywhere"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for graph in blocks_for(self, op, VERTEX_KINDS):
-            rewrite_graph(graph, Rematerialize(graph, self.gap, self.terms))
+            if self.where == "everywhere" or _is_crowded(graph):
+                rewrite_graph(graph, Rematerialize(graph, self.gap, self.terms))

@@ -60,7 +60,9 @@ class ScheduleSearchPass(ModulePass):
 
     def _for_traffic(self, block: Block) -> list[int]:
         dag, accesses = Dag.of(block), accesses_of(nodes_of(block))
-        registers = max(self.registers or register_budget(current_target()), FEWEST_REGISTERS)
+        registers = max(
+            self.registers or register_budget(current_target(), block), FEWEST_REGISTERS
+        )
         start = best_heuristic_order(block, partial(spilled, accesses, registers=registers))
         moves = min(self.moves, _MOVES_FOR_A_NODE * len(start))
         return lower_traffic(dag, accesses, start, registers, random.Random(self.seed), moves)

@@ -22,6 +22,8 @@ def code_figures(by_kernel: dict[str, MachineCode]) -> dict[str, Any]:
     resources = {name: each.resources for name, each in by_kernel.items()}
     figures: dict[str, Any] = resources["evaluate"]._asdict()
     figures["spills"] = max(each.spill_stores + each.spill_loads for each in resources.values())
+    if (worst := by_kernel["evaluate"].worst_function) < figures["spills"]:
+        figures["spills_of_worst_function"] = worst
     if code := by_kernel["evaluate"].instructions:
         figures["instructions"] = len(code)
         figures["fp64_in_loop"] = sum(each.is_fp64 and each.loop is not None for each in code)
@@ -38,20 +40,22 @@ def code_figures(by_kernel: dict[str, MachineCode]) -> dict[str, Any]:
     return figures
 
 
-def stack_traffic(code: MachineCode, primitives: float, turns: float, parts: int) -> list[float]:
-    """The bytes that a lane stores and loads, summed over the warps.
+def stack_traffic(
+    code: MachineCode, primitives: float, turns: float, parts: int, with_arrays: bool = True
+) -> tuple[float, float, int]:
+    """The bytes that a lane stores and loads, summed over the warps; and the size of its stack.
 
     In all, they run a loop over primitives `primitives` times, and the other code `turns` times.
     The threads of a team share the trips of an inner loop, in `parts` parts.
     """
     moved, loops = [0.0, 0.0], len(code.loops)
     for each in code.instructions:
-        if size := each.stack_bytes:
+        if size := each.stack_bytes if with_arrays else each.spill_bytes:
             trips = each.origin.trips / parts if each.is_repeated and each.origin.counter else 1
             moved[not each.is_store] += (
                 size * trips * (turns if each.loop is None else primitives / loops)
             )
-    return moved
+    return moved[0], moved[1], code.resources.stack_bytes
 
 
 def compiled_estimate(kernel: KernelOp, code: MachineCode) -> Estimate:
@@ -64,7 +68,8 @@ def compiled_estimate(kernel: KernelOp, code: MachineCode) -> Estimate:
         return sum(cost(each) for each in own if each.origin.counter == counter)
 
     sweeps = (each for each in code.instructions if each.origin.stage == "hrr")
-    counts, footprint = Estimator(kernel).as_compiled(
+    estimator = Estimator(kernel)
+    counts, footprint = estimator.as_compiled(
         CompiledArithmetic(
             loops=[arithmetic(loop, "") for loop in code.loops],
             table=max(arithmetic(loop, "axis") for loop in code.loops),
@@ -72,8 +77,13 @@ def compiled_estimate(kernel: KernelOp, code: MachineCode) -> Estimate:
         )
     )
     parts = kernel.team.parts if kernel.team else 1
-    stored, loaded = stack_traffic(code, counts.primitives, parts / WARP, parts)
-    if kernel.tier_number == 1 and (size := layout_of(kernel.integrals).size) > _UNROLLED_BLOCK:
+    in_registers = estimator.memory == "registers"
+    stored, loaded, stack = stack_traffic(
+        code, counts.primitives, parts / WARP, parts, in_registers
+    )
+    if in_registers and (size := layout_of(kernel.integrals).size) > _UNROLLED_BLOCK:
         loaded += _CONTRACTIONS * size * kernel.element_bytes / WARP
     registers, shared_bytes = code.resources.registers, footprint.shared_bytes
-    return Estimate(counts, Footprint(footprint.threads, registers, shared_bytes, stored, loaded))
+    return Estimate(
+        counts, Footprint(footprint.threads, registers, shared_bytes, stored, loaded, stack)
+    )

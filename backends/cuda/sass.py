@@ -19,7 +19,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from rcgc.backends.cuda.source_map import Origin, SourceMap
-from rcgc.backends.cuda.toolchain import Nvcc, Resources
+from rcgc.backends.cuda.toolchain import Nvcc, Resources, spills_of_worst_function
 from rcgc.backends.kernels.tools import run_tool
 from rcgc.dialects.errors import BackendError
 
@@ -27,7 +27,9 @@ PLACES = ("before_loop", "in_loop", "after_loop")
 """With respect to the loops over primitives."""
 
 _INSTRUCTION = re.compile(r"\s+/\*[0-9a-f]{4,}\*/\s+(@!?U?P\w+\s+)?([A-Z][\w.]*)(.*);")
-_LABEL, _TARGET = re.compile(r"(\.L_x_\d+):"), re.compile(r"\.L_x_\d+")
+_LABEL, _TARGET = re.compile(r"(\.L_x_\d+|\$\S+):"), re.compile(r"\.L_x_\d+")
+# The slow path of a division is a subroutine too, but hardly ever runs.
+_OWN_SUBROUTINE = re.compile(r"\$(?!__internal)\w+\$\w+")
 _LINE = re.compile(r'\s+//## File "[^"]*kernel\.cu", line (\d+)')
 _FP64 = ("DFMA", "DMUL", "DADD", "DSETP", "DMNMX", "MUFU.RSQ64H", "MUFU.RCP64H")
 _FP32 = ("FFMA", "FMUL", "FADD", "FSETP", "FMNMX", "MUFU")
@@ -75,6 +77,8 @@ class MachineCode(NamedTuple):
     resources: Resources
     instructions: list[Instruction]
     """Empty without nvdisasm."""
+    worst_function: int
+    """The bytes spilt by the function of the file that spills most."""
 
     @property
     def loops(self) -> list[list[Instruction]]:
@@ -110,19 +114,31 @@ def _parsed(listing: str) -> tuple[list[_Parsed], dict[str, int]]:
 
 def _successors(code: list[_Parsed], labels: dict[str, int], place: int) -> Iterator[int]:
     opcode, operands, is_conditional, _ = code[place]
-    name = opcode.partition(".")[0]
-    if name in ("BRA", "BRX"):
-        yield from (labels[label] for label in _TARGET.findall(operands) if label in labels)
-        # Some branches have their condition among their operands.
-        is_conditional |= name == "BRA" and (opcode != name or "," in operands)
-    if is_conditional or name not in ("BRA", "BRX", "EXIT", "RET"):
+    name, targets = opcode.partition(".")[0], _TARGET.findall(operands)
+    # ptxas leaves a long loop by a call to a label, which never returns.
+    is_jump = name in ("BRA", "BRX") or (name == "CALL" and bool(targets))
+    if is_jump:
+        yield from (labels[label] for label in targets if label in labels)
+    # Some branches have their condition among their operands.
+    is_conditional |= name == "BRA" and (opcode != name or "," in operands)
+    if is_conditional or not (is_jump or name in ("EXIT", "RET")):
         yield place + 1
+
+
+def _flow(code: list[_Parsed], labels: dict[str, int]) -> nx.DiGraph:
+    """nvcc leaves a very long VRR as a subroutine, which then belongs to the loop that calls it."""
+    flow = nx.DiGraph((a, b) for a in range(len(code)) for b in _successors(code, labels, a))
+    for place, each in enumerate(code):
+        if each.opcode.startswith("CALL") and (called := _OWN_SUBROUTINE.search(each.operands)):
+            body = nx.descendants(flow, start := labels[called[0]]) - {len(code)}
+            flow.add_edge(place, start)
+            flow.add_edges_from((end, place + 1) for end in body if code[end].opcode[:3] == "RET")
+    return flow
 
 
 def _loops(code: list[_Parsed], labels: dict[str, int]) -> list[set[int]]:
     """The natural loops, smallest first. ptxas may move a loop's rare branches far from it."""
-    edges = ((a, b) for a in range(len(code)) for b in _successors(code, labels, a))
-    flow = nx.DiGraph(edges)
+    flow = _flow(code, labels)
     dominators = nx.immediate_dominators(flow, 0)
 
     def dominates(head: int, place: int) -> bool:
@@ -205,7 +221,8 @@ def machine_code(source: str, nvcc: Nvcc) -> dict[str, MachineCode]:
         listing = run_tool([program, "-c", "-gi", "kernel.cubin"], Path(folder)) if program else ""
     _, *parts = re.split(r"^\.text\.(\w+):$", listing, flags=re.MULTILINE)
     listings, source_map = dict(zip(parts[::2], parts[1::2], strict=True)), SourceMap(source)
+    worst = spills_of_worst_function(report)
     return {
-        name: MachineCode(own, _instructions(listings[name], source_map) if listings else [])
+        name: MachineCode(own, _instructions(listings[name], source_map) if listings else [], worst)
         for name, own in Resources.by_kernel(report).items()
     }

@@ -29,7 +29,7 @@ _NVRTC = ("NVRTC",)
 
 
 class Resources(NamedTuple):
-    """What ptxas reports for a kernel, or at its worst over several. Sizes are bytes."""
+    """What ptxas reports for a kernel and its subroutines. Sizes are bytes."""
 
     registers: int
     spill_stores: int
@@ -39,16 +39,29 @@ class Resources(NamedTuple):
 
     @staticmethod
     def from_report(report: str) -> Resources:
-        def largest(pattern: str) -> int:
-            return max(map(int, re.findall(rf"(\d+) {pattern}", report)), default=0)
-
-        kinds = ("spill stores", "spill loads", "stack frame", "smem")
-        return Resources(largest("registers"), *(largest(f"bytes {kind}") for kind in kinds))
+        """Each figure at its worst over the kernels."""
+        every = [Resources(0, 0, 0, 0, 0), *Resources.by_kernel(report).values()]
+        return Resources(*map(max, zip(*every, strict=True)))
 
     @staticmethod
     def by_kernel(report: str) -> dict[str, Resources]:
+        def of_kernel(text: str) -> Resources:
+            kinds = ("spill stores", "spill loads", "stack frame", "smem")
+            stores, loads, stack, shared = (_numbers(f"bytes {kind}", text) for kind in kinds)
+            registers = max(_numbers("registers", text))
+            return Resources(registers, sum(stores), sum(loads), max(stack), max(shared))
+
         _, *parts = re.split(r"Compiling entry function '(\w+)'", report)
-        return dict(zip(parts[::2], map(Resources.from_report, parts[1::2]), strict=True))
+        return dict(zip(parts[::2], map(of_kernel, parts[1::2]), strict=True))
+
+
+def _numbers(unit: str, report: str) -> list[int]:
+    return [int(each) for each in re.findall(rf"(\d+) {unit}", report)] or [0]
+
+
+def spills_of_worst_function(report: str) -> int:
+    """The most stores and the most loads of a kernel alone, or of one subroutine."""
+    return sum(max(_numbers(f"bytes spill {kind}", report)) for kind in ("stores", "loads"))
 
 
 @dataclass(frozen=True)
@@ -78,7 +91,7 @@ class Nvcc:
         return (folder / "kernel.cubin").read_bytes(), report
 
     def build(self, source: str, folder: Path) -> bytes:
-        return self.build_with_report(source, folder)[0]
+        return self.compile(source, folder)[0]
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ _FP64, _FP32 = 1.0, 0.5
 _LOADED_SECTOR, _WRITTEN_SECTOR = 0.5, 1.0
 # A buffer outgrows L2. Each sector goes to device memory and back, at 10 bytes a cycle.
 _BUFFERED_SECTOR = 6.4
+# So does the part of the resident threads' stacks beyond one multiprocessor's share of L2.
+_L2_BYTES = (40 << 20) / 108
 # Cycles that a warp waits for an instruction, given that a few of its own are under way at once.
 _ARITHMETIC_WAIT, _SHARED_WAIT, _MEMORY_WAIT = 6.0, 8.0, 35.0
 SECTOR_BYTES = 32
@@ -70,15 +72,19 @@ class Footprint(NamedTuple):
     spill_store_bytes: float = 0
     """That a lane moves, summed over the warps as `Counts` are."""
     spill_load_bytes: float = 0
+    stack_bytes: int = 0
 
 
 def cycles(counts: Counts, footprint: Footprint, arch: str) -> float:
-    threads, registers, shared_bytes, stored, loaded = footprint
+    threads, registers, shared_bytes, stored, loaded, stack_bytes = footprint
+    blocks = max(1, resident_warps(threads, registers, shared_bytes, arch) * WARP // threads)
     arithmetic = _FP64 * counts.fp64 + _FP32 * counts.fp32
     read = counts.load_sectors + loaded * WARP / SECTOR_BYTES
     written = counts.atomic_sectors + stored * WARP / SECTOR_BYTES
     memory = _LOADED_SECTOR * read + _WRITTEN_SECTOR * (written + counts.collisions)
     memory += _BUFFERED_SECTOR * counts.store_sectors + counts.wavefronts + counts.warp_operations
+    beyond_l2 = 1 - _L2_BYTES / max(_L2_BYTES, stack_bytes * threads * blocks)
+    memory += _BUFFERED_SECTOR * beyond_l2 * stored * WARP / SECTOR_BYTES
     # The compiler knows where its spills are, and asks for them early.
     spills_of_a_warp = (stored + loaded) / 8 / (threads / WARP)
     waiting = (
@@ -86,5 +92,4 @@ def cycles(counts: Counts, footprint: Footprint, arch: str) -> float:
         + _SHARED_WAIT * (counts.busiest_shared + spills_of_a_warp)
         + _MEMORY_WAIT * counts.busiest_memory
     )
-    blocks = max(1, resident_warps(threads, registers, shared_bytes, arch) * WARP // threads)
     return hypot(arithmetic, memory, waiting / blocks)

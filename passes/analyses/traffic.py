@@ -12,7 +12,8 @@ from bisect import insort
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
-from xdsl.ir import Block
+from xdsl.dialects.builtin import f32
+from xdsl.ir import Block, Operation
 
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import SweepOp
@@ -35,10 +36,15 @@ REGISTERS = {"c": 16, "cuda": 108}
 FEWEST_REGISTERS = 2
 
 
-def register_budget(target: str) -> int:
-    """In values. A cap on a GPU's registers takes one double for each two."""
-    lost = (MOST_REGISTERS - register_cap() + 1) // 2 if target == "cuda" else 0
-    return max(FEWEST_REGISTERS, REGISTERS[target] - lost)
+def register_budget(target: str, code: Block | Operation) -> int:
+    """In values of the kernel around `code`. A GPU holds twice as many floats as doubles."""
+    if target != "cuda":
+        return REGISTERS[target]
+    unit = code.parent_op() if isinstance(code, Block) else code
+    while unit is not None and not isinstance(unit, KernelOp | FunctionOp):
+        unit = unit.parent_op()
+    doubles = max(FEWEST_REGISTERS, REGISTERS[target] - (MOST_REGISTERS - register_cap() + 1) // 2)
+    return 2 * doubles if unit is not None and unit.element == f32 else doubles
 
 
 class Traffic(NamedTuple):
@@ -118,7 +124,7 @@ def with_traffic(
     unit: KernelOp | FunctionOp, target: str, registers: int | None = None
 ) -> Statistics:
     """What `--stats` reports."""
-    registers = registers or register_budget(target)
+    registers = registers or register_budget(target, unit)
     if isinstance(unit, FunctionOp):
         total = sum(traffic(block, registers).total for block in unit.blocks)
         return function_statistics(unit) | {"traffic": total, "traffic_registers": registers}

@@ -121,7 +121,7 @@ class Estimator:
         self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
-        self._registers = register_budget("cuda") * 8 // kernel.element_bytes
+        self._registers = register_budget("cuda", kernel)
         self.splitters = []
         if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
             self._table = graph_work(vrr.body.block)
@@ -132,12 +132,17 @@ class Estimator:
                 Splitter(block, weights, self._registers) for block in contract.blocks
             ]
 
+    @property
+    def memory(self) -> str:
+        """Even in Tier 1 a factored VRR's tensors are off the chip, since loops address them."""
+        memory = self._kernel.memory or "registers"
+        return "global" if memory == "registers" and not self.splitters else memory
+
     def present_loops(self) -> list[LoopCost]:
         return [each.cost(each.whole) for each in self.splitters]
 
     def as_placed(self) -> Estimate:
-        kernel = self._kernel
-        return self.estimate(kernel.memory or "registers", kernel.team, self.present_loops())
+        return self.estimate(self.memory, self._kernel.team, self.present_loops())
 
     def as_compiled(self, compiled: CompiledArithmetic) -> Estimate:
         """`as_placed`, with the compiler's arithmetic for the IR's."""
@@ -150,7 +155,7 @@ class Estimator:
             own._table = np.array([compiled.table, self._table[1]])
         scale = compiled.sweeps / max(1, sum(repeats * work[0] for repeats, work in self._sweeps))
         own._sweeps = [(repeats, work * [scale, 1]) for repeats, work in self._sweeps]
-        return own.estimate(self._kernel.memory or "registers", self._kernel.team, loops)
+        return own.estimate(self.memory, self._kernel.team, loops)
 
     def estimate(self, memory: str, team: Team | None, loops: Sequence[LoopCost]) -> Estimate:
         element_bytes = self._kernel.element_bytes
@@ -187,8 +192,10 @@ class Estimator:
             for n, v in tally.totals.items()
         }
         shared_bytes = quartets * self.slots * element_bytes if team else 0
-        spilled = (each * element_bytes / quartets for each in (stores, loads))
-        return Estimate(Counts(**counts), Footprint(threads, registers, shared_bytes, *spilled))
+        stores, loads = (each * element_bytes / quartets for each in (stores, loads))
+        return Estimate(
+            Counts(**counts), Footprint(threads, registers, shared_bytes, stores, loads)
+        )
 
     def _openings(self, tally: _Tally, count: int) -> None:
         runs = self.primitives * count

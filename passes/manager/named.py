@@ -8,6 +8,9 @@ PAPER = "lower-axis-priority,schedule-dsa,fuse-spherical,legalize-tier{policy=pa
 FOR_A_TEAM = "regroup-tiles,split-table"
 """These give every warp of a team work in a factored VRR."""
 
+AFTER_THE_TIER = "rematerialize{where=crowded},allocate-slots"
+"""`hoist-factors` saves arithmetic, but makes a crowded thread spill more. This wins that back."""
+
 DEFAULTS_BY_SLOT = {
     "c": {
         "traces": "drop-traces",
@@ -21,10 +24,10 @@ DEFAULTS_BY_SLOT = {
         "traces": "drop-traces",
         "lowering": f"factorize-vrr{{above=320}},{FOR_A_TEAM},lower-axis-priority{{rule=reuse}}",
         "order": "schedule-dsa,schedule-depth-first",
-        "rewrite": "",
+        "rewrite": "hoist-factors",
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "split-sweeps",
-        "placement": "legalize-tier{policy=model},allocate-slots",
+        "placement": f"legalize-tier{{policy=model}},{AFTER_THE_TIER}",
     },
 }
 """`rcgc tune` tries other passes in each slot."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.errors import FaultyPassError, PipelineError
@@ -55,10 +56,10 @@ def _option_fields(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
     return fields
 
 
-def _hardware() -> dict[str, Any]:
+def _hardware(block: Block) -> dict[str, Any]:
     target = current_target()
     arch = (current_arch() or USUAL_ARCH) if target == "cuda" else ""
-    return {"target": target, "arch": arch, "registers": register_budget(target)}
+    return {"target": target, "arch": arch, "registers": register_budget(target, block)}
 
 
 def scheduler(
@@ -82,7 +83,7 @@ def scheduler(
                 self, op, kinds, bool(set(SWEEP_KINDS) & set(kinds))
             ):
                 graph = as_digraph(block)
-                graph.graph.update(kind=kind, quartet=quartet, **_hardware())
+                graph.graph.update(kind=kind, quartet=quartet, **_hardware(block))
                 order = function(graph, **options)
                 # A generator runs here, and may refuse its input as a function may.
                 order = list(order) if isinstance(order, Iterator) else order

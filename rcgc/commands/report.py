@@ -155,8 +155,10 @@ def _compare(arguments: argparse.Namespace) -> Report:
     found = iter(compiled((counted(case), compilers.get(case.arch)) for case in cases))
     groups = [[Entrant(n, variants[n - 1], next(found)) for n in lineup] for lineup in lineups]
     for group in groups:
-        add_model_verdicts(own := [each.found for each in group])
-        for each in own:
+        # An ablation is held against the paper under the same reading.
+        for is_backward in (False, True):
+            add_model_verdicts([e.found for e in group if e.variant.is_backward == is_backward])
+        for each in (entrant.found for entrant in group):
             each.figures |= {"compiler": names[each.case.arch]} if each.case.arch in names else {}
             if arguments.bounds or not (is_brief or arguments.ablations):
                 dags = map(Dag.of, vrr_graphs(each.kernel))

@@ -130,6 +130,9 @@ class Baseline:
                 yield Change(case, "kernel", *values)
             return
         new = _entry_of(found)
+        # Versions 1 and 2 did not add a subroutine's spills to its kernel's.
+        if self.version < 3 and "spills_of_worst_function" in found.figures:
+            new["spills"] = found.figures["spills_of_worst_function"]
         # Version 1 counted only the table of one axis in a factored class's peak.
         is_partial = self.version == 1 and found.figures["vrr_form"] == "factored"
         for name in FIGURES[1:] if is_partial else FIGURES:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,9 +37,13 @@ def _legend_labels(group: Group) -> list[str]:
     return [textwrap.fill(label, 140, max_lines=3) for label in labels]
 
 
+def _columns(labels: list[str]) -> int:
+    return 3 if max(map(len, labels)) < 45 else 1
+
+
 def _draw_curves(axes: Axes, group: Group, name: str) -> None:
     limit = group[0].found.figures["traffic_registers"]
-    peaks = []
+    numbers_by_peak = defaultdict(list)
     for each in group:
         curves, own = each.curves, colour(each.number)
         values = getattr(curves, name)
@@ -46,7 +51,11 @@ def _draw_curves(axes: Axes, group: Group, name: str) -> None:
         axes.plot(values, style, color=own, linewidth=1)
         place, node = curves.peak_of(values)
         axes.scatter(place, values[place], 14, own, zorder=3)
-        peaks.append((values[place], place, f"{each.number}: {values[place]} at {node}", own))
+        numbers_by_peak[values[place], place, node].append(each.number)
+    peaks = [
+        (peak, place, f"{', '.join(map(str, numbers))}: {peak} at {node}", colour(numbers[-1]))
+        for (peak, place, node), numbers in numbers_by_peak.items()
+    ]
     axes.axhline(limit, color="black", linestyle="-.", linewidth=0.8)
     top = 1.15 * max(limit, *(peak for peak, *_ in peaks))
     axes.set(xlabel="Place in the schedule", ylabel=_CURVES[name], ylim=(0, top))
@@ -81,7 +90,12 @@ def _draw_group(part: SubFigure, group: Group) -> None:
     limit = f"Limit of registers: {group[0].found.figures['traffic_registers']} values"
     labels = [*_legend_labels(group), limit]
     legend = part.legend(
-        panels[0].lines, labels, loc="outside lower left", fontsize=8, frameon=False
+        panels[0].lines,
+        labels,
+        loc="outside lower left",
+        fontsize=8,
+        frameon=False,
+        ncols=_columns(labels),
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
@@ -89,7 +103,8 @@ def _draw_group(part: SubFigure, group: Group) -> None:
 
 def curves_figure(groups: Sequence[Group]) -> Figure:
     """A row for each class, with the curves of all its pipelines."""
-    lines = [sum(1 + label.count("\n") for label in _legend_labels(group)) for group in groups]
+    legends = [_legend_labels(group) for group in groups]
+    lines = [sum(1 + label.count("\n") for label in own) / _columns(own) for own in legends]
     heights = [_PLOT_HEIGHT + _LINE_HEIGHT * (1 + count) for count in lines]
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
     parts = figure.subfigures(len(groups), 1, squeeze=False, height_ratios=heights)

@@ -16,6 +16,10 @@ class Variant(NamedTuple):
     is_cartesian: bool = False
 
     @property
+    def is_backward(self) -> bool:
+        return self.columns.get("reading") == "backward"
+
+    @property
     def label(self) -> str:
         if "variant" in self.columns:
             return ", ".join(each for each in self.columns.values() if each != "none")

@@ -43,8 +43,6 @@ class Report:
             cells |= {name: row[name] for name in _IN_THE_SUMMARY if row.get(name) is not None}
             if row.get("model_counts") == ESTIMATED:
                 cells["estimated_cycles"] = cells.pop("model_cycles")
-            if "model_verdict" in cells and each.number == entrants[0].number:
-                cells["model_verdict"] = ""
             table.append(cells)
         is_named = any("variant" in each.columns for each in self.variants)
         legend = [f"{number}: {each.label}" for number, each in enumerate(self.variants, start=1)]

@@ -118,7 +118,8 @@ def add_model_verdicts(group: Sequence[Measurement]) -> None:
     for each in group:
         gain = group[0].figures["model_cycles"] / each.figures["model_cycles"]
         verdict = "close" if abs(gain - 1) < MODEL_MARGIN else "faster" if gain > 1 else "slower"
-        verdict = "identical" if each.source == group[0].source else verdict
+        if each.source == group[0].source:
+            verdict = "reference" if each is group[0] else "identical"
         each.figures |= {"model_speedup": round(gain, 3), "model_verdict": verdict}
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from rcgc.dialects.eri.shells import KernelClass, Layout
 from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
-from rcgc.passes.manager.named import DEFAULTS_BY_SLOT, FOR_A_TEAM
+from rcgc.passes.manager.named import AFTER_THE_TIER, DEFAULTS_BY_SLOT, FOR_A_TEAM
 from rcgc.passes.manager.plugins import outside_passes
 
 # Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
@@ -74,4 +74,4 @@ def _sweeps(target: str, search: str) -> list[str]:
 
 def _placements(target: str) -> list[str]:
     policies = ("tier1", "shared") if target == "cuda" else ()
-    return [f"legalize-tier{{policy={policy}}},allocate-slots" for policy in policies]
+    return [f"legalize-tier{{policy={policy}}},{AFTER_THE_TIER}" for policy in policies]

@@ -53,8 +53,8 @@ class Timing(NamedTuple):
     """Nanoseconds for a contracted quartet, in each round."""
     ratios: list[float]
     """The first kernel's time over this one's."""
-    is_identical: bool = False
-    """Whether its binary is the first kernel's."""
+    relation: str = ""
+    """`reference` for the first kernel, and `identical` for one with the same binary."""
 
     @property
     def speedup(self) -> Interval:
@@ -64,8 +64,8 @@ class Timing(NamedTuple):
     def verdict(self) -> str:
         _, low, high = self.speedup
         by_copy = [median(self.ratios[copy::_COPIES]) for copy in range(_COPIES)]
-        if self.is_identical:
-            return "identical"
+        if self.relation:
+            return self.relation
         if min(low, *by_copy) > 1 + _PLACEMENT:
             return "faster"
         if max(high, *by_copy) < 1 - _PLACEMENT:
@@ -109,9 +109,13 @@ def race(
         for number in rng.permutation(len(binaries)):
             own[number] = stopwatch.nanoseconds(copies[turn % _COPIES][number])
     times, first = times[:, _COPIES:], binaries[0].read_bytes()
+    relations = [
+        "reference",
+        *("identical" * (path.read_bytes() == first) for path in binaries[1:]),
+    ]
     return [
-        Timing(own.tolist(), (times[0] / own).tolist(), path.read_bytes() == first)
-        for own, path in zip(times, binaries, strict=True)
+        Timing(own.tolist(), (times[0] / own).tolist(), relation)
+        for own, relation in zip(times, relations, strict=True)
     ]
 
 

@@ -79,6 +79,26 @@ def test_the_loop_holds_the_boys_function_and_the_vrr_and_no_later_stage():
         }
 
 
+def test_arrays_on_the_stack_count_for_each_trip_of_their_loops():
+    """With no spill at all, a large class in one thread must not look faster than a team."""
+    alone = "default{legalize-tier=legalize-tier{policy=tier1}}"
+    assert figures("2222", alone)["spills"] == 0
+    assert figures("2222", alone)["model_cycles"] > 2 * figures("2222")["model_cycles"]
+    code = machine_code("2222", alone)
+    in_sweeps = [each for each in code.instructions if each.origin.stage == "hrr" and each.is_fp64]
+    assert in_sweeps and all(each.is_repeated and each.origin.trips > 1 for each in in_sweeps)
+
+
+def test_a_vrr_that_is_left_as_a_subroutine_is_still_in_the_loop():
+    """nvcc does that to the largest by itself."""
+    source = Recipe("cuda", "paper{legalize-tier=legalize-tier{policy=tier2}}", True).source("1010")
+    source = source.replace("bool fresh) {", "bool fresh) __attribute__((noinline)) {")
+    code = sass.machine_code(source, find_nvcc("sm_80"))["evaluate"]
+    of_vrr = [each for each in code.instructions if each.origin.stage == "vrr" and each.is_fp64]
+    assert any(each.opcode.startswith("RET") for each in code.loops[0])
+    assert of_vrr and {each.place for each in of_vrr} == {"in_loop"}
+
+
 _QUICK = {
     ("3231", "sm_75"),
     ("2121", "sm_86"),
@@ -142,8 +162,8 @@ def test_fp64_instructions_for_a_primitive(name, theirs):
     assert figures(name)["primitive_flops"] / 2 < figures(name)["fp64_in_loop"] <= theirs
 
 
-def machine_code(name):
-    source = Recipe("cuda", "default", True).source(name)
+def machine_code(name, pipeline="default"):
+    source = Recipe("cuda", pipeline, True).source(name)
     return sass.machine_code(source, find_nvcc("sm_80"))["evaluate"]
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rcgc.formats.files import LARGEST_INPUT
 from rcgc.plugin import ONE, Family, Term, Total, compile_function
 from support import assert_one_line_error
 
@@ -168,7 +169,8 @@ def test_a_huge_number_is_refused_before_it_costs_memory(pipeline, old, cause, n
     tracemalloc.start()
     try:
         assert_one_line_error(edited(rcgc_opt, pipeline, old, number), cause)
-        assert tracemalloc.get_traced_memory()[1] < 50e6
+        # Reading a file reserves room for the largest that is allowed.
+        assert tracemalloc.get_traced_memory()[1] < LARGEST_INPUT + 10e6
     finally:
         tracemalloc.stop()
 

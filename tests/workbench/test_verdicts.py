@@ -113,7 +113,7 @@ def test_a_report_takes_cartesian_shells_and_files(command, rcgc_opt):
 )
 def test_a_verdict_claims_no_more_than_the_samples(ratios, verdict):
     assert Timing([], ratios.tolist()).verdict == verdict
-    assert Timing([], ratios.tolist(), is_identical=True).verdict == "identical"
+    assert Timing([], ratios.tolist(), "identical").verdict == "identical"
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_the_ablations_on_cuda(command):
     for reading in ("forward", "backward"):
         assert rows["no spherical", reading]["contracted_flops"] == 0
         assert [rows[f"Tier {tier} only", reading]["tier"] for tier in (1, 2)] == [1, 2]
-        assert rows["conventional axis rule", reading]["kind"] == "plain"
+        assert rows["paper", reading]["model_verdict"] == "reference"
 
 
 @pytest.mark.parametrize(

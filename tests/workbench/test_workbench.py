@@ -1,11 +1,13 @@
 """Plug-ins, debugging flags, pictures and baselines."""
 
+import csv
 import json
 import os
 import re
 import shlex
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -192,6 +194,7 @@ def test_printed_ir_parses_back(rcgc_opt, tmp_path):
     assert rcgc_opt("in.mlir", "-t", "cuda").stdout == kernel.source
 
 
+@pytest.mark.needs("g++")
 def test_the_tutorial(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     assert len((ROOT / "examples/greedy_scheduler.py").read_text().splitlines()) <= 25
@@ -200,9 +203,13 @@ def test_the_tutorial(tmp_path):
     done = run("bash", "-euo", "pipefail", "-c", "\n".join(blocks))
     assert done.returncode == 0, done.stderr
     assert "Converged energy" in done.stdout and "proved optimal" in done.stderr
-    assert (
-        len(re.findall(r"2: [\d.]+x \([\d.]+ to [\d.]+\) (faster|same|slower)", done.stdout)) == 7
-    )
+    assert len(re.findall(r"2: [\d.]+x \([\d.]+ to [\d.]+\) \w+", done.stdout)) == 2
+    spilled = [
+        row["spills_in_loop"] for row in csv.DictReader(Path("spills.csv").read_text().splitlines())
+    ]
+    shown = re.findall(r"^\| [\d,]+ \|.* (\d+) \| \d+ \| \w+ \|$", text, re.MULTILINE)
+    assert Path("curves.pdf").stat().st_size and len(spilled) == 4
+    assert spilled == shown or "nvcc 13.0" not in Path("spills.csv").read_text()
     for number, block in enumerate(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
         (tmp_path / f"test_{number}.py").write_text(block)
     assert "2 passed" in run("pytest", "-q", "test_0.py", "test_1.py").stdout

@@ -1,32 +1,55 @@
-"""How well traffic and the peak of live values rank the orders of a VRR, by Spearman's coefficient.
+"""How well each measure ranks the orders of a VRR, by Spearman's coefficient.
 
-Orders are the stock schedulers', and random ones that stray from them by more and more.
+Ten orders are the stock schedulers'. The others stray from two of those at random.
 """
 
 from __future__ import annotations
 
 import argparse
 import random
-from statistics import median
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import product
 
 import networkx as nx
+import numpy as np
 from scipy.stats import spearmanr
 
 import rcgc
 from benchmarks import common
+from rcgc.backends.cuda.sass import machine_code
+from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
+from rcgc.workbench.measure import compiler_name
 
-_CLASSES = ("1111", "2011", "2110", "2111", "2120", "2210", "2211", "3020", "3110", "3200")
-_SCHEDULES = (
-    "",
-    "schedule-axis-major",
-    "schedule-axis-major,schedule-depth-first",
-    "schedule-dsa",
-    "schedule-dsa{direction=backward}",
-    "schedule-dsa,schedule-depth-first",
+# Each of these spills in Tier 1.
+_CLASSES = ("1111", "2111", "2120", "2210", "2220", "3110")
+_STOCK = (
+    *(
+        f"{start}{end}"
+        for start in (
+            "cse",
+            "schedule-axis-major",
+            "schedule-dsa",
+            "schedule-dsa{direction=backward}",
+        )
+        for end in ("", ",schedule-depth-first")
+    ),
     "schedule-search{moves=2000}",
     "schedule-search{moves=2000 objective=traffic}",
 )
-_STRAYS = (5, 20, 80, 1000)
+_STRAYS = tuple(
+    f"{start},stray{{places={places}}}"
+    for start, places in product(("schedule-axis-major", "schedule-dsa"), (5, 20, 80, 1000))
+)
+_MEASURES = ("peak_live", "peak_pressure", "traffic")
+_COSTS = {
+    "gcc's spills": ("c", "spills"),
+    "CPU time": ("c", "ns"),
+    "ptxas's spills in the loop": ("cuda", "spills_in_loop"),
+    "all of ptxas's spills": ("cuda", "spills"),
+}
 
 
 @rcgc.scheduler("stray")
@@ -36,33 +59,47 @@ def stray(graph: nx.DiGraph, *, places: int = 0) -> list[str]:
     return list(nx.lexicographical_topological_sort(graph, keys.get))
 
 
-def _pipelines() -> list[str]:
-    strays = [
-        f"{start},stray{{places={places}}}{end}"
-        for start in ("schedule-axis-major", "schedule-dsa")
-        for places in _STRAYS
-        for end in ("", ",schedule-depth-first")
-    ]
-    parts = (
-        ("lower-axis-priority{rule=reuse}", own, "fuse-spherical") for own in (*_SCHEDULES, *strays)
-    )
-    return [",".join(filter(None, each)) for each in parts]
+def _pipeline(order: str) -> str:
+    return f"lower-axis-priority,{order},fuse-spherical,legalize-tier{{policy=tier1}}"
+
+
+def _survival(name: str, order: str) -> float:
+    """Between the place of each line of the VRR, and the median place of its FP64 instructions."""
+    source = rcgc.compile_quartet(map(int, name), "cuda", _pipeline(order)).source
+    (loop,) = machine_code(source, find_nvcc(USUAL_ARCH))["evaluate"].loops
+    places = defaultdict(list)
+    for place, each in enumerate(loop):
+        if each.is_fp64 and each.origin.stage == "vrr":
+            places[each.origin.line].append(place)
+    return float(spearmanr(list(places), [*map(np.median, places.values())])[0])
+
+
+def _spread(values: Sequence[float]) -> str:
+    """A measure that is the same for all orders has no coefficient."""
+    return f"{np.nanmedian(values):.2f} ({np.nanmin(values):.2f} to {np.nanmax(values):.2f})"
 
 
 def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
     parser.add_argument("--class", dest="classes", action="append", help="such as 2111; may repeat")
-    pairs = [(measure, cost) for cost in ("spills", "ns") for measure in ("traffic", "peak_live")]
-    classes, pipelines, table = parser.parse_args(flags).classes or _CLASSES, _pipelines(), []
-    print(f"{common.describe_machine()}. {len(pipelines)} orders of each class.\n")
-    common.print_heading("Class", *(f"{measure} and {cost}" for measure, cost in pairs))
-    for name in classes:
-        rows = rcgc.assess(map(int, name), pipelines)
-        table.append(
-            [spearmanr(*([row[key] for row in rows] for key in pair))[0] for pair in pairs]
-        )
-        common.print_row(name, *(f"{each:.2f}" for each in table[-1]))
-    for summary in (median, min):
-        common.print_row(
-            summary.__name__, *(f"{summary(each):.2f}" for each in zip(*table, strict=True))
-        )
+    classes = parser.parse_args(flags).classes or _CLASSES
+    pipelines = [*map(_pipeline, (*_STOCK, *_STRAYS))]
+    print(f"{common.describe_machine()}; {compiler_name(find_nvcc(USUAL_ARCH))} for {USUAL_ARCH}.")
+    print(f"The median over {', '.join(classes)}, and the range.\n")
+    found = {
+        target: [rcgc.assess(map(int, name), pipelines, target) for name in classes]
+        for target in ("c", "cuda")
+    }
+    warnings.filterwarnings("ignore", "An input array is constant")
+    common.print_heading("Orders", "Measure", *(f"With {cost}" for cost in _COSTS))
+    for count, measure in product((len(_STOCK), len(pipelines)), _MEASURES):
+        cells = []
+        for target, cost in _COSTS.values():
+            tables = ([(row[measure], row[cost]) for row in rows[:count]] for rows in found[target])
+            cells.append(_spread([spearmanr(pairs)[0] for pairs in tables]))
+        common.print_row(str(count), f"`{measure}`", *cells)
+    print()
+    common.print_heading("Order", "How much of it ptxas keeps")
+    for order in _STOCK[:8:2]:
+        survival = _spread([_survival(name, order) for name in classes])
+        common.print_row("by levels" if order == "cse" else f"`{order}`", survival)
     return 0

@@ -101,14 +101,29 @@ class _Describer(pickle.Pickler):
             return [module, name, cells if "<locals>" in name else None]
         codes = list(_codes(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
-        steps = (step for code in codes for step in dis.get_instructions(code))
+        steps = [step for code in codes for step in dis.get_instructions(code)]
         imported = (step.argval for step in steps if step.opname == "IMPORT_NAME")
         if any(map(_reaches_outside, names)) or not all(map(_is_trusted, imported)):
             raise pickle.PicklingError
         used = [function.__globals__[name] for name in names if name in function.__globals__]
         used = [_module(each, names) if isinstance(each, ModuleType) else each for each in used]
+        used += _hidden_states(steps, function.__globals__)
         defaults = function.__defaults__, function.__kwdefaults__
         return [function.__code__, defaults, vars(function), cells, used]
+
+
+def _hidden_states(steps: list[dis.Instruction], known: dict[str, Any]) -> Iterator[Any]:
+    """A module's function may be a method, as `random.shuffle` is of a generator with a seed."""
+    found = None
+    for step in steps:
+        if step.opname == "LOAD_GLOBAL":
+            found = known.get(step.argval)
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(found, ModuleType):
+            found = getattr(found, step.argval, None)
+            if not isinstance(owner := getattr(found, "__self__", None), ModuleType):
+                yield owner
+        elif step.opname != "EXTENDED_ARG":
+            found = None
 
 
 def _reaches_outside(name: str) -> bool:

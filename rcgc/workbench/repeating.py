@@ -16,6 +16,7 @@ from rcgc.backends.kernels.cache import checksum
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.backends.system.workers import Workers
 from rcgc.dialects.errors import Error
+from rcgc.passes.manager.parsing import passes_for
 from rcgc.passes.manager.pipelines import run_pipeline
 from rcgc.passes.manager.plugins import load_pass_plugin, plugin_origins
 from rcgc.workbench.cases import Case
@@ -38,15 +39,22 @@ def _code_of(case: Case) -> str | None:
         return None
 
 
-def _code_in_a_worker(case: Case, plugins: list[str], folder: str, path: list[str]) -> str | None:
+def _homes(case: Case) -> list[str]:
+    return [type(each).__module__ for each in passes_for(case.module(), case.pipeline, case.target)]
+
+
+def _code_in_a_worker(
+    case: Case, homes: list[str], plugins: list[str], folder: str, path: list[str]
+) -> str | None:
+    """None if it cannot get the same passes. It may know others by those names."""
     os.chdir(folder)
     sys.path[:] = path
     try:
         for plugin in plugins:
             load_pass_plugin(plugin)
+        return _code_of(case) if _homes(case) == homes else None
     except Error:
         return None
-    return _code_of(case)
 
 
 @cache
@@ -61,7 +69,7 @@ def varies(case: Case) -> bool:
     """Passes that no other process can load run twice in this one, which shows less."""
     # A plug-in may test itself as it is loaded, and must not start workers without end.
     if isinstance(case.pipeline, str) and case.start is None and _IN_A_WORKER not in os.environ:
-        arguments = case, plugin_origins(), os.getcwd(), list(sys.path)
+        arguments = case, _homes(case), plugin_origins(), os.getcwd(), list(sys.path)
         with ThreadPoolExecutor(len(_SEEDS)) as pool:
             codes = set(pool.map(lambda own: own.call(_code_in_a_worker, *arguments), _workers()))
         if codes != {None}:

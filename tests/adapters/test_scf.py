@@ -38,7 +38,7 @@ def test_the_guard_stops_plain_pyscf():
     ("name", "basis"),
     [
         ("water", "cc-pvdz"),
-        ("water", "cc-pvtz"),
+        pytest.param("water", "cc-pvtz", marks=pytest.mark.sweep),
         pytest.param("water", "cc-pvqz", marks=pytest.mark.sweep),
         pytest.param("aspirin", "def2-svp", marks=pytest.mark.sweep),
     ],

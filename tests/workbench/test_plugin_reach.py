@@ -101,6 +101,8 @@ def mine(graph):
         ("seeding.seed()", "seeding.seed = lambda: 2"),
         ("getattr(seeding, 'VA' + 'LUE')", "seeding.VALUE = 2"),
         ("AT_LOADING", "Path('seed').write_text('2'); rcgc.load_pass_plugin('mine.py')"),
+        ("random.random()", "plugin.random.seed(2)"),
+        ("np.random.rand()", "plugin.np.random.seed(2)"),
         ("os.environ.get('SEED')", None),
         ("os.getenv('SEED')", None),
         ("open('seed').read()", None),

@@ -119,6 +119,12 @@ def test_several_classes_and_the_target_of_statistics(rcgc_opt):
     assert_one_line_error(rcgc_opt(*flags, "--arch=sm_90", "-tc"), "--arch")
 
 
+def test_figures_keep_a_users_text_as_text(command):
+    Path(odd := "_a$b^{$.mlir").write_text(rcgc.compile_quartet((1, 0, 0, 0), "c").ir)
+    assert command("report", odd, "--target=c", "-or.svg", "-or.pdf", "-or.html").returncode == 0
+    assert odd in Path("r.svg").read_text()
+
+
 def test_a_bad_chunk_does_not_stop_the_others(rcgc_opt):
     good = rcgc.compile_quartet((0, 0, 0, 0)).ir
     Path("in.mlir").write_text("// -----\n".join([good, "nonsense\n", good, "more\n"]))

@@ -26,12 +26,12 @@ from rcgc.dialects.recurrence import make_context
 from rcgc.passes.analyses.axis_rules import Rule
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.manager.parsing import Pipeline, passes_for
-from rcgc.passes.manager.pipelines import apply_checked, is_builtin
+from rcgc.passes.manager.pipelines import apply_checked
 from rcgc.passes.manager.tables import is_table
 from rcgc.workbench.cases import Case, target_named
 from rcgc.workbench.gate import first_fault
 from rcgc.workbench.kinds import CHECKED_KINDS, PLAIN, Kind
-from rcgc.workbench.repeating import VARIES, varies
+from rcgc.workbench.repeating import check_repeatable
 
 __all__ = ["assert_preserves_numbers", "geometries", "kinds", "pipelines", "quartets"]
 
@@ -116,11 +116,13 @@ def assert_preserves_numbers(
     named = Kind.named(kind or "plain")
     case = Case(Quartet.of(quartet), _as_text(parts), target_named(target or "c"), named)
     _check_each_pass(case, shells, verify)
+    try:
+        check_repeatable(case)
+    except PipelineError as error:
+        raise AssertionError(str(error)) from error
     others = (case.on_targets() if kind else case.relatives())[1:]
     if fault := first_fault(each for each in others if not target or each.target == case.target):
         raise AssertionError(str(fault[1])) from fault[1]
-    if not all(map(is_builtin, passes_for(case.module(), parts, case.target))) and varies(case):
-        raise AssertionError(VARIES)
 
 
 def _as_text(parts: tuple[str | ModulePass, ...]) -> Pipeline:

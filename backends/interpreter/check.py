@@ -17,6 +17,7 @@ from rcgc.backends.interpreter.equivalence import (
     COINCIDING_SHELLS,
     GENERIC_SHELLS,
     GENERIC_TOLERANCE,
+    SCALED_SHELLS,
     worst_difference,
 )
 from rcgc.backends.interpreter.evaluate import by_shells, run_kernel
@@ -101,11 +102,11 @@ def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
     return _reference(unit, _primitives(unit, numbers))
 
 
-def _divides(kernel: KernelOp) -> bool:
-    """Without a division it is a polynomial, and one that is right anywhere is right everywhere."""
+def _adds_or_divides(kernel: KernelOp) -> bool:
+    """In a factor of a pass's own. Products that are right at one point are right at all."""
     stages = (kernel.contract, kernel.contract.whole_vrr, *kernel.transforms)
     owners = (op for op in stages if isinstance(op, FactorsOp))
-    return any("/" in formula for op in owners for formula in op.own_formulas.values())
+    return any(set("+-/") & set(formula) for op in owners for formula in op.own_formulas.values())
 
 
 def _wrong_node(function: FunctionOp, original: FunctionOp, numbers: Floats) -> Operation | None:
@@ -197,8 +198,8 @@ class ModuleCheck:
         is_single = "float" in values and unit.element == f32
         if is_single and (difference := _difference_in_single(unit, values["float"])):
             return f"made code that is wrong in FP32: {difference}"
-        if isinstance(unit, KernelOp) and _divides(unit):
-            return self._problem_where_centres_coincide(unit)
+        if isinstance(unit, KernelOp) and _adds_or_divides(unit):
+            return self._problem_with_special_shells(unit)
         return None
 
     def _culprit(self, number: int, unit: _Unit, numbers: Floats) -> Operation | None:
@@ -207,12 +208,12 @@ class ModuleCheck:
         original = self._functions[number]
         return _wrong_node(unit, original, numbers) if original else None
 
-    def _problem_where_centres_coincide(self, kernel: KernelOp) -> str | None:
+    def _problem_with_special_shells(self, kernel: KernelOp) -> str | None:
         tolerance = self._tolerance_for(kernel)
-        for where, shells in COINCIDING_SHELLS.items():
+        for where, shells in (COINCIDING_SHELLS | SCALED_SHELLS).items():
             primitives = _primitives(kernel, FLOATS, shells)
             # Symmetry can make the whole block vanish.
-            floor = tolerance * abs(primitives.boys(0).sum())
+            floor = tolerance * abs(primitives.boys(0).sum()) * (where in COINCIDING_SHELLS)
             expected, found = _reference(kernel, primitives), run_kernel(kernel, primitives)
             if difference := worst_difference(expected, found, floor, tolerance):
                 culprit = _naming(partial(first_wrong_op, kernel, primitives, tolerance))

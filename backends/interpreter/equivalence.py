@@ -33,6 +33,17 @@ COINCIDING_SHELLS = {
 """Every molecule has these. A factor that divides may meet a zero there."""
 
 
+def _scaled(length: float) -> tuple[Gaussian, ...]:
+    return tuple(
+        Gaussian([length * x for x in centre], [a / length**2 for a in exponents], coefficients)
+        for centre, exponents, coefficients in GENERIC_SHELLS
+    )
+
+
+SCALED_SHELLS = {"the shells are tight": _scaled(2**-8), "the shells are diffuse": _scaled(2**4)}
+"""Only the unit of length differs, so a formula whose terms have the same units loses no digit."""
+
+
 def worst_difference(
     expected: np.ndarray,
     found: np.ndarray,

@@ -171,7 +171,9 @@ class BinaryStore:
                 raise
             raise BackendError(f"{lack}, and there is {error}") from None
         self.libraries.announce_outdated()
-        return KernelCache(compiler, self.recipe.identity())
+        return KernelCache(
+            compiler, self.recipe.identity() if self._has_plugins else repr(self.recipe)
+        )
 
     def _sources(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self.recipe.source(name) for name in names if not name.endswith(STORED)}

@@ -12,9 +12,13 @@ import io
 import pickle
 import sys
 from collections.abc import Iterator
+from functools import cache
 from importlib.metadata import version
+from itertools import pairwise
 from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
+
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 
 # What these give depends only on their arguments and their version, or is never part of an order.
 _TRUSTED = {
@@ -26,13 +30,23 @@ _TRUSTED = {
 _REACHES_OUTSIDE = {
     *("open", "input", "eval", "exec", "globals", "__import__", "DataSource", "memmap"),
     *("load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "io", "mmread", "loadmat"),
+    *("assess", "compile_quartet", "load_pass_plugin", "ApplyOrderPass"),
 }
+# All but the file and the lines, so that a comment changes nothing.
+_OF_CODE = (
+    *("code", "consts", "names", "varnames", "freevars", "exceptiontable"),
+    *("argcount", "kwonlyargcount", "flags"),
+)
+# Imported inside a function, these would hide the state of their global generators.
+_WITH_STATE = ("random", "numpy")
+_READS_A_MEMBER = ("LOAD_ATTR", "LOAD_METHOD")
+_WRAPPERS: Any = (staticmethod, classmethod, type(cache(len)))
 _OF_PYTHON = ("__dict__", "__weakref__", "__doc__", "__dataclass_fields__", "_abc_impl")
 
 
 def _is_trusted(module: str | None) -> bool:
     """An accelerator such as `_heapq` counts as its module."""
-    root = (module or "builtins").partition(".")[0]
+    root = ("builtins" if module is None else module).partition(".")[0]
     return root in _TRUSTED or root.lstrip("_") in _TRUSTED
 
 
@@ -72,6 +86,8 @@ class _Describer(pickle.Pickler):
             return []
         match thing:
             case type() if _is_trusted(thing.__module__) and _is_importable(thing):
+                if _reaches_outside(thing.__name__):
+                    raise pickle.PicklingError
                 return None
             case type():
                 members = {k: v for k, v in vars(thing).items() if k not in _OF_PYTHON}
@@ -79,7 +95,7 @@ class _Describer(pickle.Pickler):
             case FunctionType():
                 return self._function(thing)
             case CodeType():
-                return [thing.co_code, thing.co_consts, thing.co_names, thing.co_exceptiontable]
+                return [getattr(thing, f"co_{part}") for part in _OF_CODE]
             case ModuleType():
                 return _module(thing, None)
             case BuiltinFunctionType() if not _is_trusted(thing.__module__):
@@ -88,8 +104,7 @@ class _Describer(pickle.Pickler):
                 return [thing.fget]
             case MappingProxyType():
                 return [dict(thing)]
-        # A cached function, or a static or class method.
-        return [thing.__wrapped__] if hasattr(thing, "__wrapped__") else None
+        return [thing.__wrapped__] if isinstance(thing, _WRAPPERS) else None
 
     def _function(self, function: FunctionType) -> list[Any]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -102,11 +117,24 @@ class _Describer(pickle.Pickler):
         codes = list(_codes(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
         steps = [step for code in codes for step in dis.get_instructions(code)]
-        imported = (step.argval for step in steps if step.opname == "IMPORT_NAME")
+        imported = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
         if any(map(_reaches_outside, names)) or not all(map(_is_trusted, imported)):
             raise pickle.PicklingError
-        used = [function.__globals__[name] for name in names if name in function.__globals__]
-        used = [_module(each, names) if isinstance(each, ModuleType) else each for each in used]
+        if any(each.startswith(_WITH_STATE) for each in imported):
+            raise pickle.PicklingError
+        # Of a module that is passed on as a value, any member may be read.
+        whole = {
+            step.argval
+            for step, after in pairwise(steps)
+            if step.opname == "LOAD_GLOBAL" and after.opname not in _READS_A_MEMBER
+        }
+        known = [
+            (name, function.__globals__[name]) for name in names if name in function.__globals__
+        ]
+        used = [
+            _module(each, names) if isinstance(each, ModuleType) and name not in whole else each
+            for name, each in known
+        ]
         used += _hidden_states(steps, function.__globals__)
         defaults = function.__defaults__, function.__kwdefaults__
         return [function.__code__, defaults, vars(function), cells, used]
@@ -118,7 +146,7 @@ def _hidden_states(steps: list[dis.Instruction], known: dict[str, Any]) -> Itera
     for step in steps:
         if step.opname == "LOAD_GLOBAL":
             found = known.get(step.argval)
-        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(found, ModuleType):
+        elif step.opname in _READS_A_MEMBER and isinstance(found, ModuleType):
             found = getattr(found, step.argval, None)
             if not isinstance(owner := getattr(found, "__self__", None), ModuleType):
                 yield owner
@@ -134,14 +162,14 @@ def _module(module: ModuleType, names: list[str] | None) -> list[Any]:
     """Of a module that is not trusted, the members with these names."""
     if _is_trusted(module.__name__):
         return [module.__name__]
-    wanted = vars(module) if names is None or {"getattr", "vars"} & set(names) else names
+    wanted = vars(module) if names is None else names
     return [(n, vars(module)[n]) for n in wanted if n in vars(module) and not n.startswith("__")]
 
 
 def fingerprint(thing: object) -> str | None:
     libraries = [sys.version, *map(version, ("networkx", "numpy", "scipy"))]
     try:
-        _Describer(stream := io.BytesIO()).dump([libraries, thing])
+        _Describer(stream := io.BytesIO()).dump([libraries, PLUGIN_RULES, thing])
     except Exception:
         # Any object may refuse to be pickled, in any way.
         return None

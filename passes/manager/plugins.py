@@ -27,6 +27,7 @@ from rcgc.passes.manager.registry import PASSES
 
 _registered: dict[str, type[ModulePass]] = {}
 _loaded_sources: dict[Path, bytes] = {}
+_imported_beside: dict[str, Path] = {}
 _ops: dict[str, type[IRDLOperation]] = {}
 
 
@@ -115,6 +116,22 @@ def _loading(plugin: object) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """A plug-in can import the files beside it, even if another had files of the same names."""
+    for name, home in _imported_beside.items():
+        if home != folder and (folder / f"{name}.py").exists():
+            sys.modules.pop(name, None)
+    known = set(sys.modules)
+    sys.path.append(str(folder))
+    try:
+        yield
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(str(folder))]
+        new = (name for name in sys.modules.keys() - known if (folder / f"{name}.py").exists())
+        _imported_beside.update(dict.fromkeys(new, folder))
+
+
 def _run_file(file: Path) -> types.ModuleType:
     module = types.ModuleType(f"rcgc plug-in {file}")
     module.__file__, sys.modules[module.__name__] = str(file), module
@@ -124,14 +141,9 @@ def _run_file(file: Path) -> types.ModuleType:
     for name in [n for n, rule in PLUGIN_RULES.items() if rule.__module__ == module.__name__]:
         del PLUGIN_RULES[name]
     _loaded_sources.pop(file, None)
-    # As a script does, it can import the files beside it.
-    sys.path.append(str(file.parent))
-    try:
-        with _loading(file):
-            # Not imported: bytecode caching would miss an edit made within the same second.
-            exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-    finally:
-        sys.path.remove(str(file.parent))
+    with _importing_from(file.parent), _loading(file):
+        # Not imported: bytecode caching would miss an edit made within the same second.
+        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     _loaded_sources[file] = source
     return module
 

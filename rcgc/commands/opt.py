@@ -19,7 +19,6 @@ from xdsl.utils.arg_spec import parse_spec
 from xdsl.utils.exceptions import ArgSpecParseError
 from xdsl.xdsl_opt_main import xDSLOptMain
 
-from rcgc.backends.kernels.store import uses_plugins
 from rcgc.backends.system.files import write_whole
 from rcgc.commands.arguments import (
     KINDS_HELP,
@@ -51,7 +50,7 @@ from rcgc.workbench.cases import Case
 from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
 from rcgc.workbench.gate import first_fault
 from rcgc.workbench.kinds import Kind
-from rcgc.workbench.repeating import VARIES, varies
+from rcgc.workbench.repeating import check_repeatable
 
 _DESCRIPTION = "Run passes on the recurrence dialect."
 _SEPARATOR = "// -----"
@@ -157,12 +156,11 @@ class RcgcOpt(xDSLOptMain):
         output, flags = self._process(case.module()), self.args
         if not (flags.verify_numerics and flags.passes):
             return output
+        check_repeatable(case)
         others = [] if flags.kind else case.relatives()[1:]
         if fault := first_fault(others, NUMERICS[flags.verify_numerics], flags.numerics_tolerance):
             replay = fault[0].replay(flags.load_pass_plugin, flags.verify_numerics)
             raise PipelineError(f"{fault[1]}. Replay with: {replay}") from fault[1].__cause__
-        if uses_plugins(flags.passes, self.backend) and varies(case):
-            raise PipelineError(VARIES)
         return output
 
     def _process_source(self, source: Source, is_strict: bool) -> str:

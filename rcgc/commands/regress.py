@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,11 +19,10 @@ from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import BackendError, FaultyPassError, InputError, PipelineError
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench.baselines import VERSION, Baseline, Change, Outcome, baseline_text, settings_of
-from rcgc.workbench.cases import Case
-from rcgc.workbench.gate import silenced
+from rcgc.workbench.cases import Case, silenced
 from rcgc.workbench.kinds import PLAIN, Kind
 from rcgc.workbench.measure import Measurement, compiled, counted, nvcc_release
-from rcgc.workbench.repeating import VARIES, varies
+from rcgc.workbench.repeating import check_repeatable
 from rcgc.workbench.tables import json_text, junit_text, text_table
 
 _USUAL_QUARTETS = ("1,0,1,0", "1,1,1,1", "2,0,2,0", "2,1,1,1", "2,2,1,1", "2,2,2,2")
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         compilers = {}
     gate = _Gate(old.target, compilers, goes_on=bool(arguments.json or arguments.junit))
     found = gate.outcomes(cases)
-    _print_refusals(found)
+    _report_refusals(found)
     if arguments.update:
         write_whole(
             arguments.baseline, baseline_text(old.target, old.arch, release, found).encode()
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     rows = [change for case, each in found.items() for change in old.changes(case, each)]
     worse = dict.fromkeys(row.case for row in rows if row.verdict == "WORSE")
     reasons = {
-        case: _reason(old, each) for case in worse if not isinstance(each := found[case], str)
+        case: old.explanation(each) for case in worse if not isinstance(each := found[case], str)
     }
     rows += gate.faults
     _print_changes(rows, reasons, old, cases)
@@ -63,9 +63,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    for output in filter(None, (arguments.json, arguments.junit)):
-        if arguments.update or os.path.realpath(output) == os.path.realpath(arguments.baseline):
-            raise InputError("--json and --junit write a comparison, to a file of their own")
+    outputs = list(filter(None, (arguments.json, arguments.junit)))
+    files = {os.path.realpath(path) for path in (*outputs, arguments.baseline)}
+    if outputs and (arguments.update or "-" in outputs or len(files) <= len(outputs)):
+        raise InputError("--json and --junit write a comparison, each to a file of their own")
+    for output in outputs:
         check_writable(output)
     if arguments.update:
         check_writable(arguments.baseline)
@@ -91,12 +93,40 @@ def _cases(arguments: argparse.Namespace, old: Baseline) -> list[Case]:
     flags = arguments.pipeline, arguments.kind, arguments.arch, arguments.max_registers
     if known and not (chosen_quartets(arguments) or any(flags)):
         return known
-    asked = list(dict.fromkeys(_asked(arguments, old)))
     if arguments.update:
-        return list(dict.fromkeys(known + asked))
-    selected = [case for case in asked if case in known]
-    if not any(case.target == old.target for case in selected):
-        raise InputError("the baseline has none of those quartets, pipelines and architectures")
+        return list(dict.fromkeys([*known, *_asked(arguments, old)]))
+    return _selected(arguments, known)
+
+
+def _selected(arguments: argparse.Namespace, known: list[Case]) -> list[Case]:
+    """Each value that a flag names must be checked, or the run would pass for nothing."""
+
+    def is_for(case: Case, quartet: Quartet) -> bool:
+        return case.quartet == quartet or case in replace(case, quartet=quartet).of_all_kinds()
+
+    def matches(flag: str, value: Any, case: Case) -> bool:
+        return is_for(case, value) if flag == "quartet" else getattr(case, flag) == value
+
+    named: dict[str, list[Any]] = {
+        "quartet": chosen_quartets(arguments),
+        "pipeline": arguments.pipeline or [],
+        "kind": [*map(Kind.named, arguments.kind)],
+        "arch": arguments.arch or [],
+        "max_registers": [arguments.max_registers] * bool(arguments.max_registers),
+    }
+    selected = known
+    for flag, values in named.items():
+        if values:
+            selected = [case for case in selected if any(matches(flag, v, case) for v in values)]
+    # --lmax asks for whichever classes there are.
+    named["quartet"] = [*map(Quartet.of, arguments.quartet or ())]
+    for flag, value in ((flag, value) for flag, values in named.items() for value in values):
+        own = (case for case in selected if flag != "quartet" or case.quartet == value)
+        if not any(matches(flag, value, case) for case in own):
+            text = value.name if flag == "quartet" else value
+            raise InputError(f"the baseline has no such kernel of {flag} {text}; --update adds it")
+    if not selected:
+        raise InputError("the baseline has none of those classes")
     return selected
 
 
@@ -160,24 +190,21 @@ class _Gate:
 
     @staticmethod
     def _counted(case: Case, is_main: bool) -> Measurement:
-        if not is_main:
-            with silenced():
-                return counted(case, always_check=True)
-        case.warn_of_its_table()
-        found = counted(case, always_check=True)
-        if varies(case):
-            raise FaultyPassError(f"in {case}, under {case.pipeline}: {VARIES}")
+        if is_main:
+            case.warn_of_its_table()
+        with contextlib.nullcontext() if is_main else silenced():
+            found = counted(case, always_check=True)
+        check_repeatable(case, even_if_ours=is_main)
         return found
 
 
-def _reason(old: Baseline, found: Measurement) -> str:
-    return f"{VARIES}. " * varies(found.case) + old.explanation(found)
-
-
-def _print_refusals(found: dict[Case, Outcome]) -> None:
+def _report_refusals(found: dict[Case, Outcome]) -> None:
+    """A pipeline that takes no kernel at all has not been checked."""
     for pipeline in dict.fromkeys(case.pipeline for case in found):
         own = [each for case, each in found.items() if case.pipeline == pipeline]
         if refusals := [each for each in own if isinstance(each, str)]:
+            if len(refusals) == len(own):
+                raise PipelineError(refusals[0])
             print(one_line(f"{pipeline} refuses {len(refusals)} kernels, as {refusals[0]}"))
 
 

@@ -45,6 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     names = [name for name in asked if arguments.again or name not in table["classes"]]
     if done := len(asked) - len(names):
         print(f"{one_line(arguments.output)} has {done} of these classes; --again tunes them too")
+    print("Each candidate changes one choice of the best so far, and a ratio is over that one.")
     with Workers(usable_cores()) as workers:
         tuner = Tuner(workers, arguments.load_pass_plugin)
         for number, name in enumerate(names, start=1):

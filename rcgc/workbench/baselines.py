@@ -137,8 +137,11 @@ class Baseline:
         is_partial = self.version == 1 and found.figures["vrr_form"] == "factored"
         for name in FIGURES[1:] if is_partial else FIGURES:
             before, now = old.get(name), new.get(name)
-            margin = MODEL_MARGIN if name == "model_cycles" else 0
-            if before is not None and now is not None and abs(now - before) > margin * before:
+            if before is None or now is None:
+                continue
+            # Cycles are rounded, which alone can move them by one.
+            margin = max(1, MODEL_MARGIN * before) if name == "model_cycles" else 0
+            if abs(now - before) > margin:
                 yield Change(case, name, before, now, "WORSE" if now > before else "better")
         fingerprints = (new | old)["fingerprint"], new["fingerprint"]
         if not math.isclose(*fingerprints, rel_tol=_FINGERPRINT_TOLERANCE):

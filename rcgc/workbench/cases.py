@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import re
 import shlex
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -19,11 +20,18 @@ from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.lower_precision import LowerPrecisionPass
 from rcgc.passes.manager.context import LEAST_CAP, MOST_REGISTERS, compiling_for
 from rcgc.passes.manager.parsing import Pipeline, passes_for
-from rcgc.passes.manager.pipelines import textbook_module
+from rcgc.passes.manager.pipelines import is_builtin, textbook_module
 from rcgc.passes.manager.tables import warn_if_tuned_for_another
 from rcgc.workbench.kinds import CHECKED_KINDS, PLAIN, Kind
 
 TARGETS = ("c", "cuda")
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """What passes say about kernels that the user did not ask for would bury the rest."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        yield
 
 
 def target_named(name: str) -> str:
@@ -75,8 +83,12 @@ class Case:
             return self.start.clone()
         return textbook_module(self.kernel_class, not self.kind.is_cartesian)
 
-    def compiling(self) -> AbstractContextManager[None]:
+    def compiling(self) -> contextlib.AbstractContextManager[None]:
         return compiling_for(self.target, self.arch, self.max_registers)
+
+    @property
+    def has_plugins(self) -> bool:
+        return not all(map(is_builtin, passes_for(self.module(), self.pipeline, self.target)))
 
     def warn_of_its_table(self) -> None:
         if isinstance(self.pipeline, str):

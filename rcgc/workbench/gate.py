@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 
 from xdsl.dialects.builtin import ModuleOp
 
 from rcgc.backends.interpreter.check import MODES, ModuleCheck, run_checked
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.errors import FaultyPassError, PipelineError
-from rcgc.workbench.cases import Case
-
-
-@contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """What passes say about kernels that the user did not ask for would bury the rest."""
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        yield
+from rcgc.workbench.cases import Case, silenced
+from rcgc.workbench.repeating import check_repeatable
 
 
 def checked(
@@ -53,6 +45,7 @@ def first_fault(
         try:
             with silenced():
                 checked(case, modes, tolerance)
+            check_repeatable(case)
         except FaultyPassError as error:
             return case, error
         except PipelineError:

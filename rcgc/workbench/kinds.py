@@ -65,6 +65,7 @@ CHECKED_KINDS: dict[Kind, int | None] = {
     Kind.named("three-centre"): None,
     Kind.named("forces"): 6,
     Kind.named("ket-forces"): 6,
+    Kind.named("forces+fp32"): 3,
     Kind.named("forces+fp32+cartesian"): 3,
     Kind.named("three-centre+fp32+cartesian"): 3,
     Kind.named("two-centre"): None,

@@ -112,10 +112,15 @@ def compiled(jobs: Iterable[tuple[Measurement, Compiler | None]]) -> list[Measur
 
 
 def add_model_verdicts(group: Sequence[Measurement]) -> None:
-    """Against the first. An estimate from the IR hardly predicts spills, so it gets none."""
+    """Against the first. An estimate from the IR hardly predicts spills, so it gets none.
+
+    Nor does a kernel that computes something else, such as forces.
+    """
     if any(each.figures.get("model_counts") != COMPILED for each in group):
         return
     for each in group:
+        if each.kernel.kernel_class != group[0].kernel.kernel_class:
+            continue
         gain = group[0].figures["model_cycles"] / each.figures["model_cycles"]
         verdict = "close" if abs(gain - 1) < MODEL_MARGIN else "faster" if gain > 1 else "slower"
         if each.source == group[0].source:

@@ -12,8 +12,8 @@ from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.shells import Layout, Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.manager.syntax import pipeline_text, specs_in
-from rcgc.workbench.cases import Case
-from rcgc.workbench.gate import silenced
+from rcgc.workbench.cases import Case, silenced
+from rcgc.workbench.repeating import VARIES, varies
 
 
 def failure_of(case: Case) -> str | None:
@@ -23,7 +23,7 @@ def failure_of(case: Case) -> str | None:
             emitter_for(case.target)(module)
     except PipelineError as error:
         return str(error)
-    return None
+    return VARIES if case.has_plugins and varies(case) else None
 
 
 def kind_of(failure: str | None) -> str | None:

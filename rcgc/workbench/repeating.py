@@ -15,12 +15,11 @@ from functools import cache
 from rcgc.backends.kernels.cache import checksum
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.backends.system.workers import Workers
-from rcgc.dialects.errors import Error
+from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.passes.manager.parsing import passes_for
 from rcgc.passes.manager.pipelines import run_pipeline
 from rcgc.passes.manager.plugins import load_pass_plugin, plugin_origins
-from rcgc.workbench.cases import Case
-from rcgc.workbench.gate import silenced
+from rcgc.workbench.cases import Case, silenced
 
 VARIES = (
     "the pipeline's output varies from run to run. "
@@ -76,3 +75,9 @@ def varies(case: Case) -> bool:
             return len(codes) > 1
     with silenced():
         return _code_of(case) != _code_of(case)
+
+
+def check_repeatable(case: Case, even_if_ours: bool = False) -> None:
+    if (even_if_ours or case.has_plugins) and varies(case):
+        under = f", under {case.pipeline}" * isinstance(case.pipeline, str)
+        raise FaultyPassError(f"in {case}{under}: {VARIES}")

@@ -49,6 +49,7 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
             "schedule-dsa,schedule-depth-first",
             *(_ORDERS_FOR_CUDA if target == "cuda" else ()),
             f"{search}}}",
+            *plug_ins,
         ],
         "rewrite": [
             "",
@@ -58,7 +59,7 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
             *plug_ins,
         ],
         "sides": [f"fuse-spherical,reorder-hrr{{first={side}}}" for side in ("bra", "ket")],
-        "sweeps": _sweeps(target, search),
+        "sweeps": _sweeps(target, search, plug_ins),
         "placement": _placements(target),
     }
     return {
@@ -66,10 +67,10 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
     }
 
 
-def _sweeps(target: str, search: str) -> list[str]:
+def _sweeps(target: str, search: str, plug_ins: list[str]) -> list[str]:
     if target == "cuda":
         return [f"split-sweeps{{budget={budget}}}" for budget in (48, 96)]
-    return [f"lower-hrr,{search} graphs=all}}", *(f"lower-hrr,{name}" for name in _plug_ins())]
+    return [f"lower-hrr,{search} graphs=all}}", *(f"lower-hrr,{name}" for name in plug_ins)]
 
 
 def _placements(target: str) -> list[str]:

@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,8 +27,9 @@ from rcgc.backends.system.workers import Workers
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.passes.analyses.traffic import REGISTERS
 from rcgc.passes.manager.plugins import load_pass_plugin
-from rcgc.workbench.cases import Case
-from rcgc.workbench.gate import silenced
+from rcgc.workbench.cases import Case, silenced
+from rcgc.workbench.gate import first_fault
+from rcgc.workbench.kinds import Kind
 from rcgc.workbench.measure import (
     MODEL_MARGIN,
     Figures,
@@ -148,7 +150,18 @@ class Tuner:
         gains = (
             self._modelled(present, rivals) if self._start.arch else self._raced(present, rivals)
         )
-        return self._tried[max(gains, key=gains.__getitem__, default=present.pipeline)]
+        ranked = sorted(gains, key=gains.__getitem__, reverse=True)
+        return self._tried[next(filter(self._is_sound, ranked), present.pipeline)]
+
+    def _is_sound(self, pipeline: str) -> bool:
+        """The FP32 and the Cartesian kernels follow an entry too, and a plug-in may vary."""
+        case = replace(self._start, pipeline=pipeline)
+        kinds = (Kind(case.kind.form, *flags) for flags in product((False, True), repeat=2))
+        fault = case.has_plugins and first_fault(replace(case, kind=kind) for kind in kinds)
+        if fault:
+            self.rejected.setdefault(str(fault[1]), pipeline)
+            self._tried[pipeline] = Candidate(pipeline, None, {}, str(fault[1]))
+        return not fault
 
     def _modelled(self, present: Candidate, rivals: list[Candidate]) -> dict[str, float]:
         """No GPU has confirmed the model, so it may not trade more spills for something else."""

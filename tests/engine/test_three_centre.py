@@ -6,13 +6,14 @@ from pyscf import df, gto
 
 import rcgc
 from rcgc.backends.cuda.runtime import open_host
-from rcgc.backends.interpreter.check import checked_class
+from rcgc.backends.interpreter.check import checked_class, run_checked
 from rcgc.commands import opt
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.engine.builds.three_centre import metric
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.fitting import fitting_columns
 from rcgc.passes.analyses.counts import statistics
+from rcgc.passes.manager.pipelines import textbook_module
 from support import assert_close, assert_one_line_error, call, molecule
 
 ATOMS = "He 0 0.1 -0.2; He 0.7 0.5 0.3; He -0.4 0.8 0.6"
@@ -71,7 +72,8 @@ def test_the_metric():
 @pytest.mark.parametrize("pipeline", ["default", "paper", "factorize-vrr"])
 def test_passes_and_the_check_apply(name, pipeline, target):
     wanted = KernelClass.from_name(name)
-    (kernel,) = checked_class(wanted, True, pipeline, target, every_pass=True).ops
+    run_checked(module := textbook_module(wanted, True), pipeline, target, every_pass=True)
+    (kernel,) = module.ops
     assert kernel.kernel_class == wanted and wanted.name == name
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 from rcgc.commands import main, opt
+from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 from rcgc.passes.manager import plugins
 from support import call
 
@@ -10,6 +11,8 @@ def isolated(monkeypatch, tmp_path):
     monkeypatch.setattr(plugins, "_registered", {})
     monkeypatch.setattr(plugins, "_loaded_sources", {})
     monkeypatch.chdir(tmp_path)
+    yield
+    PLUGIN_RULES.clear()
 
 
 @pytest.fixture

@@ -54,7 +54,7 @@ ONLY_WRONG_IN = {
     "made.is_single": "the fp32 kernel",
     "not kernel.spherical": "the cartesian kernel",
     "made.lone_sides == 1": "the three-centre kernel",
-    "made.centres and made.is_single": "the forces+fp32+cartesian kernel",
+    "made.centres and made.is_single": "the forces+fp32 kernel",
     "made.use == 'h'": "the hessian kernel",
     "current_target() == 'c'": "for c:",
     "current_target() == 'cuda'": "for cuda:",
@@ -95,7 +95,7 @@ def test_a_pass_may_refuse_a_kind_but_not_begin_to(command):
     assert_preserves_numbers((1, 0, 0, 0), PIPELINE)
     done = command(*flags)
     assert done.returncode == 1 and re.search("forces .*no derivatives +WORSE", done.stdout)
-    assert "refuses 12 kernels" in command(*flags, "--update").stdout
+    assert "refuses 14 kernels" in command(*flags, "--update").stdout
     assert command(*flags).returncode == 0
 
 
@@ -106,10 +106,11 @@ def test_a_pass_may_refuse_a_kind_but_not_begin_to(command):
         ("steps", "PA_y", "PA_y * PQ_z / PQ_z"),
         ("steps", "half_p", "half_p * (over_p - over_q) / (over_p - over_q)"),
         ("steps", "PA_z", "PA_z * (PA_x - QC_x) / (PA_x - QC_x)"),
+        ("steps", "WP_x", "WP_x + 0.001 / (half_pp * half_pp) - 0.001 / (half_pp * half_pp)"),
         ("every(HrrStepOp)", "R_x", "R_x * R_y / R_y"),
     ],
 )
-def test_a_factor_that_fails_where_centres_coincide(ops, factor, formula):
+def test_a_factor_that_fails_at_special_shells(ops, factor, formula):
     write(f"reformulate({ops}, {factor!r}, {formula!r})")
     with pytest.raises(AssertionError, match=r"pass mine made code that is wrong where .* own"):
         assert_preserves_numbers((1, 1, 0, 0), PIPELINE)
@@ -164,6 +165,44 @@ def test_output_that_varies_is_named_and_never_recorded(command, rcgc_opt):
     assert_one_line_error(rcgc_opt(*case, "-p", pipeline, "--verify-numerics"), "varies")
     with pytest.raises(AssertionError, match="varies"):
         assert_preserves_numbers((1, 0, 1, 0), pipeline, kind="plain")
+
+
+def test_output_that_varies_in_one_kind_is_named(command):
+    only = '    if graph.graph["target"] == "c" or graph.graph["sums"] < 20: return graph\n'
+    Path("mine.py").write_text(WALKS_A_SET.replace("    ranks", only + "    ranks", 1))
+    flags = "--quartet=1,0,0,0", LOADING, "--pipeline=lower-axis-priority,mine"
+    done = command("regress", "--update", "--target=c", *flags)
+    assert_one_line_error(done, "forces kernel of class 1000, for cuda", "varies")
+    assert "varies" in command("reduce", *flags).stderr
+
+
+def test_regress_checks_all_that_is_asked_or_says_so(command):
+    start = "regress", "--target=c"
+    assert command(*start, "--update", "--quartet=2,1,0,0", "--pipeline=paper").returncode == 0
+    assert "2 kernels" in command(*start, "--kind=hessian").stdout
+    for flag in ("--quartet=2,0,1,0", "--pipeline=default", "--arch=sm_90", "--max-registers=40"):
+        done = command(*start, "--quartet=2,1,0,0", "--pipeline=paper", flag)
+        assert_one_line_error(done, "has no such kernel")
+    refused = "--update", "--lmax=0", "--kind=forces", "--pipeline=schedule-dsa"
+    assert_one_line_error(command(*start, "--baseline=new.json", *refused), "needs a graph")
+    for flags in (["--json=-"], ["--json=out", "--junit=out"]):
+        assert_one_line_error(command(*start, *flags), "file of their own")
+
+
+def test_the_tuner_keeps_no_winner_whose_twin_is_wrong(command, monkeypatch):
+    from rcgc.workbench import tuner
+
+    write("if made.is_single: spoil(steps[-1])")
+    monkeypatch.setattr(tuner, "slots_for", lambda *_: {"all": ["default", PIPELINE]})
+    race = tuner.Tuner._raced
+
+    def always_wins(self, present, rivals):
+        return race(self, present, rivals) | {each.pipeline: 2 for each in rivals[1:]}
+
+    monkeypatch.setattr(tuner.Tuner, "_raced", always_wins)
+    done = command("tune", "--quartet=1,0,0,0", LOADING)
+    assert "rejected" in done.stderr and "the fp32 kernel" in done.stderr
+    assert "mine" not in Path("tuned.json").read_text()
 
 
 def test_a_pass_object_that_draws_random_numbers_is_named():

@@ -145,7 +145,12 @@ def test_the_same_plugin_passes_when_it_changes_nothing(tmp_path):
 
 
 def test_floating_point_has_a_tolerance_and_exact_arithmetic_none(tmp_path, rcgc_opt):
-    start = "--quartet=2,1,1,1", "-p", load(tmp_path, "tile coefficient off by 1e-9")
+    start = (
+        "--quartet=2,1,1,1",
+        "--kind=plain",
+        "-p",
+        load(tmp_path, "tile coefficient off by 1e-9"),
+    )
     assert_one_line_error(rcgc_opt(*start, "--verify-numerics"), "changed the integrals")
     assert rcgc_opt(*start, "--verify-numerics", "--numerics-tolerance=1e-6").returncode == 0
     done = rcgc_opt(*start, "--verify-numerics", "exact", "--numerics-tolerance=1e-6")

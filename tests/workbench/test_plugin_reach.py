@@ -61,6 +61,19 @@ def test_a_plugin_may_import_its_passes_or_be_a_module(text, rcgc_opt, monkeypat
     )
 
 
+def test_each_plugin_gets_the_files_beside_it(monkeypatch):
+    monkeypatch.delitem(sys.modules, "beside", raising=False)
+    monkeypatch.syspath_prepend(Path("one").absolute())
+    path = list(sys.path)
+    for name in ("two", "three", "one"):
+        Path(name).mkdir()
+        Path(name, "beside.py").write_text(PASSES.replace('"mine"', repr(name)))
+        Path(name, "plugin.py").write_text("import beside")
+        monkeypatch.setattr(sys, "path", path if name == "one" else path[1:])
+        before = list(sys.path)
+        assert rcgc.load_pass_plugin(Path(name, "plugin.py")) == [name] and sys.path == before
+
+
 def test_a_warm_run_with_a_plugin_runs_no_pass(empty_cache):
     Path("mine.py").write_text(
         PASSES.replace("    return graph", "    print('RAN')\n    return graph")
@@ -75,7 +88,10 @@ def test_a_warm_run_with_a_plugin_runs_no_pass(empty_cache):
 
 SEEDED = """
 import functools, os, pathlib, random, sys, networkx as nx, numpy as np, rcgc, seeding
+from rcgc.passes.apply_order import ApplyOrderPass
+from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
 SEED = 1
+WRAPPED = functools.update_wrapper(functools.partial(dict, x=1), len)
 AT_LOADING = pathlib.Path("seed").read_text()
 
 class Seeds:
@@ -101,6 +117,12 @@ def mine(graph):
         ("seeding.seed()", "seeding.seed = lambda: 2"),
         ("getattr(seeding, 'VA' + 'LUE')", "seeding.VALUE = 2"),
         ("AT_LOADING", "Path('seed').write_text('2'); rcgc.load_pass_plugin('mine.py')"),
+        ("(lambda given: given.VALUE)(seeding)", "seeding.VALUE = 2"),
+        ("seeding.value_of(seeding)", "seeding.VALUE = 2"),
+        ("rcgc.assess((0, 0, 0, 0))['spills']", None),
+        ("WRAPPED()", "plugin.WRAPPED.keywords['x'] = 2"),
+        ("ApplyOrderPass('seed').file", None),
+        ("len(LowerAxisPriorityPass('a').rule)", "rcgc.plugin.axis_rule('a')(seeding.seed)"),
         ("random.random()", "plugin.random.seed(2)"),
         ("np.random.rand()", "plugin.np.random.seed(2)"),
         ("os.environ.get('SEED')", None),
@@ -113,7 +135,9 @@ def mine(graph):
 )
 def test_whatever_a_pass_reads_is_in_its_key_or_it_has_none(seed, change, monkeypatch):
     Path("seed").write_text("1")
-    Path("seeding.py").write_text("VALUE = 1\ndef seed():\n    return VALUE\n")
+    Path("seeding.py").write_text(
+        "VALUE = 1\ndef seed():\n    return VALUE\ndef value_of(given):\n    return given.VALUE\n"
+    )
     Path("mine.py").write_text(SEEDED.format(seed))
     monkeypatch.delitem(sys.modules, "seeding", raising=False)
     rcgc.load_pass_plugin("mine.py")

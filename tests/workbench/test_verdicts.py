@@ -4,6 +4,7 @@ import csv
 import json
 import logging
 import re
+from itertools import groupby
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,8 +14,9 @@ import pytest
 import rcgc
 from rcgc.passes.manager import tables
 from rcgc.workbench import search_space, tuner
+from rcgc.workbench.ablations import ablations
 from rcgc.workbench.timing import Timing
-from support import assert_one_line_error
+from support import ROOT, assert_one_line_error
 
 BACKWARD = "paper{schedule-dsa=schedule-dsa{direction=backward}}"
 
@@ -174,6 +176,15 @@ def test_the_tuner_for_cuda_goes_by_compiled_code(command, few_choices):
     assert tuned["spills_in_loop"] <= usual["spills_in_loop"] and tuned["model_speedup"] >= 1
     assert entry["trials"][-1]["spills_in_loop"] == backward["spills_in_loop"]
     assert "interval" not in entry and " to " not in done.stdout
+
+
+def test_the_manuals_ablations_are_the_commands():
+    manual = (ROOT / "docs/paper.md").read_text()
+    for name, own in groupby(ablations(), lambda each: each.columns["variant"]):
+        found = [rcgc.compile_quartet((1, 1, 1, 1), "cuda", each.pipeline).stats for each in own]
+        cells = [f"{found[0][key]:,}" for key in ("vrr_nodes", "flops", "tier", "slots")]
+        peaks = " / ".join(str(each["peak_live"]) for each in found)
+        assert " | ".join(["1111", name, *cells, peaks]) in manual
 
 
 def test_the_ablations_on_cuda(command):

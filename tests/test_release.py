@@ -45,7 +45,7 @@ def test_a_checkpoint(tmp_path, capsys):
 
 def test_a_baseline_with_a_factored_class(tmp_path, capsys):
     path = shutil.copy(STORED / "baseline-c.json", tmp_path)
-    for flags in ([], ["--update"], []):
+    for flags in (["--kind=plain"], ["--update"], ["--kind=plain"]):
         assert call(main.main, capsys, "regress", "--baseline", path, *flags).returncode == 0
     assert json.loads(Path(path).read_text())["version"] == 3
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.formats.files import decode, read_bytes
+from rcgc.passes.analyses.shared_memory import ARCH_PATTERN, USUAL_ARCH
 from rcgc.workbench.cases import TARGETS, Case
 from rcgc.workbench.kinds import Kind
 from rcgc.workbench.measure import COMPILED, MODEL_MARGIN, Measurement
@@ -112,6 +114,8 @@ class Baseline:
         target, arch = stored["target"], stored["arch"]
         if target not in TARGETS or not isinstance(arch, str) or not stored["kernels"]:
             raise InputError("its settings or kernels are missing")
+        # Earlier releases recorded any word as the architecture where they did not need one.
+        arch = arch if re.fullmatch(ARCH_PATTERN, arch) or version >= 3 else USUAL_ARCH
         entries = {}
         for entry in stored["kernels"]:
             _check_entry(entry, version)

@@ -183,10 +183,10 @@ def tuned_classes():
 
 
 def test_two_runs_tune_into_one_table(command, monkeypatch):
-    def tune_beside_another_run(_, quartet):
-        if quartet.name == "1000":
+    def tune_beside_another_run(_, case, further):
+        if case.quartet.name == "1000":
             assert main(["tune", "--quartet=0,0,0,0"]) == 0
-        return {"pipeline": "default", "candidates": 1}
+        return {"pipeline": "default", "candidates": 1, "trials": []}
 
     monkeypatch.setattr(tune.Tuner, "tune", tune_beside_another_run)
     assert "as 1000" in command("tune", "--quartet=0,0,0,1").stdout

@@ -85,7 +85,9 @@ def test_our_own_kernels_pass_in_fp32(name, rcgc_opt):
 def test_combine_and_own_factors_in_every_graph(lowering, rcgc_opt):
     load(HALF_OF_TWICE)
     pipeline = f"{lowering},fuse-spherical,lower-hrr,mine"
-    text = rcgc_opt("--quartet=2,1,1,0", "-p", pipeline, "--verify-numerics=both").stdout
+    text = rcgc_opt(
+        "--quartet=2,1,1,0", "-p", pipeline, "--verify-numerics=both", "--kind=plain"
+    ).stdout
     assert "twice_R_x" in text and "twice_WP" in text and "_step" not in text
     Path("in.mlir").write_text(text)
     assert rcgc_opt("in.mlir").stdout == text

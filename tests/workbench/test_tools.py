@@ -25,7 +25,10 @@ def test_an_outside_solver(rcgc_opt):
     ordered = *LOWERED[:2], LOWERED[2] + ",apply-order{file=order.txt}"
     for content in ("\r\n".join(order).encode("utf-16"), json.dumps(order).encode()):
         Path("order.txt").write_bytes(content)
-        assert sorted(graph(*ordered, "--verify-numerics=exact"), key=lambda n: n[:9]) == order
+        assert (
+            sorted(graph(*ordered, "--verify-numerics=exact", "--kind=plain"), key=lambda n: n[:9])
+            == order
+        )
     for wrong, cause in [
         (order[::-1], "before its input"),
         (order[1:], "0 times"),

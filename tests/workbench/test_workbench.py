@@ -99,7 +99,7 @@ def test_an_installed_package_registers_through_its_entry_point(tmp_path):
 
 
 def test_debugging_output_stays_off_stdout(rcgc_opt):
-    start = "--quartet", "1,1,0,0", "-p", "paper"
+    start = "--quartet", "1,1,0,0", "--kind=plain", "-p", "paper"
     everything = "--print-ir-after-all", "--time-passes", "--pass-statistics", "--verify-numerics"
     done = rcgc_opt(*start, *everything)
     assert done.stdout == rcgc_opt(*start).stdout and done.stderr.count("IR after") == 5

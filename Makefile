@@ -17,10 +17,12 @@ test: $(VENV)/.dev
 ON_THE_OLDEST = tests/adapters tests/formats tests/grid/test_kohn_sham.py \
 	tests/backends/test_clusters.py tests/commands/test_scf_command.py tests/workbench/test_tools.py \
 	tests/engine/test_faults.py::test_long_builds_show_progress_on_a_terminal
+# These take long, and test our own loops more than the packages beneath them.
+LONG_AND_OUR_OWN = cuda or degenerate or criteria or batches or tight_convergence or interrupted
 # The newer releases beneath them announce plug-ins for pytest that the oldest do not have.
 test-oldest: $(VENV)/.dev $(VENV)/oldest/.done
 	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV))/oldest PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/pytest -p xdist -n auto --maxprocesses 8 -k 'not cuda and not degenerate' $(ON_THE_OLDEST)
+		$(BIN)/pytest -p xdist -n auto --maxprocesses 8 -k 'not ($(LONG_AND_OUR_OWN))' $(ON_THE_OLDEST)
 
 sweep: $(VENV)/.dev
 	OMP_NUM_THREADS=1 HYPOTHESIS_PROFILE=sweep $(BIN)/pytest -n auto -m ''

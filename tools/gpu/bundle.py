@@ -12,7 +12,12 @@ from rcgc.backends.kernels.tools import run_tool
 from rcgc.backends.system.files import write_whole, writing
 from rcgc.dialects.errors import InputError
 
-ON_THE_NODE = {"numpy", "scipy", "h5py", "matplotlib", "networkx", "cuda_bindings"}
+ON_THE_NODE = {
+    *("numpy", "scipy", "h5py", "networkx", "cuda_bindings", "matplotlib"),
+    # What matplotlib needs.
+    *("contourpy", "cycler", "fonttools", "kiwisolver", "packaging", "pillow", "pyparsing"),
+    *("python_dateutil", "six"),
+}
 _ROOT = Path(__file__).resolve().parents[2]
 _LAYERS = ("dialects", "passes", "backends")
 # pip takes only the tags that it is given. These suit any glibc from 2.28 on.

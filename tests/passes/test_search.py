@@ -59,9 +59,7 @@ def test_search_is_no_worse_than_its_start(seed):
         f"schedule-search{{seed={seed} moves=5000}}",
     )
     starts = ["schedule-dsa", "schedule-dsa{direction=backward}", "schedule-axis-major"]
-    assert peak(f"{lowering},{search}", kind="plain") <= min(
-        peak(f"{lowering},{start}") for start in starts
-    )
+    assert peak(f"{lowering},{search}") <= min(peak(f"{lowering},{start}") for start in starts)
     assert_preserves_numbers((2, 1, 1, 1), f"{lowering},{search}", kind="plain")
 
 

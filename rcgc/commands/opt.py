@@ -48,9 +48,7 @@ from rcgc.passes.manager.plugins import load_plugin_ops, plugin_passes
 from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
 from rcgc.workbench.cases import Case
 from rcgc.workbench.diagnostics import Diagnostic, Source, has_expectations
-from rcgc.workbench.gate import first_fault
 from rcgc.workbench.kinds import Kind
-from rcgc.workbench.repeating import check_repeatable
 
 _DESCRIPTION = "Run passes on the recurrence dialect."
 _SEPARATOR = "// -----"
@@ -156,6 +154,10 @@ class RcgcOpt(xDSLOptMain):
         output, flags = self._process(case.module()), self.args
         if not (flags.verify_numerics and flags.passes):
             return output
+        # These load the interpreter, which is slow to import.
+        from rcgc.workbench.gate import first_fault
+        from rcgc.workbench.repeating import check_repeatable
+
         check_repeatable(case)
         others = [] if flags.kind else case.relatives()[1:]
         if fault := first_fault(others, NUMERICS[flags.verify_numerics], flags.numerics_tolerance):

@@ -16,7 +16,6 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 from xdsl.printer import Printer
 
-from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.system.files import write_whole
 from rcgc.commands.arguments import within
 from rcgc.commands.guard import one_line
@@ -86,6 +85,9 @@ class PassRunner:
             _say(one_line(f"builtin.module({pipeline_text(specs)})"))
         original, check = module.clone() if passes else module, None
         if flags.verify_numerics:
+            # The interpreter needs SciPy, which is slow to import.
+            from rcgc.backends.interpreter.check import ModuleCheck
+
             check = ModuleCheck(module, NUMERICS[flags.verify_numerics], flags.numerics_tolerance)
             check.at_start(module)
         self._check_round_trip(module, "the input")

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 from xdsl.dialects.builtin import ModuleOp
 
-from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.engine.options import checked_pipeline
@@ -15,7 +14,6 @@ from rcgc.passes.analyses.counts import Statistics
 from rcgc.passes.analyses.pressure import Curves, vrr_curves
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import with_traffic
-from rcgc.passes.manager.pipelines import run_pipeline
 from rcgc.workbench.cases import Case, target_named
 from rcgc.workbench.kinds import Kind
 
@@ -46,8 +44,8 @@ def compile_quartet(
     settings = target_named(target), Kind.named(kind), arch, max_registers
     case = Case(Quartet.of(quartet), checked_pipeline(pipeline), *settings)
     case.warn_of_its_table()
+    module, source = case.emitted()
+    (kernel,) = kernels_in(module)
     with case.compiling():
-        run_pipeline(module := case.module(), case.pipeline, case.target)
-        source, (kernel,) = emitter_for(case.target)(module), kernels_in(module)
         stats = with_traffic(kernel, case.target)
     return CompiledQuartet(f"{module!s}\n", source, stats, module, vrr_curves(kernel))

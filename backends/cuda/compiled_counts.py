@@ -11,10 +11,10 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.warps import WARP
 from rcgc.passes.analyses.cuda_model import Footprint
-from rcgc.passes.analyses.warp_estimate import CompiledArithmetic, Estimate, Estimator
+from rcgc.passes.analyses.warp_estimate import CONTRACTIONS, CompiledArithmetic, Estimate, Estimator
 
 # Beyond this many integrals, `tier1.cuh` digests in rolled loops, each of which reads them all.
-_UNROLLED_BLOCK, _CONTRACTIONS = 256, 6
+_UNROLLED_BLOCK = 256
 
 
 def code_figures(by_kernel: dict[str, MachineCode]) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def compiled_estimate(kernel: KernelOp, code: MachineCode) -> Estimate:
         code, counts.primitives, parts / WARP, parts, in_registers
     )
     if in_registers and (size := layout_of(kernel.integrals).size) > _UNROLLED_BLOCK:
-        loaded += _CONTRACTIONS * size * kernel.element_bytes / WARP
+        loaded += CONTRACTIONS * size * kernel.element_bytes / WARP
     registers, shared_bytes = code.resources.registers, footprint.shared_bytes
     return Estimate(
         counts, Footprint(footprint.threads, registers, shared_bytes, stored, loaded, stack)

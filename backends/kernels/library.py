@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import json
-import logging
 import os
 import re
 import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.errors import BackendError
-from rcgc.passes.manager.tables import as_in_a_manifest
+from rcgc.passes.manager.tables import as_in_a_manifest, warn_once
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
@@ -123,16 +121,11 @@ class Libraries:
 
     def announce_outdated(self) -> None:
         for library in self.outdated:
-            _warn_once(f"{_needs_upgrade(library)}, so its kernels are compiled into the cache")
+            warn_once(f"{_needs_upgrade(library)}, so its kernels are compiled into the cache")
 
 
 def _needs_upgrade(library: Library) -> str:
     return f"the kernel library is of an older rcgc until you run {library.upgrade_command}"
-
-
-@cache
-def _warn_once(message: str) -> None:
-    logging.getLogger("rcgc").warning("%s", message)
 
 
 def configured_libraries(target: str, pipeline: str, spherical: bool) -> Libraries:

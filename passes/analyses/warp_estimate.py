@@ -35,7 +35,7 @@ _OPENING_ARITHMETIC, _FOR_AN_ORDER = 35, 12
 _OPENING_LOADS, _OPENING_SECTORS = 20, 5.5
 # The share of a warp's quartets whose elements of a matrix lie in a sector of their own.
 _SCATTERED = 0.6
-_CONTRACTIONS = 6
+CONTRACTIONS = 6
 _REGISTERS_BESIDE_VALUES = 60
 # In a loop, ptxas spills about this much more than the best eviction would.
 _WORSE_THAN_IDEAL = 2.0
@@ -223,7 +223,7 @@ class Estimator:
         """As `shared.cuh` deals the six contractions."""
         a, b, c, d = (len(shell.components) for shell in self._result.shells)
         warps, quartets = tally.warps, tally.team.quartets
-        shares, at_once = warps // gcd(warps, _CONTRACTIONS), WARP // quartets
+        shares, at_once = warps // gcd(warps, CONTRACTIONS), WARP // quartets
         steps = []
         for outputs in (a * b, c * d, a * c, b * d, a * d, b * c):
             inputs = self._result.size // outputs
@@ -239,6 +239,6 @@ class Estimator:
     def _contract_with_densities(self, tally: _Tally) -> None:
         derivatives = self._result.derivative_count
         elements = self._result.size // derivatives
-        work = tally.shared_out(elements, np.array([derivatives + 5, derivatives, _CONTRACTIONS]))
-        tally.add(load_sectors=_CONTRACTIONS * elements * tally.team.quartets * _SCATTERED)
+        work = tally.shared_out(elements, np.array([derivatives + 5, derivatives, CONTRACTIONS]))
+        tally.add(load_sectors=CONTRACTIONS * elements * tally.team.quartets * _SCATTERED)
         tally.phase(work[:, :2], work[:, 2])

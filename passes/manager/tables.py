@@ -91,7 +91,7 @@ def _pipelines(text: str, target: str) -> dict[str, str]:
 
 
 @cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     logging.getLogger("rcgc").warning("%s", message)
 
 
@@ -100,12 +100,12 @@ def warn_if_tuned_for_another(pipeline: str, target: str, arch: str) -> None:
         return
     table = _checked_table(resolved(pipeline), "the pipeline")
     if table["target"] != target:
-        _warn_once(
+        warn_once(
             f"the table was tuned for {table['target']}, "
             f"so the kernels for {target} take the default pipeline"
         )
     elif table.get("arch", arch := arch or USUAL_ARCH) != arch:
-        _warn_once(f"the table was tuned for {table['arch']}, and may lose to `default` on {arch}")
+        warn_once(f"the table was tuned for {table['arch']}, and may lose to `default` on {arch}")
 
 
 def pipeline_for(table: str, target: str, wanted: KernelClass | None) -> str:

@@ -12,6 +12,7 @@ from itertools import chain
 
 from xdsl.dialects.builtin import ModuleOp
 
+from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Side
 from rcgc.dialects.errors import InputError
@@ -20,7 +21,7 @@ from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.lower_precision import LowerPrecisionPass
 from rcgc.passes.manager.context import LEAST_CAP, MOST_REGISTERS, compiling_for
 from rcgc.passes.manager.parsing import Pipeline, passes_for
-from rcgc.passes.manager.pipelines import is_builtin, textbook_module
+from rcgc.passes.manager.pipelines import is_builtin, run_pipeline, textbook_module
 from rcgc.passes.manager.tables import warn_if_tuned_for_another
 from rcgc.workbench.kinds import CHECKED_KINDS, PLAIN, Kind
 
@@ -85,6 +86,12 @@ class Case:
 
     def compiling(self) -> contextlib.AbstractContextManager[None]:
         return compiling_for(self.target, self.arch, self.max_registers)
+
+    def emitted(self) -> tuple[ModuleOp, str]:
+        """The IR after the pipeline, and its source code. Nothing checks the numbers."""
+        with self.compiling():
+            run_pipeline(module := self.module(), self.pipeline, self.target)
+            return module, emitter_for(self.target)(module)
 
     @property
     def has_plugins(self) -> bool:

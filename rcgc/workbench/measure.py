@@ -16,7 +16,7 @@ from rcgc.backends.cuda.compiled_counts import code_figures, compiled_estimate
 from rcgc.backends.cuda.sass import MachineCode, machine_code
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.backends.cuda.traffic import kernel_counts
-from rcgc.backends.kernels.store import NAMED_PIPELINES, Recipe, emitter_for
+from rcgc.backends.kernels.store import NAMED_PIPELINES, Recipe
 from rcgc.backends.kernels.tools import run_tool
 from rcgc.backends.system.files import write_whole
 from rcgc.backends.system.resources import usable_cores
@@ -24,7 +24,6 @@ from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.errors import InputError
 from rcgc.passes.analyses.traffic import with_traffic
 from rcgc.passes.analyses.warp_estimate import Estimator
-from rcgc.passes.manager.pipelines import run_pipeline
 from rcgc.workbench.cases import Case
 from rcgc.workbench.gate import checked
 from rcgc.workbench.kinds import Kind
@@ -72,8 +71,7 @@ def counted(case: Case, always_check: bool = False) -> Measurement:
         if always_check or case.start is not None or case.pipeline not in NAMED_PIPELINES:
             module, source = checked(case)
         else:
-            run_pipeline(module := case.module(), case.pipeline, case.target)
-            source = emitter_for(case.target)(module)
+            module, source = case.emitted()
         (kernel,) = kernels_in(module)
         figures: Figures = with_traffic(kernel, case.target)
         if case.target == "cuda":

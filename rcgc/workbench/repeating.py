@@ -13,11 +13,9 @@ from contextlib import ExitStack
 from functools import cache
 
 from rcgc.backends.kernels.cache import checksum
-from rcgc.backends.kernels.store import emitter_for
 from rcgc.backends.system.workers import Workers
 from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.passes.manager.parsing import passes_for
-from rcgc.passes.manager.pipelines import run_pipeline
 from rcgc.passes.manager.plugins import load_pass_plugin, plugin_origins
 from rcgc.workbench.cases import Case, silenced
 
@@ -31,11 +29,10 @@ _IN_A_WORKER = "RCGC_REPEATING"
 
 def _code_of(case: Case) -> str | None:
     try:
-        with case.compiling():
-            run_pipeline(module := case.module(), case.pipeline, case.target)
-            return checksum(emitter_for(case.target)(module).encode())
+        _, source = case.emitted()
     except Error:
         return None
+    return checksum(source.encode())
 
 
 def _homes(case: Case) -> list[str]:

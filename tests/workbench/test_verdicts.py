@@ -74,7 +74,7 @@ def test_cuda_architectures_repeat_and_registers_have_a_cap(command, rcgc_opt):
 def test_a_table_for_another_architecture_is_named(rcgc_opt, caplog):
     table = {"version": 1, "target": "cuda", "arch": "sm_90", "classes": {}}
     Path("tuned.json").write_text(json.dumps(table))
-    tables._warn_once.cache_clear()
+    tables.warn_once.cache_clear()
     with caplog.at_level(logging.WARNING, "rcgc"):
         rcgc.compile_quartet((0, 0, 0, 0), "cuda", "tuned.json", arch="sm_90")
         assert not caplog.text

@@ -20,6 +20,7 @@ from xdsl.irdl import irdl_op_definition, opt_prop_def, prop_def, traits_def
 from xdsl.traits import IsolatedFromAbove
 from xdsl.utils.exceptions import VerifyException
 
+from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.labels import Label, Place, Term, identifier
@@ -39,7 +40,7 @@ class Total(NamedTuple):
 
 
 @irdl_op_definition
-class FunctionOp(SummingOp, FactorsOp):
+class FunctionOp(BoysUser, SummingOp, FactorsOp):
     """Computes `out[0]`, `out[1]` and so on at each of many points.
 
     Its inputs are `points`, which differ from point to point; `constants`, which do not; and
@@ -72,6 +73,10 @@ class FunctionOp(SummingOp, FactorsOp):
         """The factors that do not depend on a term."""
         factors, varying = self.factors, set(self.inputs[2])
         return [name for name in factors.names if varying.isdisjoint(factors.needed_for([name]))]
+
+    @property
+    def boys_order(self) -> int | None:
+        return self.factors.highest_boys_order()
 
     @property
     def output_count(self) -> int:

@@ -53,12 +53,13 @@ class SummingOp(IRDLOperation, ABC):
     ) -> None:
         """`factors` are those of the sum, and those of the body."""
         sums: list[object] = []
+        loads = LoadOp in sources
         if self.series is not None:
-            check_contents(self, self.series.block, (*sources, AccumulateOp), factors[0])
+            check_contents(self, self.series.block, (*sources, AccumulateOp), factors[0], loads)
             sums = [op.label for op in self.series.ops if isinstance(op, AccumulateOp)]
         if len(set(sums)) != len(sums):
             raise VerifyException(f"{self.name} accumulates a name twice")
-        check_contents(self, self.body.block, (*sources, TotalOp, PutOp, AddOp), factors[1])
+        check_contents(self, self.body.block, (*sources, TotalOp, PutOp, AddOp), factors[1], loads)
         for op in self.body.ops:
             if isinstance(op, TotalOp) and op.label not in sums:
                 raise op.reject("is accumulated by no sum")

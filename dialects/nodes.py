@@ -239,6 +239,23 @@ class CombineOp(NamedOp, StepOp):
         return [Term(scale, factor, label_of(operand)) for (scale, factor), operand in pairs]
 
 
+@irdl_op_definition
+class MultiplyOp(NamedOp):
+    """The product of two nodes, plus a third if it has one. Any graph may hold it."""
+
+    name = "recurrence.multiply"
+    inputs = var_operand_def(f64)
+    traits = traits_def(Pure())
+    assembly_format = "$title ` ` `(` $inputs `)` attr-dict"
+
+    def __init__(self, title: str, inputs: Sequence[SSAValue]) -> None:
+        super().__init__(inputs, title=NameAttr(title))
+
+    def verify_(self) -> None:
+        if len(self.operands) not in (2, 3):
+            raise self.reject(f"needs 2 or 3 operands, not {len(self.operands)}")
+
+
 def is_open_step(op: Operation) -> bool:
     """Whether this is a step that any graph takes: one that no family of rcgc's has claimed."""
     return isinstance(op, StepOp) and not op.IS_CLAIMED
@@ -249,22 +266,24 @@ def check_contents(
     block: Block,
     allowed: tuple[type[Operation], ...],
     factors: Collection[str] | None = None,
+    places_are_factors: bool = False,
 ) -> None:
     """Only `allowed` ops, and every operand defined earlier in the same block.
 
-    A graph names its `factors`, and then also takes any step that uses only those.
+    A graph names its `factors`, and then also takes products, and any step that uses only those.
     """
     if block.args:
         raise VerifyException(f"{owner.name} takes no block arguments")
     defined: set[SSAValue] = set()
+    is_graph = factors is not None
     for op in block.ops:
         if factors is not None and is_open_step(op):
             assert isinstance(op, StepOp)
             for _, factor, _ in op.terms():
-                is_place = isinstance(factor, Place) and LoadOp in allowed
+                is_place = isinstance(factor, Place) and places_are_factors
                 if factor and not is_place and factor not in factors:
                     raise op.reject(f"uses {str(factor)[:40]!r}, which is no factor of this graph")
-        elif not isinstance(op, allowed):
+        elif not isinstance(op, allowed) and not (is_graph and isinstance(op, MultiplyOp)):
             raise OpError(op, f"{op.name} cannot stand in this {owner.name}")
         for operand in op.operands:
             if operand not in defined:

@@ -4,8 +4,8 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
-from rcgc.dialects import function, loops, node_attributes, nodes, slots
-from rcgc.dialects.eri import attributes, consumers, node_ops, stage_ops
+from rcgc.dialects import boys, function, loops, node_attributes, nodes, slots, target
+from rcgc.dialects.eri import attributes, consumers, digestion, node_ops, stage_ops
 from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(
@@ -17,10 +17,14 @@ Recurrence = Dialect(
         nodes.LoadOp,
         nodes.TotalOp,
         nodes.CombineOp,
+        nodes.MultiplyOp,
         nodes.AccumulateOp,
         nodes.WriteOp,
         nodes.PutOp,
         nodes.AddOp,
+        boys.BoysFunctionOp,
+        boys.CallOp,
+        boys.ColumnOp,
         slots.BarrierOp,
         KernelOp,
         stage_ops.ContractOp,
@@ -35,6 +39,7 @@ Recurrence = Dialect(
         consumers.ForcesOp,
         consumers.MatricesOp,
         consumers.HessianOp,
+        digestion.NestOp,
         node_ops.BoysOp,
         node_ops.VrrStepOp,
         node_ops.FactorUnitOp,
@@ -49,7 +54,10 @@ Recurrence = Dialect(
         node_attributes.PlaceAttr,
         node_attributes.WeightsAttr,
         node_attributes.RowsAttr,
+        boys.BoysTableAttr,
+        digestion.LoopsAttr,
         slots.TeamAttr,
+        target.TargetAttr,
         attributes.TensorType,
         attributes.QuartetAttr,
         attributes.VertexAttr,

@@ -18,6 +18,7 @@ from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.slots import BarrierOp, BufferedOp, Lifetime, fullest_moment
 from rcgc.passes.analyses.work import phases_of
 from rcgc.passes.lower_hrr import lower_stages
+from rcgc.passes.manager.phases import Phase
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,13 @@ class AllocateSlotsPass(ModulePass):
     """
 
     name = "allocate-slots"
+    PHASE = Phase.PLACE
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):
-            self.apply_to(kernel)
+            self._apply_to(kernel)
 
-    def apply_to(self, kernel: KernelOp) -> None:
+    def _apply_to(self, kernel: KernelOp) -> None:
         if kernel.tier_number is None:
             raise PipelineError(f"{self.name} needs a tier: run legalize-tier before it")
         lower_stages(kernel)

@@ -19,6 +19,7 @@ from xdsl.passes import ModulePass
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.digraphs import checked_order, titled_graphs
 from rcgc.passes.analyses.graph import apply_order
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.manager.tables import read_small_file
 
 
@@ -27,6 +28,7 @@ class ApplyOrderPass(ModulePass):
     """Put the nodes in the order that `file` lists."""
 
     name = "apply-order"
+    PHASE = Phase.SCHEDULE
 
     file: str
 

@@ -16,17 +16,19 @@ from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.consumers import ConsumerOp, ForcesOp, HessianOp, MatricesOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import SECOND_DERIVATIVES, KernelClass, Layout
+from rcgc.dialects.eri.shells import Derivatives, KernelClass, Layout, Use
 from rcgc.dialects.eri.stage_ops import ContractOp, VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.stage_order import Stage, moved_stage
+from rcgc.passes.manager.phases import Phase
 
-_FORMS: dict[tuple[str, int, str], tuple[tuple[int, int], type[ConsumerOp]]] = {
-    ("a", 1, "energy"): ((1, 0), ForcesOp),
-    ("ab", 1, "energy"): ((2, 0), ForcesOp),
-    ("ab", 1, "matrices"): ((2, 0), MatricesOp),
-    ("ab", 2, "energy"): ((SECOND_DERIVATIVES, 0), HessianOp),
-    ("ac", 2, "energy"): ((1, 1), HessianOp),
+NONE, BY_FIRST, BY_BOTH, TWICE_BY_BOTH = Derivatives
+_FORMS: dict[tuple[str, int, str], tuple[tuple[Derivatives, Derivatives], type[ConsumerOp]]] = {
+    ("a", 1, "energy"): ((BY_FIRST, NONE), ForcesOp),
+    ("ab", 1, "energy"): ((BY_BOTH, NONE), ForcesOp),
+    ("ab", 1, "matrices"): ((BY_BOTH, NONE), MatricesOp),
+    ("ab", 2, "energy"): ((TWICE_BY_BOTH, NONE), HessianOp),
+    ("ac", 2, "energy"): ((BY_FIRST, BY_FIRST), HessianOp),
 }
 
 
@@ -40,6 +42,7 @@ class DifferentiatePass(ModulePass):
     """
 
     name = "differentiate"
+    PHASE = Phase.DIFFERENTIATE
 
     centres: Literal["a", "ab", "ac"] = "ab"
     order: Literal[1, 2] = 1
@@ -47,7 +50,7 @@ class DifferentiatePass(ModulePass):
 
     @staticmethod
     def giving(wanted: KernelClass) -> "DifferentiatePass":
-        if wanted.use == "h":
+        if wanted.use is Use.HESSIAN:
             return DifferentiatePass("ac" if wanted.centres == 1 else "ab", 2)
         into: Literal["energy", "matrices"] = "matrices" if wanted.use else "energy"
         return DifferentiatePass("a" if wanted.centres == 1 else "ab", 1, into)
@@ -68,6 +71,8 @@ class DifferentiatePass(ModulePass):
                 raise PipelineError(f"{self.name} takes classes of four centres only")
             if not isinstance(vrr, VrrOp) or stages != kernel.transforms or kernel.tier is not None:
                 raise PipelineError(f"{self.name} must run before lowering and legalize-tier")
+            if kernel.boys_function is not None or any(each.nests for each in kernel.digests):
+                raise PipelineError(f"{self.name} must run before lower-boys and lower-digest")
             layout = Layout.before_hrr(kernel.quartet, *derivatives)
             # The derivative of a harmonic shell has traces.
             traceless = [s for s in vrr.traceless_sides if not layout.side(s).derivatives]

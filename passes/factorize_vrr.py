@@ -13,12 +13,11 @@ from xdsl.ir import Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
-from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp
 from rcgc.dialects.eri.shells import Side
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.terms import coefficients, factor_terms
-from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import WriteOp
 from rcgc.passes.analyses.graph import GraphBuilder
 
@@ -34,24 +33,36 @@ class FactorizeVrrPass(ModulePass):
 
     above: int = field(default=0, metadata={"range": (0, 10**9)})
 
+    def changes(self, kernel: KernelOp) -> bool:
+        vrr = kernel.contract.whole_vrr
+        if isinstance(vrr, FactoredVrrOp):
+            return vrr.tiles is None
+        return vrr is not None and kernel.contract.layout.vertices.size > self.above
+
     def apply(self, ctx: Context, op: ModuleOp) -> None:
-        for kernel in kernels_in(op):
-            layout = kernel.contract.layout.vertices
-            if not isinstance(vrr := kernel.contract.whole_vrr, VrrOp) or layout.size <= self.above:
-                continue
-            if kernel.slot_count:
-                raise PipelineError(f"{self.name} must run before allocate-slots")
-            bra, ket = layout.spans
-            table = coefficients(bra.high, ket.high)
-            builder = GraphBuilder(table, WriteOp)
-            builder.add(FactorUnitOp())
-            for entry in table[1:]:
-                side = _cheaper_side(entry.e, entry.f, vrr.traceless_sides)
-                traceless = side in vrr.traceless_sides
-                inputs = builder.operands(factor_terms(entry, side, traceless))
-                builder.add(FactorStepOp(entry, side, traceless, inputs))
-            Rewriter.replace_op(vrr, factored := FactoredVrrOp(Region(builder.block)))
-            factored.add_tiles()
+        for kernel in filter(self.changes, kernels_in(op)):
+            vrr = kernel.contract.whole_vrr
+            if isinstance(vrr, VrrOp):
+                vrr = _factored(kernel, vrr)
+            assert vrr is not None
+            vrr.add_tiles()
+
+
+def _factored(kernel: KernelOp, vrr: VrrOp) -> FactoredVrrOp:
+    # The tables need room too, so slots must be allocated again.
+    for lifetime in kernel.lifetimes():
+        lifetime.op.slot = None
+    bra, ket = kernel.contract.layout.spans
+    table = coefficients(bra.high, ket.high)
+    builder = GraphBuilder(table, WriteOp)
+    builder.add(FactorUnitOp())
+    for entry in table[1:]:
+        side = _cheaper_side(entry.e, entry.f, vrr.traceless_sides)
+        traceless = side in vrr.traceless_sides
+        inputs = builder.operands(factor_terms(entry, side, traceless))
+        builder.add(FactorStepOp(entry, side, traceless, inputs))
+    Rewriter.replace_op(vrr, factored := FactoredVrrOp(Region(builder.block)))
+    return factored
 
 
 def _cheaper_side(e: int, f: int, traceless: frozenset[Side]) -> Side:

@@ -19,12 +19,13 @@ from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import unit_if
 from rcgc.dialects.slots import TeamAttr, fullest_moment
+from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.occupancy import choose_team
 from rcgc.passes.analyses.placement import best_placement
 from rcgc.passes.analyses.registers import fits_in_registers
 from rcgc.passes.analyses.subgraphs import Subgraphs
 from rcgc.passes.lower_hrr import lower_stages
-from rcgc.passes.manager.context import current_arch
+from rcgc.passes.manager.phases import Phase
 
 PAPER_TIER1_LIMIT = 6
 """The largest sum of l that the paper keeps in Tier 1."""
@@ -39,14 +40,15 @@ class LegalizeTierPass(ModulePass):
     """
 
     name = "legalize-tier"
+    PHASE = Phase.PLACE
 
     policy: Literal["pressure", "shared", "model", "paper", "tier1", "tier2"] = "pressure"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in kernels_in(op):
-            self.apply_to(kernel)
+            self._apply_to(kernel)
 
-    def apply_to(self, kernel: KernelOp) -> None:
+    def _apply_to(self, kernel: KernelOp) -> None:
         if kernel.slot_count:
             raise PipelineError(f"{self.name} must run before allocate-slots")
         is_measured = self.policy in ("pressure", "shared", "model")
@@ -65,7 +67,7 @@ class LegalizeTierPass(ModulePass):
             lower_stages(kernel)
             size, contract = fullest_moment(kernel.lifetimes()), kernel.contract
             loops = None if contract.whole_vrr else len(contract.loops)
-            if team := choose_team(size * kernel.element_bytes, loops, current_arch()):
+            if team := choose_team(size * kernel.element_bytes, loops, target_of(kernel).arch):
                 kernel.shared = TeamAttr(team)
 
     def _choose(self, kernel: KernelOp) -> tuple[int, bool]:
@@ -86,7 +88,7 @@ def _place_by_model(kernel: KernelOp) -> None:
     lower_stages(kernel)
     contract = kernel.contract
     contract.in_buffer = unit_if(contract.whole_vrr is not None)
-    memory, team, runs, _ = best_placement(kernel, current_arch())
+    memory, team, runs, _ = best_placement(kernel, target_of(kernel).arch)
     kernel.tier = IntegerAttr(1 if memory == "registers" else 2, i64)
     kernel.shared = TeamAttr(team) if team else None
     if runs is not None:

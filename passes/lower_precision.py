@@ -9,8 +9,7 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp, f32
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.function import functions_in
+from rcgc.dialects.units import units_in
 
 
 @dataclass(frozen=True)
@@ -18,12 +17,14 @@ class LowerPrecisionPass(ModulePass):
     """Make the element type f32: twice the lanes in C, and the faster units of a GPU.
 
     Differences of coordinates are still formed from doubles, and J and K are still doubles.
+    A Boys function that was made for FP64 is dropped, so `lower-boys` comes after this pass.
     """
 
     name = "lower-precision"
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
-        for kernel in kernels_in(op):
-            kernel.element = f32
-        for function in functions_in(op):
-            function.element = f32
+        for unit in units_in(op):
+            if unit.element != f32:
+                unit.element = f32
+                # Its table and its degree were chosen for FP64.
+                unit.drop_boys_function()

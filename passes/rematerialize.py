@@ -23,7 +23,7 @@ from rcgc.passes.analyses.graph import inputs_of, rewrite_graph
 from rcgc.passes.analyses.pressure import pressure_counts
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 from rcgc.passes.analyses.traffic import register_budget
-from rcgc.passes.manager.context import current_target
+from rcgc.passes.manager.phases import Phase
 
 
 class Rematerialize(RewritePattern):
@@ -65,7 +65,7 @@ class Rematerialize(RewritePattern):
 
 
 def _is_crowded(graph: Block) -> bool:
-    return max(pressure_counts(graph)) > register_budget(current_target(), graph)
+    return max(pressure_counts(graph)) > register_budget(graph)
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class RematerializePass(ModulePass):
     """
 
     name = "rematerialize"
+    PHASE = Phase.SCHEDULE
 
     gap: int = field(default=24, metadata={"range": (1, 10**9)})
     terms: int = field(default=2, metadata={"range": (0, 10**9)})

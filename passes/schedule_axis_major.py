@@ -15,6 +15,7 @@ from rcgc.dialects.eri.terms import Vertex
 from rcgc.dialects.nodes import NodeOp
 from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
+from rcgc.passes.manager.phases import Phase
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class ScheduleAxisMajorPass(ModulePass):
     """Sort vertices by (ex, fx, ey, fy, ez, fz, m). Every step lowers that key, so it is legal."""
 
     name = "schedule-axis-major"
+    PHASE = Phase.SCHEDULE
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for block in blocks_for(self, op, VERTEX_KINDS):

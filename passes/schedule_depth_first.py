@@ -19,6 +19,7 @@ from rcgc.passes.analyses.selection import (
     VERTEX_KINDS,
     blocks_for,
 )
+from rcgc.passes.manager.phases import Phase
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class ScheduleDepthFirstPass(ModulePass):
     """
 
     name = "schedule-depth-first"
+    PHASE = Phase.SCHEDULE
 
     graphs: Literal["usual", "all"] = "usual"
 

@@ -22,6 +22,7 @@ from rcgc.passes.analyses.selection import (
     VERTEX_KINDS,
     blocks_for,
 )
+from rcgc.passes.manager.phases import Phase
 
 _Edges = Mapping[NodeOp, Sequence[NodeOp]]
 
@@ -34,6 +35,7 @@ class ScheduleDsaPass(ModulePass):
     """
 
     name = "schedule-dsa"
+    PHASE = Phase.SCHEDULE
 
     direction: Literal["forward", "backward"] = "forward"
     graphs: Literal["usual", "all"] = "usual"

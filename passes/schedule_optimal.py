@@ -19,6 +19,7 @@ from rcgc.passes.analyses.dag import Dag
 from rcgc.passes.analyses.exact_search import LARGEST_GRAPH, optimal_order
 from rcgc.passes.analyses.graph import apply_order, nodes_of
 from rcgc.passes.analyses.selection import KINDS, VERTEX_KINDS, graphs_for
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.schedule_search import best_heuristic_order
 
 
@@ -30,6 +31,7 @@ class ScheduleOptimalPass(ModulePass):
     """
 
     name = "schedule-optimal"
+    PHASE = Phase.SCHEDULE
 
     states: int = field(default=20_000_000, metadata={"range": (0, 10**10)})
     graphs: Literal["usual", "all"] = "usual"

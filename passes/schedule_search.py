@@ -24,7 +24,7 @@ from rcgc.passes.analyses.exact_search import optimal_order
 from rcgc.passes.analyses.graph import apply_order, nodes_of
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, accesses_of, register_budget
-from rcgc.passes.manager.context import current_target
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.schedule_axis_major import schedule_axis_major
 from rcgc.passes.schedule_depth_first import schedule_depth_first
 from rcgc.passes.schedule_dsa import schedule_dsa
@@ -40,6 +40,7 @@ class ScheduleSearchPass(ModulePass):
     """
 
     name = "schedule-search"
+    PHASE = Phase.SCHEDULE
 
     seed: int = 0
     moves: int = field(default=40_000, metadata={"range": (0, 10**9)})
@@ -60,9 +61,7 @@ class ScheduleSearchPass(ModulePass):
 
     def _for_traffic(self, block: Block) -> list[int]:
         dag, accesses = Dag.of(block), accesses_of(nodes_of(block))
-        registers = max(
-            self.registers or register_budget(current_target(), block), FEWEST_REGISTERS
-        )
+        registers = max(self.registers or register_budget(block), FEWEST_REGISTERS)
         start = best_heuristic_order(block, partial(spilled, accesses, registers=registers))
         moves = min(self.moves, _MOVES_FOR_A_NODE * len(start))
         return lower_traffic(dag, accesses, start, registers, random.Random(self.seed), moves)

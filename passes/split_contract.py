@@ -16,6 +16,7 @@ from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.registers import REGISTER_BUDGET
 from rcgc.passes.analyses.selection import vrr_blocks
 from rcgc.passes.analyses.subgraphs import Subgraphs
+from rcgc.passes.manager.phases import Phase
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class SplitContractPass(ModulePass):
     """
 
     name = "split-contract"
+    PHASE = Phase.SCHEDULE
 
     budget: int = field(default=REGISTER_BUDGET, metadata={"range": (1, 10**9)})
 

@@ -18,6 +18,7 @@ from rcgc.passes.analyses.registers import REGISTER_BUDGET
 from rcgc.passes.analyses.selection import sweep_blocks
 from rcgc.passes.analyses.subgraphs import Subgraphs
 from rcgc.passes.lower_hrr import lower_stages
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.schedule_depth_first import schedule_depth_first
 
 
@@ -26,6 +27,7 @@ class SplitSweepsPass(ModulePass):
     """Recompute nodes in any sweep with more than `budget` live values. Runs `lower-hrr` first."""
 
     name = "split-sweeps"
+    PHASE = Phase.SCHEDULE
 
     budget: int = field(default=REGISTER_BUDGET, metadata={"range": (1, 10**9)})
 

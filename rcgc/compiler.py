@@ -46,6 +46,6 @@ def compile_quartet(
     case.warn_of_its_table()
     module, source = case.emitted()
     (kernel,) = kernels_in(module)
-    with case.compiling():
-        stats = with_traffic(kernel, case.target)
-    return CompiledQuartet(f"{module!s}\n", source, stats, module, vrr_curves(kernel))
+    return CompiledQuartet(
+        f"{module!s}\n", source, with_traffic(kernel), module, vrr_curves(kernel)
+    )

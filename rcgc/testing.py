@@ -8,7 +8,8 @@ def test_my_pass(quartet, shells, before):
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import get_args
 
@@ -22,11 +23,10 @@ from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_differen
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
-from rcgc.dialects.recurrence import make_context
 from rcgc.passes.analyses.axis_rules import Rule
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.manager.parsing import Pipeline, passes_for
-from rcgc.passes.manager.pipelines import apply_checked
+from rcgc.passes.manager.pipelines import run_passes
 from rcgc.passes.manager.tables import is_table
 from rcgc.workbench.cases import Case, target_named
 from rcgc.workbench.gate import first_fault
@@ -133,22 +133,27 @@ def _as_text(parts: tuple[str | ModulePass, ...]) -> Pipeline:
 
 
 def _check_each_pass(case: Case, shells: Sequence[Gaussian], verify: bool) -> None:
-    module, context = case.module(), make_context()
+    module = case.module()
     check = ModuleCheck(module)
     expected = evaluate(kernels_in(module)[0], shells)
     # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
     s_class = replace(case, quartet=Quartet(0, 0, 0, 0), kind=PLAIN)
     floor = 1e-12 * abs(evaluate(kernels_in(s_class.module())[0], shells).item())
-    for each in passes_for(module, case.pipeline, case.target):
-        try:
-            with case.compiling():
-                apply_checked(each, context, module, verify)
-            check.after(each, module)
-            with np.errstate(all="ignore"):
-                found = evaluate(kernels_in(module)[0], shells)
-        except PipelineError as error:
-            raise AssertionError(f"in {case}: {error}") from error
+
+    @contextmanager
+    def checking(each: ModulePass) -> Iterator[None]:
+        nonlocal expected
+        yield
+        check.after(each, module)
+        with np.errstate(all="ignore"):
+            found = evaluate(kernels_in(module)[0], shells)
         if isinstance(each, DifferentiatePass):
             expected = found
         if difference := worst_difference(expected, found, floor):
             raise AssertionError(f"in {case}: pass {each.name} changed the integrals: {difference}")
+
+    passes = passes_for(module, case.pipeline, case.target)
+    try:
+        run_passes(module, passes, lambda each: verify, checking)
+    except PipelineError as error:
+        raise AssertionError(f"in {case}: {error}") from error

@@ -5,30 +5,39 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from xdsl.dialects.builtin import ModuleOp
+from xdsl.dialects.builtin import ModuleOp, f32
 
+from rcgc.backends.codegen.line_info import lines_of_ops
+from rcgc.backends.codegen.printer import Printer
 from rcgc.dialects.eri.consumers import (
-    COULOMB_AND_EXCHANGE,
     DigestOp,
     HessianOp,
     MatricesOp,
     StoreOp,
 )
+from rcgc.dialects.eri.digestion import MATRICES, PAIRINGS
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.function import functions_in
+from rcgc.dialects.units import Unit, units_in
 from rcgc.passes.analyses.counts import statistics
-from rcgc.passes.manager.finishing import finish_lowering
+from rcgc.passes.manager.pipelines import finish_lowering
 
 END_OF_GENERATED = "// Generated code ends."
 
 
-def lowered_kernel(module: ModuleOp, target: str) -> KernelOp:
-    kernels = kernels_in(module)
-    if len(kernels) != 1:
-        raise PipelineError(f"-t {target} needs exactly one recurrence.kernel, not {len(kernels)}")
+def lowered_unit(module: ModuleOp, target: str) -> Unit:
+    """The module's only kernel, or else its only function."""
+    is_function = len(units_in(module)) == 1 and functions_in(module)
+    if not is_function and (count := len(kernels_in(module))) != 1:
+        raise PipelineError(f"-t {target} needs exactly one recurrence.kernel, not {count}")
     finish_lowering(module, target)
-    return kernels[0]
+    return (kernels_in(module) or functions_in(module))[0]
+
+
+def printer_for(unit: Unit, with_lines: bool) -> Printer:
+    return Printer(unit.element == f32, lines_of_ops(unit) if with_lines else None)
 
 
 def banner(kernel: KernelOp, target: str) -> list[str]:
@@ -53,10 +62,10 @@ def class_macros(kernel: KernelOp) -> list[str]:
         "HAS_HESSIAN": int(HessianOp in consumers),
     }
     lines = [f"#define {name} {value}" for name, value in macros.items()]
-    for matrix in COULOMB_AND_EXCHANGE:
-        pairings = dict.fromkeys(p for op in kernel.consumers for p in op.PAIRINGS.get(matrix, ()))
-        calls = "".join(f" DO({', '.join(one + other)})" for one, other in pairings)
-        lines.append(f"#define EACH_{matrix.upper()}(DO){calls}")
+    for matrix, name in MATRICES.items():
+        pairings = (one + other for own, one, other in PAIRINGS if own == matrix)
+        calls = "".join(f" DO({', '.join(indices)})" for indices in pairings)
+        lines.append(f"#define EACH_{name.upper()}(DO){calls}")
     return lines
 
 

@@ -11,12 +11,14 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.utils.target import Target
 
+from rcgc.dialects.boys import BoysFunctionOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import FunctionOp, functions_in
 from rcgc.dialects.labels import identifier
 from rcgc.passes.analyses.graph import inputs_of, nodes_of, outputs_of
+from rcgc.passes.analyses.selection import graphs_in
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class DotTarget(Target):
             output.writelines(
                 f"  {line}\n" for line in _graph(block, f"f{number}", FunctionOp.name)
             )
+        for number, graph in enumerate(graphs_in(module, ["boys"])):
+            lines = _graph(graph.block, f"b{number}", BoysFunctionOp.name)
+            output.writelines(f"  {line}\n" for line in lines)
         output.write("}\n")
 
 

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from xdsl.ir import Block, SSAValue
+from xdsl.ir import Block, Operation, SSAValue
 
 from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, VRR_FACTORS
 from rcgc.dialects.eri.node_ops import ReadOp
@@ -25,6 +25,7 @@ from rcgc.dialects.nodes import (
     AccumulateOp,
     AddOp,
     LoadOp,
+    MultiplyOp,
     NamedOp,
     NodeOp,
     SinkOp,
@@ -34,6 +35,7 @@ from rcgc.dialects.nodes import (
     is_open_step,
 )
 
+LINE_TAG = "  // IR line "
 _OWN_FACTORS = {*VRR_FACTORS.names, *HRR_FACTORS.names, *AXIS_FACTORS}
 
 
@@ -76,10 +78,28 @@ def _is_given(op: object) -> bool:
     return not isinstance(op, StepOp | ReadOp)
 
 
+class RunningSum(NamedTuple):
+    """How a sink's sum is read and set, where a step that only it uses can start from it.
+
+    The step's first product then adds too, which saves one instruction for each sum.
+    """
+
+    get: Callable[[Any], str]
+    set: Callable[[Any, str], str]
+
+
+def _ends_in_a_sum(op: object) -> bool:
+    if not isinstance(op, StepOp) or not isinstance(op.next_op, AccumulateOp):
+        return False
+    return op.next_op.value is op.result and op.result.has_one_use()
+
+
 class Printer(NamedTuple):
     """Named factors are members of `g`."""
 
     is_single: bool = False
+    lines: Mapping[Operation, int] | None = None
+    """Each op's line in the text of the IR, if statements are to carry it."""
 
     def number(self, value: float) -> str:
         return repr(float(value)) + "f" * self.is_single
@@ -101,21 +121,34 @@ class Printer(NamedTuple):
         sink: Callable[[Any, str], str],
         source: Callable[[Any], str],
         copies: Copies | None = None,
+        *,
+        names: dict[SSAValue, str] | None = None,
+        before: Callable[[Operation], Iterable[str]] | None = None,
+        running: RunningSum | None = None,
     ) -> Iterator[str]:
-        """`sink` prints a sink op with its value's name, and `source` a node without operands."""
-        copies = copies or Copies()
-        names: dict[SSAValue, str] = {}
+        """`sink` prints a sink op with its value's name, and `source` a node that is no arithmetic.
+
+        `names` receives each node's variable, and `before` gives statements to precede an op.
+        """
+        copies, names = copies or Copies(), {} if names is None else names
         used: set[str] = set()
         places = Counter(each for each in factors_in(block) if isinstance(each, Place))
         loaded = {place: f"factor{i}" for i, place in enumerate(p for p in places if places[p] > 1)}
         yield from (f"const real {name} = {place};" for place, name in loaded.items())
         for op in block.ops:
+            yield from before(op) if before else ()
             if isinstance(op, SinkOp):
-                yield sink(op, names[op.value])
+                is_summed = running is not None and _ends_in_a_sum(op.value.owner)
+                finish = running.set if running and is_summed else sink
+                yield self.tagged(op, finish(op, names[op.value]))
                 continue
             assert isinstance(op, NodeOp)
             if isinstance(op, StepOp):
-                value = self._sum(op, names, loaded, copies)
+                start = running.get(op.next_op) if running and _ends_in_a_sum(op) else ""
+                value = self._sum(op, names, loaded, copies, start)
+            elif isinstance(op, MultiplyOp):
+                one, other, *rest = (names[operand] for operand in op.operands)
+                value = " + ".join([*rest, f"{one} * {other}"])
             else:
                 value = "splat(1)" if isinstance(op, UnitOp) else source(op)
             name = _variable(op)
@@ -123,7 +156,10 @@ class Printer(NamedTuple):
                 name += f"_{len(names)}"
             used.add(name)
             names[op.result] = name
-            yield f"const real {name} = {value};"
+            yield self.tagged(op, f"const real {name} = {value};")
+
+    def tagged(self, op: Operation, statement: str) -> str:
+        return f"{statement}{LINE_TAG}{self.lines[op]}" if self.lines else statement
 
     def _sum(
         self,
@@ -131,11 +167,12 @@ class Printer(NamedTuple):
         names: Mapping[SSAValue, str],
         loaded: Mapping[Place, str],
         copies: Copies,
+        start: str,
     ) -> str:
         terms = op.terms()
         number, shared = copies.shared_with_earlier(op, terms)
         operands = [f"opaque({names[v]})" if v in shared else names[v] for v in op.operands]
-        text = f"apart({number})" if shared else ""
+        text = start or (f"apart({number})" if shared else "")
         for (scale, factor, _), operand in zip(terms, operands, strict=True):
             parts = [self.number(abs(scale))] * (abs(scale) != 1)
             if isinstance(factor, Place):

@@ -8,7 +8,7 @@ from typing import Any
 
 from xdsl.ir import Block
 
-from rcgc.backends.codegen.printer import Copies, Printer, braced, rows_table, structure
+from rcgc.backends.codegen.printer import Copies, Printer, RunningSum, braced, rows_table, structure
 from rcgc.dialects.eri.factors import AXIS_FACTORS, VRR_FACTORS, along
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.shells import Layout, Side, positions
@@ -29,7 +29,10 @@ _INPUTS = {"over_p": "bra_inverse(bra)", "over_q": "ket_inverse(ket)"} | {
 
 
 def vertex_statements(
-    printer: Printer, blocks: Sequence[Block], accumulate: Callable[[Vertex, str], str]
+    printer: Printer,
+    blocks: Sequence[Block],
+    accumulate: Callable[[Vertex, str], str],
+    running: RunningSum | None = None,
 ) -> list[str]:
     """Unrolled graphs, given `bra`, `ket` and `boys`."""
     used = [factor for block in blocks for factor in factors_in(block)]
@@ -41,6 +44,7 @@ def vertex_statements(
             lambda op, name: accumulate(op.label, name),
             lambda op: f"boys[{op.label.m}]",
             copies,
+            running=running,
         )
         lines += braced("", statements) if len(blocks) > 1 else statements
     return lines

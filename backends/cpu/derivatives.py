@@ -13,7 +13,7 @@ from rcgc.backends.cpu.structures import DerivativeJob, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import JKRequest, derivative_matrices_for
-from rcgc.dialects.eri.shells import Span, positions
+from rcgc.dialects.eri.shells import Derivatives, Span, Use, positions
 
 BY_ROW, BY_OWNER, BEFORE, AFTER = range(4)
 
@@ -22,7 +22,7 @@ def _run(
     builder: Jobs,
     request: JKRequest,
     atoms: np.ndarray,
-    kernels: tuple[int, str, Callable[[int, int], bool]],
+    kernels: tuple[int, Use, Callable[[int, int], bool]],
     shape: tuple[int, ...],
     fields: dict[str, Any],
     scale: float = 0,
@@ -50,7 +50,7 @@ def derivative_matrices(
     coulomb, exchange = derivative_matrices_for(request, atoms, by_atom)
     of_kets = _run(
         *(builder, request, atoms),
-        (2, "m", lambda i, k: True),
+        (2, Use.MATRICES, lambda i, k: True),
         coulomb.shape if by_atom else (1,),
         {"mode": BY_OWNER if by_atom else BY_ROW},
         exchange=exchange,
@@ -62,14 +62,16 @@ def derivative_matrices(
 def ket_rows(groups: Sequence[PairGroup]) -> np.ndarray:
     """For each group as a ket that is differentiated too, the length of a row of the sums."""
     shells = [(group.kind.first.l, group.kind.second.l) for group in groups]
-    return np.array([len(positions(Span(c, c + d, 1).levels)) for c, d in shells], np.int64)
+    return np.array(
+        [len(positions(Span(c, c + d, Derivatives.BY_FIRST).levels)) for c, d in shells], np.int64
+    )
 
 
 def hessian_sums(
     builder: Jobs, request: JKRequest, atoms: np.ndarray, exchange_scale: float
 ) -> list[np.ndarray]:
     def sums(centres: int, mode: int, width: int, **fields: Any) -> np.ndarray:
-        kernels = centres, "h", int.__ge__ if mode == BEFORE else int.__le__
+        kernels = centres, Use.HESSIAN, int.__ge__ if mode == BEFORE else int.__le__
         shape = 3, atoms.max() + 1, atoms.max() + 1, width
         fields |= {"mode": mode, "derivatives": width}
         return _run(builder, request, atoms, kernels, shape, fields, exchange_scale)

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
+from functools import partial
+from math import prod
 from typing import IO
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
+from xdsl.ir import Operation
 from xdsl.utils.target import Target
 
+from rcgc.backends.codegen.boys import boys_macros, boys_stages
+from rcgc.backends.codegen.digestion import Prelude, digest_functions
 from rcgc.backends.codegen.document import (
     banner,
     class_macros,
     inline_headers,
-    lowered_kernel,
+    lowered_unit,
     marked,
+    printer_for,
 )
-from rcgc.backends.codegen.printer import Printer, braced
+from rcgc.backends.codegen.printer import Printer, RunningSum, braced
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
@@ -27,17 +33,21 @@ from rcgc.backends.codegen.stages import (
 )
 from rcgc.backends.cpu.functions import emit_function
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
+from rcgc.dialects.eri.digestion import INTEGRAL, NestOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
-from rcgc.dialects.eri.terms import output_position
-from rcgc.dialects.function import functions_in
-from rcgc.passes.manager.pipelines import textbook_module
+from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.function import FunctionOp
+from rcgc.dialects.nodes import LoadOp
+from rcgc.passes.lower_digest import LowerDigestPass
+from rcgc.passes.manager.pipelines import run_passes
 
 # Code of up to this many statements is inlined and unrolled, so its values stay in registers.
 _SMALL = 160
 # Larger tensors go to the heap, as a thread's stack may be small.
 _STACK_ELEMENTS = 256
+# In integrals. A small stored block is fetched ahead at once, and others a few at a time.
+_SMALL_BLOCK, _FETCHED = 15, 18
 
 
 @dataclass(frozen=True)
@@ -48,31 +58,62 @@ class CTarget(Target):
         output.write(emit_c(module))
 
 
-def emit_c(module: ModuleOp) -> str:
+def emit_c(module: ModuleOp, with_lines: bool = False) -> str:
     """A CPU has caches in place of a buffer, so tiers and slots do not change this code."""
-    if len(module.ops) == 1 and (functions := functions_in(module)):
-        return emit_function(functions[0])
-    kernel = lowered_kernel(module, "c")
-    printer = Printer(kernel.kernel_class.is_single)
+    kernel = lowered_unit(module, "c")
+    printer = printer_for(kernel, with_lines)
+    if isinstance(kernel, FunctionOp):
+        return emit_function(kernel, printer)
+    assert kernel.boys_function is not None
     vrr_lines, vrr_work = _vrr(kernel, printer)
     transform_lines, transform_work = _transform(kernel, printer)
+    boys_lines = boys_stages(kernel.boys_function, printer)
     lines = [
         *banner(kernel, "c"),
         *class_macros(kernel),
+        *boys_macros(kernel.boys_function, printer.is_single),
         f"#define WORK {max(vrr_work, transform_work)}",
         '#include "prologue.h"',
         "",
-        *marked([*vrr_lines, "", *transform_lines]),
+        *marked([*boys_lines, *vrr_lines, "", *transform_lines, *_digestion(kernel, printer)]),
         "",
         '#include "entry_points.h"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 
-def emit_stored_digest(wanted: KernelClass, spherical: bool) -> str:
-    (kernel,) = kernels_in(textbook_module(wanted, spherical))
-    lines = [*class_macros(kernel), '#include "digest_stored.h"']
+def emit_stored_digest(module: ModuleOp) -> str:
+    """The entry point for stored blocks alone. Of the kernel, only its digestion is needed."""
+    run_passes(module, [LowerDigestPass()])
+    (kernel,) = kernels_in(module)
+    lines = [
+        *class_macros(kernel),
+        '#include "digest.h"',
+        *marked(_digestion(kernel, printer_for(kernel, with_lines=False))),
+        '#include "digest_stored.h"',
+    ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
+
+
+def _digestion(kernel: KernelOp, printer: Printer) -> list[str]:
+    if not kernel.digests:
+        return []
+    digest = kernel.digests[0]
+    loads = {nest: [*filter(_loads_an_integral, nest.body.ops)] for nest in digest.nests}
+    size = prod(digest.sizes.values())
+    walks = max(1, sum(nest.runs * len(own) for nest, own in loads.items()) // size)
+
+    def prefetches(nest: NestOp) -> Prelude:
+        own = loads[nest] if size > _SMALL_BLOCK else []
+        counts = {op: min(_FETCHED, len(own) - n) for n, op in enumerate(own) if n % _FETCHED == 0}
+        return lambda op: [f"fetch_ahead(at.ahead, {counts[op]}, {walks});"] if op in counts else []
+
+    lines = [f"#define FETCHES_AHEAD {int(size > _SMALL_BLOCK)}"]
+    return digest_functions(digest, printer, prefetches) + lines
+
+
+def _loads_an_integral(op: Operation) -> bool:
+    return isinstance(op, LoadOp) and op.place.data.tensor == INTEGRAL
 
 
 def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
@@ -82,11 +123,16 @@ def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
         body = factored_statements(vrr, printer)
     else:
         tables, work = [], 0
-        body = vertex_statements(
-            printer,
-            contract.blocks,
-            lambda vertex, name: f"add(out, {output_position(contract.layout, vertex)}, {name});",
+        place = partial(output_position, contract.layout)
+        running = RunningSum(
+            lambda sink: f"out.from[{place(sink.label)}]",
+            lambda sink, name: f"out.to[{place(sink.label)}] = {name};",
         )
+
+        def accumulate(vertex: Vertex, name: str) -> str:
+            return f"out.to[{place(vertex)}] = out.from[{place(vertex)}] + {name};"
+
+        body = vertex_statements(printer, contract.blocks, accumulate, running)
     is_small = not work and sum(len(block.ops) for block in contract.blocks) < _SMALL
     signature = (
         f"{'INLINE' if is_small else 'OUTLINE'} void vrr(const bra_primitive *bra, "

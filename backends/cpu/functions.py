@@ -5,10 +5,11 @@ from __future__ import annotations
 from ctypes import c_long
 
 import numpy as np
+from xdsl.dialects.builtin import f32
 
 from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.codegen.functions import function_opening, function_statements
-from rcgc.backends.codegen.printer import braced
+from rcgc.backends.codegen.printer import Printer, braced
 from rcgc.backends.cpu.structures import address_of
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.kernels.cache import built_function
@@ -16,14 +17,15 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.function import FunctionOp
 
 
-def emit_function(function: FunctionOp) -> str:
+def emit_function(function: FunctionOp, printer: Printer) -> str:
     body = function_statements(
         function,
+        printer,
         lambda row: f"load(points + {row} * point_stride + n)",
         lambda row, name: f"store(out + {row} * out_stride + n, {name});",
     )
     lines = [
-        *function_opening(function, "c", "function.h"),
+        *function_opening(function, printer, "c", "function.h"),
         *braced("FUNCTION", braced("for (long n = 0; n < count; n += LANES)", body)),
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
@@ -31,7 +33,7 @@ def emit_function(function: FunctionOp) -> str:
 
 class CpuFunction:
     def __init__(self, function: FunctionOp) -> None:
-        self.source = emit_function(function)
+        self.source = emit_function(function, Printer(function.element == f32))
         binary = built_function(self.source, find_toolchain())
         self._entry = open_library(binary).rcgc_function
 

@@ -5,13 +5,11 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterable
 from contextlib import suppress
-from ctypes import addressof, byref, c_int64
+from ctypes import byref, c_int64
 
 import numpy as np
 
-from rcgc.backends.boys_table import TRIED_ARGUMENTS, boys_table, check_boys
 from rcgc.backends.cpu.structures import (
-    BoysRows,
     ClassKernel,
     LoadedClass,
     address_of,
@@ -19,6 +17,7 @@ from rcgc.backends.cpu.structures import (
 from rcgc.backends.cpu.toolchain import find_toolchain, runnable_isas
 from rcgc.backends.kernels.cache import CacheError
 from rcgc.backends.kernels.library import configured_libraries
+from rcgc.backends.kernels.sanity import TRIED_ARGUMENTS, check_boys
 from rcgc.backends.kernels.store import (
     COMMON,
     COMMON_SINGLE,
@@ -31,20 +30,15 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError
 
-_STORED = "rcgc_digest_stored"
-
-
-def boys_rows(order: int, is_single: bool = False) -> BoysRows:
-    table = boys_table(order, is_single, is_single)
-    return BoysRows(address_of(table.rows), table.limit)
+_KERNEL, _STORED = "rcgc_kernel", "rcgc_digest_stored"
 
 
 def boys_values(
-    driver: ctypes.CDLL, order: int, arguments: np.ndarray, is_single: bool
+    driver: ctypes.CDLL, kernel: ClassKernel, arguments: np.ndarray, is_single: bool
 ) -> np.ndarray:
-    """F_0 to F_order as the kernels compute them, for checking."""
-    out, table = np.empty((len(arguments), order + 1)), byref(boys_rows(order, is_single))
-    driver.rcgc_boys(table, order, address_of(arguments), c_int64(len(arguments)), address_of(out))
+    """F_0 up to the kernel's order, as it computes them."""
+    out, loaded = np.empty((len(arguments), kernel.order + 1)), LoadedClass.of(kernel, is_single)
+    driver.rcgc_boys(byref(loaded), address_of(arguments), c_int64(len(arguments)), address_of(out))
     return out
 
 
@@ -65,12 +59,13 @@ class Loader:
     def _load(self, names: list[str]) -> None:
         if not (missing := [name for name in names if name not in self._libraries]):
             return
-        for name, path in self._store.fetch(missing).items():
-            library = open_library(path)
-            if name in (COMMON, COMMON_SINGLE):
-                is_single = name == COMMON_SINGLE
-                # F_0 comes by recursion from the highest order, so it tests all of the function.
-                found = boys_values(library, 2, np.array(TRIED_ARGUMENTS), is_single)
+        paths = self._store.fetch(missing)
+        for name in missing:
+            library = open_library(path := paths[name])
+            if hasattr(library, _KERNEL):
+                is_single = KernelClass.from_name(name).is_single
+                kernel, tried = ClassKernel.in_dll(library, _KERNEL), np.array(TRIED_ARGUMENTS)
+                found = boys_values(self.driver_for(is_single), kernel, tried, is_single)
                 check_boys(found[:, 0], path, is_single)
             self._libraries[name] = library
 
@@ -106,10 +101,12 @@ class Loader:
         entries = {each: getattr(self._libraries[name], _STORED) for each, name in homes.items()}
         return {each: ctypes.cast(f, ctypes.c_void_p).value or 0 for each, f in entries.items()}
 
-    def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
+    def kernel(self, wanted: KernelClass) -> ClassKernel:
         if wanted.name not in self._libraries:
             self._load(build_order([wanted]))
-        kernel = ClassKernel.in_dll(self._libraries[wanted.name], "rcgc_kernel")
-        if not getattr(kernel, consumer):
+        return ClassKernel.in_dll(self._libraries[wanted.name], _KERNEL)
+
+    def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:
+        if not getattr(kernel := self.kernel(wanted), consumer):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")
-        return LoadedClass(addressof(kernel), boys_rows(kernel.order, wanted.is_single))
+        return LoadedClass.of(kernel, wanted.is_single)

@@ -8,7 +8,7 @@ from ctypes import byref, c_double
 import numpy as np
 
 from rcgc.backends.cpu.builder import CpuBuilder
-from rcgc.backends.cpu.loader import Loader, boys_values
+from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.cpu.structures import (
     Group,
     address_of,
@@ -40,9 +40,6 @@ class CpuBackend(Loader):
             self.driver.rcgc_store(byref(loaded), *groups, c_double(omega), address_of(out))
         )
         return out
-
-    def boys(self, order: int, arguments: np.ndarray, is_single: bool = False) -> np.ndarray:
-        return boys_values(self.driver_for(is_single), order, arguments, is_single)
 
     def bind(self, groups: Sequence[PairGroup]) -> CpuBuilder:
         return CpuBuilder(self, groups)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, c_double, c_int, c_int32, c_int64, c_void_p
+from ctypes import Structure, addressof, c_double, c_int, c_int32, c_int64, c_void_p
 
 import numpy as np
 
 from rcgc.backends.layouts import CENTRE, WEIGHTS, PairGroup
+from rcgc.dialects.boys_table import BoysTable, table_rows
 from rcgc.dialects.errors import BackendError
 
 BATCH = np.dtype([(name, "i8") for name in ("group", "first", "pairs", "share")])
@@ -25,16 +26,18 @@ def check_memory(exhausted: int) -> None:
 class ClassKernel(Structure):
     _fields_ = (
         *((name, c_int) for name in ("order", "accumulators", "weights", "work")),
-        *((name, c_void_p) for name in ("contract", "digest", "store", "forces")),
+        ("boys_table", c_int * 5),
+        *((name, c_void_p) for name in ("boys", "contract", "digest", "store", "forces")),
     )
 
 
-class BoysRows(Structure):
-    _fields_ = (("rows", c_void_p), ("limit", c_double))
-
-
 class LoadedClass(Structure):
-    _fields_ = (("kernel", c_void_p), ("boys", BoysRows))
+    _fields_ = (("kernel", c_void_p), ("boys_rows", c_void_p))
+
+    @staticmethod
+    def of(kernel: ClassKernel, is_single: bool) -> LoadedClass:
+        rows = table_rows(BoysTable(*kernel.boys_table), is_single)
+        return LoadedClass(addressof(kernel), address_of(rows))
 
 
 class Group(Structure):

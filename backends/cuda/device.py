@@ -18,7 +18,7 @@ LAUNCH = np.dtype(
         ("tasks", "u8"),
         ("task_count", "i8"),
         ("boys_rows", "u8"),
-        *((name, "f8") for name in ("over_boys_limit", "omega", "attenuation")),
+        *((name, "f8") for name in ("omega", "attenuation")),
         *((name, "u8") for name in ("buffer", "blocks", "densities", "packed_densities")),
         *((name, "u8") for name in ("exchange", "packed_coulomb", "forces")),
         ("exchange_scale", "f8"),

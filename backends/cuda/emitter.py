@@ -10,12 +10,15 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block, Operation
 from xdsl.utils.target import Target
 
+from rcgc.backends.codegen.boys import boys_in_one_go, boys_macros
+from rcgc.backends.codegen.digestion import digest_functions
 from rcgc.backends.codegen.document import (
     banner,
     class_macros,
     inline_headers,
-    lowered_kernel,
+    lowered_unit,
     marked,
+    printer_for,
 )
 from rcgc.backends.codegen.printer import Printer, braced, indented
 from rcgc.backends.codegen.stages import (
@@ -30,12 +33,14 @@ from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
-from rcgc.dialects.function import functions_in
+from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.dialects.slots import BarrierOp, BufferedOp
+from rcgc.dialects.target import target_of
+from rcgc.dialects.warps import MOST_REGISTERS
 from rcgc.passes.analyses.work import first_parts
-from rcgc.passes.manager.context import MOST_REGISTERS, register_cap
+from rcgc.passes.manager.finishing import digests_in_one_thread
 
 # A Tier 1 tensor stays in registers only if its loops are unrolled. Past this size none could.
 _UNROLLED_ELEMENTS = 400
@@ -51,20 +56,21 @@ class CudaTarget(Target):
         output.write(emit_cuda(module))
 
 
-def emit_cuda(module: ModuleOp) -> str:
-    if len(module.ops) == 1 and (functions := functions_in(module)):
-        return emit_function(functions[0])
-    kernel = lowered_kernel(module, "cuda")
+def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
+    kernel = lowered_unit(module, "cuda")
+    printer = printer_for(kernel, with_lines)
+    if isinstance(kernel, FunctionOp):
+        return emit_function(kernel, printer)
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
-    assert isinstance(result, BufferedOp)
-    printer, team = Printer(kernel.kernel_class.is_single), kernel.team
+    boys, team = kernel.boys_function, kernel.team
+    assert isinstance(result, BufferedOp) and boys is not None
     entry_points = "shared" if team else f"tier{kernel.tier_number}"
     macros = {
         "TIER": kernel.tier_number,
         "SLOTS": kernel.slot_count,
         "SUMS": kernel.contract.layout.size,
         "KET_ROW": kernel.contract.layout.vertices.shape[1],
-        "KET_WEIGHTS": 1 + kernel.contract.layout.ket.derivatives,
+        "KET_WEIGHTS": 1 + kernel.contract.layout.ket.derivatives.centres,
         "SUMS_SLOT": kernel.contract.first_slot or 0,
         "RESULT_SLOT": result.first_slot or 0,
         "QUARTETS": team.quartets if team else 0,
@@ -72,20 +78,26 @@ def emit_cuda(module: ModuleOp) -> str:
         "IN_STEP": int(bool(team and vrr)),
         "COMBINATIONS": _combinations(kernel),
     }
-    if register_cap() < MOST_REGISTERS:
-        macros["MAX_REGISTERS"] = register_cap()
+    if (cap := target_of(kernel).max_registers) < MOST_REGISTERS:
+        macros["MAX_REGISTERS"] = cap
     opening = "INLINE void {}(const launch &job, const task &own, tensor contracted, tensor {})"
     contraction = braced(opening.format("contract", "buffer"), _contraction(kernel, printer))
     target = "block" if kernel.tier_number == 1 else "buffer"
     transforms = braced(opening.format("transform", target), _transforms(kernel, result, printer))
+    generated = [*boys_in_one_go(boys, printer), "template <int N>", *contraction, "", *transforms]
+    headers = ["prologue.cuh"]
+    if kernel.digests and digests_in_one_thread(kernel):
+        generated += digest_functions(kernel.digests[0], printer)
+        headers.append("digest_site.cuh")
     lines = [
         *banner(kernel, "cuda"),
         *class_macros(kernel),
         *(f"#define {name} {value}" for name, value in macros.items()),
-        '#include "prologue.cuh"',
+        *boys_macros(boys, printer.is_single),
+        *(f'#include "{header}"' for header in headers),
         "",
         *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
-        *marked(["template <int N>", *contraction, "", *transforms]),
+        *marked(generated),
         "",
         f'#include "{"derivatives" if kernel.kernel_class.centres else entry_points}.cuh"',
         '#include "describe.cuh"',

@@ -5,10 +5,11 @@ from __future__ import annotations
 import weakref
 
 import numpy as np
+from xdsl.dialects.builtin import f32
 
 from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.codegen.functions import function_opening, function_statements
-from rcgc.backends.codegen.printer import braced
+from rcgc.backends.codegen.printer import Printer, braced
 from rcgc.backends.cuda.device import THREADS, Arena, Device
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.host_device import HostDevice
@@ -18,9 +19,10 @@ from rcgc.backends.kernels.cache import Compiler, built_function
 from rcgc.dialects.function import FunctionOp
 
 
-def emit_function(function: FunctionOp) -> str:
+def emit_function(function: FunctionOp, printer: Printer) -> str:
     body = function_statements(
         function,
+        printer,
         lambda row: f"job.points[{row} * job.count + n]",
         lambda row, name: f"job.out[{row} * job.count + n] = {name};",
     )
@@ -31,7 +33,7 @@ def emit_function(function: FunctionOp) -> str:
         "[[maybe_unused]] const double *constants = job.constants, *terms = job.terms;",
     ]
     lines = [
-        *function_opening(function, "cuda", "function.cuh"),
+        *function_opening(function, printer, "cuda", "function.cuh"),
         *braced("KERNEL(evaluate)", opening + body),
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
@@ -39,7 +41,7 @@ def emit_function(function: FunctionOp) -> str:
 
 class CudaFunction:
     def __init__(self, function: FunctionOp, backend: str) -> None:
-        self.source = emit_function(function)
+        self.source = emit_function(function, Printer(function.element == f32))
         self._device: Device
         compiler: Compiler
         if backend == "cuda":

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcgc.backends.cuda.device import LAUNCH, TASK, THREADS, WARP, Arena, Device
+from rcgc.dialects.boys_table import BoysTable
 from rcgc.dialects.errors import BackendError
 
 # Enough tasks to fill any GPU, and half of what is free stays for its other users.
@@ -16,12 +17,33 @@ _MOST_SCRATCH = 2 << 30
 _THREADS_TO_FILL = 4096
 
 
+class Facts(NamedTuple):
+    """What a class's kernel `describe` writes."""
+
+    tier: int
+    slots: int
+    has_digest: int
+    has_store: int
+    centres: int
+    quartets: int
+    parts: int
+    combinations: int
+    table: BoysTable
+
+    @staticmethod
+    def of(integers: np.ndarray) -> Facts:
+        values, own = integers.tolist(), len(Facts._fields) - 1
+        return Facts._make([*values[:own], BoysTable(*values[own:])])
+
+
+FACT_COUNT = len(Facts._fields) - 1 + len(BoysTable._fields)
+
+
 class LoadedClass(NamedTuple):
     module: Any
     tier: int
     slots: int
     boys_rows: int
-    boys_limit: float
     consumers: dict[str, int]
     quartets: int = 0
     """In a team's block. 0 if each thread has its own."""
@@ -60,7 +82,7 @@ def blocks_for(items: int, per_block: int) -> int:
 
 def evaluation(device: Device, loaded: LoadedClass, job: np.ndarray, most_tasks: int) -> Launch:
     """For a list of up to `most_tasks`."""
-    job["boys_rows"], job["over_boys_limit"] = loaded.boys_rows, 1 / loaded.boys_limit
+    job["boys_rows"] = loaded.boys_rows
     threads = loaded.quartets * loaded.parts or THREADS
     blocks = blocks_for(most_tasks, loaded.quartets or THREADS)
     if not loaded.buffer_slots:

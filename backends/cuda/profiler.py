@@ -18,7 +18,7 @@ import numpy as np
 from rcgc.backends.cuda.builder import CudaBuilder
 from rcgc.backends.cuda.device import TASK, THREADS, WARP
 from rcgc.backends.cuda.host_device import HostDevice
-from rcgc.backends.cuda.launcher import blocks_for
+from rcgc.backends.cuda.launcher import FACT_COUNT, Facts, blocks_for
 from rcgc.backends.cuda.plans import Step
 from rcgc.backends.cuda.runtime import CudaBackend
 from rcgc.backends.kernels.store import BinaryStore
@@ -60,6 +60,8 @@ class CountingDevice(HostDevice):
         """The bras that each screened one stands for. With 0, all runs and nothing counts."""
         self._names: dict[Any, str] = {}
         self._team_quartets: dict[Any, int] = {}
+        self._row_counts: dict[Any, int] = {}
+        """Of each class's Boys table."""
         self._sizes: Counter[int] = Counter()
 
     def allocate(self, size: int) -> int:
@@ -85,7 +87,9 @@ class CountingDevice(HostDevice):
             module.run_every(1)
             super().launch(module, kernel, blocks, job, threads, shared)
             if kernel == "describe":
-                self._team_quartets[module] = int(_integers_at(int(fields["counter"]), 7)[6])
+                facts = Facts.of(_integers_at(int(fields["counter"]), FACT_COUNT))
+                self._team_quartets[module] = facts.quartets
+                self._row_counts[module] = facts.table.row_count
             return
         profile, stride = self.profiles[self._names[module], kernel], 1
         if kernel.startswith("evaluate"):
@@ -96,7 +100,12 @@ class CountingDevice(HostDevice):
             stride = max(1, blocks // max(_FEWEST_BLOCKS, _SAMPLED_THREADS // threads))
         table = int(fields["boys_rows"])
         module.run_every(stride)
-        module.start_counts(*map(ctypes.c_size_t, (table, job.nbytes, self._sizes[table])))
+        sizes = (
+            job.nbytes,
+            self._sizes[table],
+            self._sizes[table] // self._row_counts.get(module, 1),
+        )
+        module.start_counts(*map(ctypes.c_size_t, (table, *sizes)))
         super().launch(module, kernel, blocks, job, threads, shared)
         module.read_counts(ctypes.c_void_p((counts := np.zeros(len(Counts._fields))).ctypes.data))
         sampled = len(range(stride // 2, blocks, stride))

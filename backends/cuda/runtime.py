@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.backends.boys_table import TRIED_ARGUMENTS, boys_table, check_boys
 from rcgc.backends.cuda.builder import CudaBuilder
 from rcgc.backends.cuda.device import LAUNCH, TASK, WARP, Arena, Device
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.groups import single_contractions, upload
 from rcgc.backends.cuda.host_device import HostDevice
-from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
+from rcgc.backends.cuda.launcher import FACT_COUNT, Facts, Launcher, LoadedClass, new_job
 from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
 from rcgc.backends.kernels.library import Library, configured_libraries
+from rcgc.backends.kernels.sanity import TRIED_ARGUMENTS, check_boys
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
 from rcgc.backends.layouts import CENTRE, INVERSE, PAIR, SCALE, WEIGHTS, PairGroup, PairKind
+from rcgc.dialects.boys_table import BoysTable, table_rows
 from rcgc.dialects.eri.shells import KernelClass, Shell
 from rcgc.dialects.errors import BackendError
 from rcgc.passes.analyses.shared_memory import shared_budget
@@ -65,7 +66,7 @@ class CudaBackend:
     def __init__(self, name: str, device: Device, store: BinaryStore) -> None:
         self.name, self.device, self.store = name, device, store
         self._classes: dict[str, LoadedClass] = {}
-        self._tables: dict[tuple[int, bool], int] = {}
+        self._tables: dict[tuple[BoysTable, bool], int] = {}
         self._permanent = Arena(device)
         self.close = weakref.finalize(self, device.close)
         self._common: Any = None
@@ -105,32 +106,30 @@ class CudaBackend:
 
     def _describe(self, wanted: KernelClass, path: Path) -> LoadedClass:
         module = self.device.load(path)
-        facts, job = np.array([0, 0, 0, 0, 0, 0, 0, 1, 1]), np.zeros((), LAUNCH)
+        facts, job = np.zeros(FACT_COUNT, np.int64), np.zeros((), LAUNCH)
         with Arena(self.device) as arena:
             job["counter"] = address = arena.copy_of(facts)
             self.device.launch(module, "describe", 1, job)
             self.device.download(facts, address)
-        tier, slots, order, has_digest, has_store, centres, quartets, parts, combinations = (
-            facts.tolist()
+        tier, slots, has_digest, has_store, centres, quartets, parts, combinations, table = (
+            Facts.of(facts)
         )
         self.device.expect(module, "evaluate")
         if combinations > 1:
             self.device.expect(module, "evaluate_general")
-        table = boys_table(*(key := (order, wanted.is_single)))
-        if key not in self._tables:
-            self._tables[key] = self._permanent.copy_of(table.rows)
+        if (key := (table, wanted.is_single)) not in self._tables:
+            self._tables[key] = self._permanent.copy_of(table_rows(*key))
         consumers = {"digest": has_digest, "store": has_store, "forces": centres}
         return LoadedClass(
             module,
             tier,
             slots,
             self._tables[key],
-            table.limit,
             consumers,
             quartets,
             parts,
             combinations,
-            table.rows.itemsize,
+            table_rows(*key).itemsize,
         )
 
     def loaded(self, wanted: KernelClass, consumer: str) -> LoadedClass:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 STAGES = ("boys", "vrr", "hrr", "digest", "rest")
 # A lambda belongs to the function around it. The innermost of these decides.
 _STAGE_OF_FUNCTION = {
-    "boys_values": "boys",
+    "boys_of_pairs": "boys",
     "contract": "vrr",
     "each_primitive": "rest",
     "transform": "hrr",

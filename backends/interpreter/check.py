@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from xdsl.ir import Operation, SSAValue
 from xdsl.passes import ModulePass
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, PRIME, RESIDUES, Floats, Singles
+from rcgc.backends.interpreter.boys import boys_problem
 from rcgc.backends.interpreter.culprit import described, errors_in, first_wrong_op
+from rcgc.backends.interpreter.digestion import digestion_problem
 from rcgc.backends.interpreter.equivalence import (
     COINCIDING_SHELLS,
     GENERIC_SHELLS,
@@ -30,16 +33,15 @@ from rcgc.backends.interpreter.primitives import (
 )
 from rcgc.backends.interpreter.reference import reference_block
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.errors import FaultyPassError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.own_factors import FactorsOp
+from rcgc.dialects.units import Unit, units_in
 from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.differentiate import DifferentiatePass
-from rcgc.passes.manager.finishing import finish_lowering
 from rcgc.passes.manager.parsing import Pipeline
-from rcgc.passes.manager.pipelines import is_builtin, run_pipeline, textbook_module
+from rcgc.passes.manager.pipelines import finish_lowering, is_builtin, run_pipeline
 
 MODES = {"float": FLOATS, "exact": RESIDUES}
 
@@ -56,14 +58,8 @@ _UNINTERPRETABLE = (
     ArithmeticError,
 )
 
-_Unit = KernelOp | FunctionOp
 
-
-def _units(module: ModuleOp) -> list[_Unit]:
-    return [op for op in module.ops if isinstance(op, _Unit)]
-
-
-def _interface(unit: _Unit) -> dict[str, Any]:
+def _interface(unit: Unit) -> dict[str, Any]:
     """All that the code around a kernel relies on."""
     if isinstance(unit, FunctionOp):
         return {"inputs": unit.inputs, "number of outputs": unit.output_count}
@@ -81,7 +77,7 @@ def _primitives(
     return Primitives(with_constants(shells, kernel.lone_sides), 0, numbers)
 
 
-def _values(unit: _Unit, numbers: Floats, nodes: dict[SSAValue, Any] | None = None) -> np.ndarray:
+def _values(unit: Unit, numbers: Floats, nodes: dict[SSAValue, Any] | None = None) -> np.ndarray:
     """`nodes` receives the values of a function's nodes."""
     if isinstance(unit, KernelOp):
         return run_kernel(unit, _primitives(unit, numbers))
@@ -96,7 +92,7 @@ def _reference(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
     return by_shells(reference_block(layout, primitives), layout)
 
 
-def _expected_values(unit: _Unit, numbers: Floats) -> np.ndarray:
+def _expected_values(unit: Unit, numbers: Floats) -> np.ndarray:
     if isinstance(unit, FunctionOp):
         return _values(unit, numbers)
     return _reference(unit, _primitives(unit, numbers))
@@ -129,7 +125,7 @@ def _naming(find: Callable[[], Operation | None]) -> str:
         return ""
 
 
-def _difference_in_single(unit: _Unit, expected: np.ndarray) -> str | None:
+def _difference_in_single(unit: Unit, expected: np.ndarray) -> str | None:
     if isinstance(unit, FunctionOp):
         # A family's own conditioning is unknown, so only a loss of most digits counts.
         numbers, tolerance = Singles(), _SINGLE_TOLERANCE**0.5
@@ -158,9 +154,11 @@ class ModuleCheck:
     def _expect(self, module: ModuleOp) -> None:
         self._expected = [
             (_interface(unit), {mode: _expected_values(unit, MODES[mode]) for mode in self._modes})
-            for unit in _units(module)
+            for unit in units_in(module)
         ]
-        self._functions = [u.clone() if isinstance(u, FunctionOp) else None for u in _units(module)]
+        self._functions = [
+            u.clone() if isinstance(u, FunctionOp) else None for u in units_in(module)
+        ]
 
     def after(self, each: ModulePass, module: ModuleOp) -> None:
         """Only `differentiate` is meant to change what a kernel computes."""
@@ -176,7 +174,7 @@ class ModuleCheck:
             )
 
     def problem(self, module: ModuleOp) -> str | None:
-        units = _units(module)
+        units = units_in(module)
         if len(units) != len(self._expected):
             return "changed the number of kernels"
         try:
@@ -185,7 +183,7 @@ class ModuleCheck:
         except _UNINTERPRETABLE:
             return "made IR that cannot be interpreted"
 
-    def _problem_of(self, number: int, unit: _Unit) -> str | None:
+    def _problem_of(self, number: int, unit: Unit) -> str | None:
         interface, values = self._expected[number]
         for name, found in _interface(unit).items():
             if found != interface.get(name):
@@ -198,11 +196,25 @@ class ModuleCheck:
         is_single = "float" in values and unit.element == f32
         if is_single and (difference := _difference_in_single(unit, values["float"])):
             return f"made code that is wrong in FP32: {difference}"
+        if problem := self._problem_beyond_the_recurrences(unit):
+            return problem
         if isinstance(unit, KernelOp) and _adds_or_divides(unit):
             return self._problem_with_special_shells(unit)
         return None
 
-    def _culprit(self, number: int, unit: _Unit, numbers: Floats) -> Operation | None:
+    def _problem_beyond_the_recurrences(self, unit: Unit) -> str | None:
+        """The recurrences hold for any Boys values and any use of the block, so these go apart."""
+        function, is_single = unit.boys_function, unit.element == f32
+        if function is not None and (problem := boys_problem(function, is_single, self._tolerance)):
+            return f"made a wrong Boys function: {problem}"
+        digests = unit.digests if isinstance(unit, KernelOp) else []
+        for digest, mode in product(digests, self._modes):
+            tolerance = self._tolerance_for(unit)
+            if digest.nests and (problem := digestion_problem(digest, MODES[mode], tolerance)):
+                return f"made a wrong digestion: {problem}"
+        return None
+
+    def _culprit(self, number: int, unit: Unit, numbers: Floats) -> Operation | None:
         if isinstance(unit, KernelOp):
             return first_wrong_op(unit, _primitives(unit, numbers), self._tolerance_for(unit))
         original = self._functions[number]
@@ -220,13 +232,13 @@ class ModuleCheck:
                 return f"made code that is wrong where {where}: {difference}{culprit}"
         return None
 
-    def _tolerance_for(self, unit: _Unit) -> float:
+    def _tolerance_for(self, unit: Unit) -> float:
         # Past (gg|gg), each two further units of l cost about a digit.
         excess = max(0, unit.kernel_class.order - 16) if isinstance(unit, KernelOp) else 0
         usual = GENERIC_TOLERANCE * 10 ** (excess / 2)
         return usual if self._tolerance is None else self._tolerance
 
-    def _difference(self, unit: _Unit, expected: np.ndarray, found: np.ndarray) -> str | None:
+    def _difference(self, unit: Unit, expected: np.ndarray, found: np.ndarray) -> str | None:
         if expected.dtype != object or expected.shape != found.shape:
             return worst_difference(expected, found, 0, self._tolerance_for(unit))
         for index in np.argwhere((expected - found) % PRIME != 0):
@@ -256,11 +268,6 @@ def run_checked(
     if every_pass:
         check.at_start(module)
     run_pipeline(module, pipeline, target, after)
-    finish_lowering(module, target)
+    finish_lowering(module, target, after)
     if problem := check.problem(module):
-        raise FaultyPassError(f"one of {', '.join([*unchecked, 'the final lowering'])} {problem}")
-
-
-def checked_class(wanted: KernelClass, spherical: bool, text: str, target: str) -> ModuleOp:
-    run_checked(module := textbook_module(wanted, spherical), text, target)
-    return module
+        raise FaultyPassError(f"one of {', '.join(unchecked) or 'the earlier passes'} {problem}")

@@ -12,7 +12,16 @@ from rcgc.backends.interpreter.arithmetic import FLOATS, Floats
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import Place, Term
 from rcgc.dialects.loops import LoopOp
-from rcgc.dialects.nodes import AddOp, LoadOp, NodeOp, PlacedSinkOp, SinkOp, StepOp, UnitOp
+from rcgc.dialects.nodes import (
+    AddOp,
+    LoadOp,
+    MultiplyOp,
+    NodeOp,
+    PlacedSinkOp,
+    SinkOp,
+    StepOp,
+    UnitOp,
+)
 
 Factor = Callable[[Any], Any]
 
@@ -33,7 +42,7 @@ def run_graph(
     numbers: Floats,
     values: dict[SSAValue, Any] | None = None,
 ) -> Iterator[tuple[Any, Any]]:
-    """Each sink with its value. `source` gives the nodes that have no operands.
+    """Each sink with its value. `source` gives the nodes that are no sum or product.
 
     `values` receives every node's.
     """
@@ -44,6 +53,9 @@ def run_graph(
         elif isinstance(op, StepOp):
             operands = [values[operand] for operand in op.operands]
             values[op.result] = combine(op.terms(), operands, factor, numbers)
+        elif isinstance(op, MultiplyOp):
+            one, other, *rest = (values[operand] for operand in op.operands)
+            values[op.result] = numbers.reduced(sum(rest, one * other))
         else:
             assert isinstance(op, NodeOp)
             values[op.result] = 1 if isinstance(op, UnitOp) else source(op)

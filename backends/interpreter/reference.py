@@ -69,7 +69,7 @@ def _expansion(
     """Each component of a side over Hermite Gaussians, as [component, Hermite, primitive]."""
     pair, numbers = layout.side(side), primitives.numbers
     assert isinstance(pair, ShellPair)
-    highest = pair.first.l + pair.second.l + (pair.derivatives + 1) // 2
+    highest = pair.first.l + pair.second.l + pair.derivatives.order
     exponents = primitives.exponents[2 * side.position :][:2]
     half = numbers.inverse(2 * exponents.sum(axis=0))
     separation = primitives.separations[side.position]

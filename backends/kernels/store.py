@@ -15,7 +15,6 @@ from rcgc.backends.kernels.cache import Compiler, KernelCache, checksum
 from rcgc.backends.kernels.library import Libraries
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
-from rcgc.passes.manager.context import compiling_for
 from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
 
 NAMED_PIPELINES = ("default", "paper")
@@ -32,7 +31,7 @@ _COMMON_SOURCES = {"c": _HERE / "cpu/native/driver.c", "cuda": _HERE / "cuda/nat
 _EMITTERS = {"c": "rcgc.backends.cpu.emitter", "cuda": "rcgc.backends.cuda.emitter"}
 
 
-def emitter_for(target: str) -> Callable[[Any], str]:
+def emitter_for(target: str) -> Callable[..., str]:
     return getattr(import_module(_EMITTERS[target]), f"emit_{target}")
 
 
@@ -74,13 +73,15 @@ class Recipe:
 
     def _module(self, name: str) -> Any:
         """A pipeline that is not one of ours is checked before its code can run."""
-        from rcgc.backends.interpreter.check import checked_class
+        from rcgc.backends.interpreter.check import run_checked
         from rcgc.dialects.eri.kernel import kernels_in
-        from rcgc.passes.manager.pipelines import compile_class
+        from rcgc.dialects.target import set_target
+        from rcgc.passes.manager.pipelines import run_pipeline, textbook_module
 
-        lower = compile_class if self.pipeline in NAMED_PIPELINES else checked_class
-        with compiling_for(self.target, self.arch):
-            module = lower(KernelClass.from_name(name), self.spherical, self.pipeline, self.target)
+        module = textbook_module(KernelClass.from_name(name), self.spherical)
+        set_target(module, self.target, self.arch)
+        run = run_pipeline if self.pipeline in NAMED_PIPELINES else run_checked
+        run(module, self.pipeline, self.target)
         if kernels_in(module)[0].kernel_class.name != name:
             raise PipelineError(
                 "the pipeline must not differentiate or lower the precision: the engine does both"
@@ -109,10 +110,13 @@ class Recipe:
     def source_for_cache(self, name: str) -> str:
         if name.endswith(STORED):
             from rcgc.backends.cpu.emitter import emit_stored_digest
+            from rcgc.passes.manager.pipelines import textbook_module
 
-            return emit_stored_digest(
-                KernelClass.from_name(name.removesuffix(STORED)), self.spherical
-            )
+            # The named pipelines leave the digestion alone, and take longer than it does.
+            wanted = KernelClass.from_name(name.removesuffix(STORED))
+            if self.pipeline in NAMED_PIPELINES:
+                return emit_stored_digest(textbook_module(wanted, self.spherical))
+            return emit_stored_digest(self._module(wanted.name))
         return self.for_cache(self.source(name))
 
     def for_cache(self, source: str) -> str:

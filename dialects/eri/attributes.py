@@ -10,10 +10,10 @@ from xdsl.printer import Printer
 from xdsl.utils.str_enum import StrEnum
 
 from rcgc.dialects.eri.shells import (
-    DERIVATIVE_KEYWORDS,
     MAX_L,
     TAGS,
     Component,
+    Derivatives,
     Harmonic,
     Layout,
     Powers,
@@ -194,8 +194,8 @@ def _parse_shell(parser: AttrParser) -> Shell:
 
 
 def _parse_side(parser: AttrParser) -> Span | ShellPair:
-    keywords = enumerate(DERIVATIVE_KEYWORDS)
-    derivatives = next((n for n, word in keywords if n and parser.parse_optional_keyword(word)), 0)
+    named = (each for each in Derivatives if each and parser.parse_optional_keyword(each.keyword))
+    derivatives = next(named, Derivatives.NONE)
     if parser.parse_optional_keyword("span") is not None:
         low = parse_bounded(parser, MAX_L)
         parser.parse_keyword("to")

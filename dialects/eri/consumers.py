@@ -1,43 +1,38 @@
-"""What becomes of a block of integrals, with the index patterns that every target uses."""
+"""What becomes of a block of integrals."""
 
 from __future__ import annotations
 
 from abc import ABC
+from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
-from xdsl.ir import SSAValue
-from xdsl.irdl import IRDLOperation, irdl_op_definition, operand_def
+from xdsl.ir import Block, Region, SSAValue
+from xdsl.irdl import IRDLOperation, irdl_op_definition, operand_def, opt_region_def, traits_def
+from xdsl.traits import NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import TensorType
-from rcgc.dialects.eri.shells import SECOND_DERIVATIVES
+from rcgc.dialects.eri.digestion import INDICES, NestOp, Sizes
+from rcgc.dialects.eri.shells import Derivatives, Use
 from rcgc.dialects.eri.stage_ops import layout_of
+from rcgc.dialects.nodes import check_contents
 
-Pairings = dict[str, tuple[tuple[str, str], ...]]
+NONE, BY_FIRST, BY_BOTH, TWICE_BY_BOTH = Derivatives
 
-COULOMB_AND_EXCHANGE: Pairings = {
-    "coulomb": (("ab", "cd"),),
-    "exchange": (("ac", "bd"), ("ad", "bc")),
-}
-"""For each matrix, the ways in which it splits the indices of (ab|cd) into two pairs.
-
-`digest` reads the density on either pair and adds to the matrix on the other. `forces` multiplies
-the densities on both.
-"""
+Taken = Sequence[tuple[Derivatives, Derivatives]]
 
 
 class ConsumerOp(IRDLOperation, ABC):
     """A use of the finished integrals. Each becomes an entry point of the compiled kernel."""
 
-    PAIRINGS: ClassVar[Pairings] = COULOMB_AND_EXCHANGE
-    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(0, 0)}
+    DERIVATIVES: ClassVar[Taken] = ((NONE, NONE),)
     """Those of the bra and the ket that it takes."""
-    USE: ClassVar[str] = ""
+    USE: ClassVar[Use] = Use.FORCES
     input = operand_def(TensorType)
     assembly_format = "$input attr-dict `:` type($input)"
 
     def __init__(self, value: SSAValue) -> None:
-        super().__init__(operands=[value])
+        super().__init__(operands=[value], regions=[None] * isinstance(self, DigestingOp))
 
     def verify_(self) -> None:
         layout = layout_of(self.input)
@@ -52,8 +47,38 @@ class ConsumerOp(IRDLOperation, ABC):
             raise VerifyException(f"{self.name} and {neighbour.name} need a kernel each")
 
 
+class DigestingOp(ConsumerOp, ABC):
+    """Stands for the six `CONTRACTIONS`, until it has nests that spell them out."""
+
+    schedule = opt_region_def("single_block")
+    traits = traits_def(NoTerminator())
+    assembly_format = "$input attr-dict `:` type($input) (`nests` $schedule^)?"
+
+    @property
+    def sizes(self) -> Sizes:
+        shells = layout_of(self.input).shells
+        return {index: len(shell.components) for index, shell in zip(INDICES, shells, strict=True)}
+
+    @property
+    def nests(self) -> list[NestOp]:
+        ops = () if self.schedule is None else self.schedule.ops
+        return [op for op in ops if isinstance(op, NestOp)]
+
+    def set_nests(self, nests: Iterable[NestOp]) -> None:
+        if self.schedule is not None:
+            self.detach_region(self.schedule)
+        self.add_region(Region(Block(nests)))
+
+    def verify_(self) -> None:
+        super().verify_()
+        if self.schedule is not None:
+            check_contents(self, self.schedule.block, (NestOp,))
+        for nest in self.nests:
+            nest.check_against(self.sizes)
+
+
 @irdl_op_definition
-class DigestOp(ConsumerOp):
+class DigestOp(DigestingOp):
     """Contracts the integrals with densities into J and K."""
 
     name = "recurrence.digest"
@@ -64,7 +89,6 @@ class StoreOp(ConsumerOp):
     """Hands the integrals to the caller."""
 
     name = "recurrence.store"
-    PAIRINGS: ClassVar[Pairings] = {}
 
 
 @irdl_op_definition
@@ -72,16 +96,16 @@ class ForcesOp(ConsumerOp):
     """Contracts derivative integrals with products of densities into forces on the centres."""
 
     name = "recurrence.forces"
-    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(1, 0), (2, 0)}
+    DERIVATIVES: ClassVar[Taken] = ((BY_FIRST, NONE), (BY_BOTH, NONE))
 
 
 @irdl_op_definition
-class MatricesOp(ConsumerOp):
+class MatricesOp(DigestingOp):
     """Digests each derivative by A and B into a J and a K of its own."""
 
     name = "recurrence.matrices"
-    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(2, 0)}
-    USE: ClassVar[str] = "m"
+    DERIVATIVES: ClassVar[Taken] = ((BY_BOTH, NONE),)
+    USE: ClassVar[Use] = Use.MATRICES
 
 
 @irdl_op_definition
@@ -89,5 +113,5 @@ class HessianOp(ConsumerOp):
     """Contracts second derivatives with products of densities, as `forces` does first ones."""
 
     name = "recurrence.hessian"
-    DERIVATIVES: ClassVar[set[tuple[int, int]]] = {(SECOND_DERIVATIVES, 0), (1, 1)}
-    USE: ClassVar[str] = "h"
+    DERIVATIVES: ClassVar[Taken] = ((TWICE_BY_BOTH, NONE), (BY_FIRST, BY_FIRST))
+    USE: ClassVar[Use] = Use.HESSIAN

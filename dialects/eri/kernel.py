@@ -5,7 +5,6 @@ from __future__ import annotations
 from xdsl.dialects.builtin import I64, AnyFloat, IntegerAttr, ModuleOp, f32, f64, i64
 from xdsl.ir import Block, Operation, Region, SSAValue
 from xdsl.irdl import (
-    IRDLOperation,
     irdl_op_definition,
     opt_prop_def,
     prop_def,
@@ -15,10 +14,11 @@ from xdsl.irdl import (
 from xdsl.traits import IsolatedFromAbove, NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
+from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
-from rcgc.dialects.eri.consumers import ConsumerOp, DigestOp, StoreOp
+from rcgc.dialects.eri.consumers import ConsumerOp, DigestingOp, DigestOp, StoreOp
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
-from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, sides_that_are_lone
+from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, Use, sides_that_are_lone
 from rcgc.dialects.eri.stage_ops import (
     Cart2SphOp,
     ContractOp,
@@ -51,7 +51,7 @@ def storage_of(value: SSAValue) -> Operation:
 
 
 @irdl_op_definition
-class KernelOp(IRDLOperation):
+class KernelOp(BoysUser):
     """One class of integrals: a contraction, a chain of transforms, then consumers."""
 
     name = "recurrence.kernel"
@@ -77,9 +77,13 @@ class KernelOp(IRDLOperation):
 
     @property
     def kernel_class(self) -> KernelClass:
-        centres = min(self.contract.layout.bra.derivatives, 2)
-        use = next((op.USE for op in self.consumers), "")
+        centres = self.contract.layout.bra.derivatives.centres
+        use = next((op.USE for op in self.consumers), Use.FORCES)
         return KernelClass(self.quartet, centres, self.element == f32, use, len(self.lone_sides))
+
+    @property
+    def boys_order(self) -> int:
+        return self.kernel_class.order
 
     @property
     def lone_sides(self) -> frozenset[Side]:
@@ -121,6 +125,10 @@ class KernelOp(IRDLOperation):
     @property
     def consumers(self) -> list[ConsumerOp]:
         return [op for op in self.body.block.ops if isinstance(op, ConsumerOp)]
+
+    @property
+    def digests(self) -> list[DigestingOp]:
+        return [op for op in self.body.block.ops if isinstance(op, DigestingOp)]
 
     @property
     def integrals(self) -> SSAValue:
@@ -242,6 +250,10 @@ class KernelOp(IRDLOperation):
 
 def kernels_in(module: ModuleOp) -> list[KernelOp]:
     return [op for op in module.ops if isinstance(op, KernelOp)]
+
+
+def digests_in(module: ModuleOp) -> list[DigestingOp]:
+    return [digest for kernel in kernels_in(module) for digest in kernel.digests]
 
 
 def build_module(quartet: Quartet, spherical: bool = True, lone_sides: int = 0) -> ModuleOp:

@@ -6,7 +6,7 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from fractions import Fraction
 from functools import cache
 from itertools import combinations_with_replacement
@@ -70,6 +70,38 @@ class Quartet(NamedTuple):
         return (self.la, self.lb) if side is Side.BRA else (self.lc, self.ld)
 
 
+class Derivatives(IntEnum):
+    """How one side of a tensor is differentiated."""
+
+    NONE = 0
+    BY_FIRST = 1
+    """Once, by the first shell's centre."""
+    BY_BOTH = 2
+    TWICE_BY_BOTH = 3
+
+    @property
+    def order(self) -> int:
+        return (0, 1, 1, 2)[self]
+
+    @property
+    def centres(self) -> int:
+        return (0, 1, 2, 2)[self]
+
+    @property
+    def keyword(self) -> str:
+        """In the text of a tensor's type."""
+        return ("", "da", "dab", "d2ab")[self]
+
+
+class Use(StrEnum):
+    """What a kernel's derivatives are for. The value is its part of the kernel's name."""
+
+    FORCES = ""
+    MATRICES = "m"
+    HESSIAN = "h"
+    """Second derivatives: by A and B with two centres, and by A and C with one."""
+
+
 class KernelClass(NamedTuple):
     """One compiled kernel: a quartet, differentiated by this many of its bra's centres."""
 
@@ -77,11 +109,7 @@ class KernelClass(NamedTuple):
     centres: int = 0
     is_single: bool = False
     """Whether it computes in FP32."""
-    use: str = ""
-    """What derivatives are for: forces, `m` for matrices, or `h` for the Hessian.
-
-    The Hessian's are second derivatives: by A and B with two centres, and by A and C with one.
-    """
+    use: Use = Use.FORCES
     lone_sides: int = 0
     """1 for (ab|P) and 2 for (P|Q): on such a side the second shell is the constant 1."""
 
@@ -91,7 +119,9 @@ class KernelClass(NamedTuple):
         if parts is None:
             raise InputError(f"{name!r} names no class")
         momenta, centres, use, lone, single = parts.groups()
-        return KernelClass(Quartet(*map(int, momenta)), len(centres), bool(single), use, len(lone))
+        return KernelClass(
+            Quartet(*map(int, momenta)), len(centres), bool(single), Use(use), len(lone)
+        )
 
     @property
     def name(self) -> str:
@@ -101,7 +131,7 @@ class KernelClass(NamedTuple):
     @property
     def order(self) -> int:
         """The highest order of the Boys function."""
-        return sum(self.quartet) + bool(self.centres) + (self.use == "h")
+        return sum(self.quartet) + bool(self.centres) + (self.use is Use.HESSIAN)
 
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
         """The two kernels that together give this quartet's forces."""
@@ -110,12 +140,12 @@ class KernelClass(NamedTuple):
 
     def for_matrices(self) -> tuple[KernelClass, ...]:
         """Both orders, by both centres of the bra."""
-        return tuple(each._replace(centres=2, use="m") for each in self.for_forces())
+        return tuple(each._replace(centres=2, use=Use.MATRICES) for each in self.for_forces())
 
     def for_hessian(self) -> tuple[KernelClass, ...]:
         """Both orders, twice by the bra's centres; and this one by A and C."""
-        both = (each._replace(use="h") for each in self.for_matrices())
-        return *both, self._replace(centres=1, use="h")
+        both = (each._replace(use=Use.HESSIAN) for each in self.for_matrices())
+        return *both, self._replace(centres=1, use=Use.HESSIAN)
 
 
 def sides_that_are_lone(count: int) -> frozenset[Side]:
@@ -165,15 +195,11 @@ TAG_MEANINGS = tuple(
 )
 TAGS = tuple(tag.name for tag in TAG_MEANINGS)
 
-SECOND_DERIVATIVES = 3
-"""A side's `derivatives` are 0; first derivatives by 1 or 2 centres; or this, by both centres."""
-DERIVATIVE_KEYWORDS = ("", "da", "dab", "d2ab")
-
 
 @cache
-def tags_of(derivatives: int, is_finished: bool) -> list[int]:
+def tags_of(derivatives: Derivatives, is_finished: bool) -> list[int]:
     """A side's weighted sums before its HRR, or its derivatives after it."""
-    order, centres = (derivatives + 1) // 2, min(derivatives, 2)
+    order, centres = derivatives.order, derivatives.centres
 
     def belongs(tag: Tag) -> bool:
         if is_finished:
@@ -285,16 +311,16 @@ def angular_peak(shell: Shell) -> float:
     return sqrt((2 * shell.l + 1) / (4 * pi)) if shell.spherical or shell.l < 2 else 1.0
 
 
-def _prefix(derivatives: int) -> str:
-    return f"{DERIVATIVE_KEYWORDS[derivatives]} ".lstrip()
+def _prefix(derivatives: Derivatives) -> str:
+    return f"{derivatives.keyword} ".lstrip()
 
 
 class ShellPair(NamedTuple):
-    """One side of a tensor after its HRR, or its derivatives by that many centres."""
+    """One side of a tensor after its HRR, or its derivatives."""
 
     first: Shell
     second: Shell
-    derivatives: int = 0
+    derivatives: Derivatives = Derivatives.NONE
 
     @property
     def shells(self) -> tuple[Shell, Shell]:
@@ -312,11 +338,11 @@ class Span(NamedTuple):
 
     low: int
     high: int
-    derivatives: int = 0
+    derivatives: Derivatives = Derivatives.NONE
 
     @property
     def levels(self) -> Span:
-        order = (self.derivatives + 1) // 2
+        order = self.derivatives.order
         return Span(max(0, self.low - order), self.high + order)
 
     def __str__(self) -> str:
@@ -346,9 +372,11 @@ class Layout(NamedTuple):
     ket: Span | ShellPair
 
     @staticmethod
-    def before_hrr(quartet: Quartet, derivatives: int = 0, ket_derivatives: int = 0) -> Layout:
+    def before_hrr(
+        quartet: Quartet, bra: Derivatives = Derivatives.NONE, ket: Derivatives = Derivatives.NONE
+    ) -> Layout:
         la, lb, lc, ld = quartet
-        return Layout(Span(la, la + lb, derivatives), Span(lc, lc + ld, ket_derivatives))
+        return Layout(Span(la, la + lb, bra), Span(lc, lc + ld, ket))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -380,7 +408,7 @@ class Layout(NamedTuple):
         return prod(len(tags_of(side.derivatives, True)) for side in self)
 
     @property
-    def derivatives(self) -> tuple[int, int]:
+    def derivatives(self) -> tuple[Derivatives, Derivatives]:
         return self.bra.derivatives, self.ket.derivatives
 
     @property

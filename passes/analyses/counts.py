@@ -13,7 +13,8 @@ from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.function import FunctionOp
-from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, StepOp, TotalOp, factors_in
+from rcgc.dialects.loops import writes_of
+from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, MultiplyOp, StepOp, TotalOp, factors_in
 from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.analyses.liveness import peak_live, vrr_live_counts
 
@@ -25,6 +26,8 @@ def block_flops(block: Block) -> int:
         if isinstance(op, StepOp):
             terms = op.terms()
             total += len(terms) - 1 + sum(bool(t.factor) or abs(t.scale) != 1 for t in terms)
+        elif isinstance(op, MultiplyOp):
+            total += len(op.operands) - 1
     return total
 
 
@@ -102,6 +105,19 @@ def _computed(block: Block) -> int:
 Statistics = dict[str, int | str | None]
 
 
+def _beyond_the_recurrences(kernel: KernelOp) -> Statistics:
+    """None where the IR does not spell a stage out."""
+    function, nests = kernel.boys_function, [n for each in kernel.digests for n in each.nests]
+    digest = (
+        nest.runs * (block_flops(nest.body.block) + len(writes_of(nest.body.block)))
+        for nest in nests
+    )
+    return {
+        "boys_flops": sum(map(block_flops, function.blocks)) if function else None,
+        "digest_flops": sum(digest) if nests else None,
+    }
+
+
 def statistics(kernel: KernelOp) -> Statistics:
     """Counts for a kernel that is fully lowered."""
     per_primitive, per_quartet = primitive_flops(kernel), contracted_flops(kernel)
@@ -118,6 +134,7 @@ def statistics(kernel: KernelOp) -> Statistics:
         "flops": per_primitive + per_quartet,
         "primitive_flops": per_primitive,
         "contracted_flops": per_quartet,
+        **_beyond_the_recurrences(kernel),
         "tier": kernel.tier_number,
         "memory": kernel.memory,
         "element": f"f{8 * kernel.element_bytes}",
@@ -128,7 +145,7 @@ def statistics(kernel: KernelOp) -> Statistics:
 
 def function_statistics(function: FunctionOp) -> Statistics:
     """A sum counts for one term."""
-    sums = sum(isinstance(op, AccumulateOp | AddOp) for op in function.walk())
+    sums = sum(isinstance(op, AccumulateOp | AddOp) for b in function.blocks for op in b.ops)
     return {
         "family": function.family.data,
         "nodes": sum(map(_computed, function.blocks)),

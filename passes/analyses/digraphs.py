@@ -38,6 +38,7 @@ def titled_graphs(module: ModuleOp) -> Iterator[tuple[str, Graph]]:
         owner: Any = graph.block.parent_op()
         while owner.parent_op() is not module:
             owner = owner.parent_op()
+        owner = owner.prev_op if graph.kind == "boys" else owner
         name = owner.family.data if isinstance(owner, FunctionOp) else owner.kernel_class.name
         title = f"{name}.{graph.kind}"
         yield f"{title}{seen[title]}", graph

@@ -10,6 +10,7 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import DerivativeStepOp, HrrStepOp
 from rcgc.dialects.eri.shells import Quartet
@@ -20,7 +21,7 @@ from rcgc.dialects.loops import fills_a_table
 
 VERTEX_KINDS = ("vrr", "function")
 SWEEP_KINDS = ("hrr", "transform")
-KINDS = (*VERTEX_KINDS, "table", "tile", *SWEEP_KINDS)
+KINDS = (*VERTEX_KINDS, "table", "tile", *SWEEP_KINDS, "boys", "digest")
 
 
 class Graph(NamedTuple):
@@ -42,11 +43,18 @@ def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
         if isinstance(op, SweepOp):
             moves = any(isinstance(node, HrrStepOp | DerivativeStepOp) for node in op.body.ops)
             yield "hrr" if moves else "transform", op.body.block
+    yield from _boys_graphs(kernel)
+    yield from (("digest", nest.body.block) for each in kernel.digests for nest in each.nests)
+
+
+def _boys_graphs(unit: BoysUser) -> list[tuple[str, Block]]:
+    return [("boys", block) for block in unit.boys_function.blocks] if unit.boys_function else []
 
 
 def graphs_in(module: ModuleOp, kinds: Collection[str] = KINDS) -> list[Graph]:
     graphs = [Graph(*each, k.quartet) for k in kernels_in(module) for each in _graphs_of(k)]
     graphs += [Graph("function", block, None) for f in functions_in(module) for block in f.blocks]
+    graphs += [Graph(*each, None) for f in functions_in(module) for each in _boys_graphs(f)]
     return [graph for graph in graphs if graph.kind in kinds]
 
 

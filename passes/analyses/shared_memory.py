@@ -1,7 +1,6 @@
 """How much shared memory each architecture has. A cached run reads this without xDSL."""
 
 USUAL_ARCH = "sm_80"
-ARCH_PATTERN = r"sm_\d{2,3}[a-z]?"
 # KB of shared memory that one block may ask for. Any other architecture has at least 48.
 _SHARED_KB = {
     70: 96,

@@ -19,7 +19,10 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import SweepOp
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.function import FunctionOp
-from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, SinkOp, StepOp, UnitOp
+from rcgc.dialects.labels import Term
+from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, SinkOp, UnitOp
+from rcgc.dialects.target import target_of
+from rcgc.dialects.warps import MOST_REGISTERS
 from rcgc.passes.analyses.counts import (
     Statistics,
     factor_counts,
@@ -29,21 +32,24 @@ from rcgc.passes.analyses.counts import (
 )
 from rcgc.passes.analyses.graph import inputs_of, nodes_of
 from rcgc.passes.analyses.pressure import vrr_curves
-from rcgc.passes.manager.context import MOST_REGISTERS, register_cap
 
 REGISTERS = {"c": 16, "cuda": 108}
 """AVX2's vectors; and the doubles that a GPU thread has beside its addresses and counters."""
 FEWEST_REGISTERS = 2
 
 
-def register_budget(target: str, code: Block | Operation) -> int:
-    """In values of the kernel around `code`. A GPU holds twice as many floats as doubles."""
-    if target != "cuda":
-        return REGISTERS[target]
+def register_budget(code: Block | Operation) -> int:
+    """In values of the kernel around `code`, on its target."""
+    return gpu_register_budget(code) if target_of(code).name == "cuda" else REGISTERS["c"]
+
+
+def gpu_register_budget(code: Block | Operation) -> int:
+    """A GPU holds twice as many floats as doubles."""
+    cap = target_of(code).max_registers
     unit = code.parent_op() if isinstance(code, Block) else code
     while unit is not None and not isinstance(unit, KernelOp | FunctionOp):
         unit = unit.parent_op()
-    doubles = max(FEWEST_REGISTERS, REGISTERS[target] - (MOST_REGISTERS - register_cap() + 1) // 2)
+    doubles = max(FEWEST_REGISTERS, REGISTERS["cuda"] - (MOST_REGISTERS - cap + 1) // 2)
     return 2 * doubles if unit is not None and unit.element == f32 else doubles
 
 
@@ -62,8 +68,9 @@ def accesses_of(nodes: Sequence[NodeOp]) -> list[list[int]]:
     factors: dict[Hashable, int] = {}
     accesses = []
     for node in nodes:
-        own = []
-        for (scale, factor, _), source in zip(node.terms(), inputs_of(node), strict=True):
+        own, sources = [], inputs_of(node)
+        terms = node.terms() or [Term(1, "", None)] * len(sources)
+        for (scale, factor, _), source in zip(terms, sources, strict=True):
             if factor or abs(scale) != 1:
                 own.append(factors.setdefault((abs(scale), factor), -1 - len(factors)))
             own.append(numbers[source])
@@ -110,7 +117,7 @@ def traffic(block: Block, registers: int = REGISTERS["c"]) -> Traffic:
     """For one run of a graph in its present order."""
     nodes, spilled = nodes_of(block), spills(block, registers)
     factors = {value for own in accesses_of(nodes) for value in own if value < 0}
-    sources = sum(not isinstance(node, StepOp | UnitOp) for node in nodes)
+    sources = sum(not node.operands and not isinstance(node, UnitOp) for node in nodes)
     leaving = [
         op for op in block.ops if isinstance(op, SinkOp) and not isinstance(op, AccumulateOp)
     ]
@@ -120,11 +127,9 @@ def traffic(block: Block, registers: int = REGISTERS["c"]) -> Traffic:
     )
 
 
-def with_traffic(
-    unit: KernelOp | FunctionOp, target: str, registers: int | None = None
-) -> Statistics:
+def with_traffic(unit: KernelOp | FunctionOp, registers: int | None = None) -> Statistics:
     """What `--stats` reports."""
-    registers = registers or register_budget(target, unit)
+    registers = registers or register_budget(unit)
     if isinstance(unit, FunctionOp):
         total = sum(traffic(block, registers).total for block in unit.blocks)
         return function_statistics(unit) | {"traffic": total, "traffic_registers": registers}

@@ -17,13 +17,13 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.slots import Team, fullest_moment
+from rcgc.dialects.target import target_of
 from rcgc.dialects.warps import THREADS, WARP
 from rcgc.passes.analyses.cuda_model import SECTOR_BYTES, Counts, Footprint, cycles
 from rcgc.passes.analyses.even_split import LoopCost, Splitter
 from rcgc.passes.analyses.liveness import peak_live
-from rcgc.passes.analyses.traffic import register_budget
+from rcgc.passes.analyses.traffic import gpu_register_budget
 from rcgc.passes.analyses.work import Dealer, by_warp, graph_work, phases_of
-from rcgc.passes.manager.context import register_cap
 
 # A warp runs this many times more primitives for an s or a p shell. Higher ones have just one.
 _PRIMITIVES = {0: 1.8, 1: 1.5}
@@ -121,7 +121,7 @@ class Estimator:
         self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
-        self._registers = register_budget("cuda", kernel)
+        self._registers = gpu_register_budget(kernel)
         self.splitters = []
         if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
             self._table = graph_work(vrr.body.block)
@@ -183,7 +183,8 @@ class Estimator:
             if not team
             else self._registers
         )
-        registers = min(register_cap(), _REGISTERS_BESIDE_VALUES + values * element_bytes // 4)
+        cap = target_of(self._kernel).max_registers
+        registers = min(cap, _REGISTERS_BESIDE_VALUES + values * element_bytes // 4)
         quartets, threads = tally.team.quartets, team.threads if team else THREADS
         # The warps of a block run side by side.
         side_by_side = threads / tally.team.threads

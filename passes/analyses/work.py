@@ -8,7 +8,7 @@ import numpy as np
 from xdsl.ir import Block, Operation
 
 from rcgc.dialects.loops import LoopOp, reads_of
-from rcgc.dialects.nodes import AccumulateOp, AddOp, NodeOp, PutOp, StepOp, WriteOp
+from rcgc.dialects.nodes import AccumulateOp, AddOp, MultiplyOp, NodeOp, PutOp, StepOp, WriteOp
 from rcgc.dialects.slots import Team
 from rcgc.dialects.warps import WARP
 from rcgc.passes.analyses.liveness import table_step
@@ -19,7 +19,7 @@ def arithmetic_of(op: Operation) -> int:
     if isinstance(op, StepOp):
         terms = op.terms()
         return len(terms) - any(not term.factor and abs(term.scale) == 1 for term in terms)
-    return int(isinstance(op, AccumulateOp | AddOp))
+    return int(isinstance(op, MultiplyOp | AccumulateOp | AddOp))
 
 
 def graph_work(block: Block, sums: int = 1) -> np.ndarray:

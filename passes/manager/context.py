@@ -1,4 +1,4 @@
-"""What a running pass may know beyond its module."""
+"""The target of the module that a pass is running on, for code that has no op at hand."""
 
 from __future__ import annotations
 
@@ -6,31 +6,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-LEAST_CAP, MOST_REGISTERS = 24, 255
-"""Registers of 32 bits, for one thread of a GPU. ptxas takes no lower cap."""
+from xdsl.dialects.builtin import ModuleOp
 
-_target: ContextVar[tuple[str, str, int]] = ContextVar("target", default=("c", "", MOST_REGISTERS))
+from rcgc.dialects.target import Target, target_of
+
+_running_on: ContextVar[ModuleOp | None] = ContextVar("module", default=None)
+
+
+def _target() -> Target:
+    module = _running_on.get()
+    return Target() if module is None else target_of(module)
 
 
 def current_target() -> str:
     """`c` or `cuda`."""
-    return _target.get()[0]
+    return _target().name
 
 
 def current_arch() -> str:
     """Such as `sm_80`, or empty where none was named."""
-    return _target.get()[1]
-
-
-def register_cap() -> int:
-    """The registers that ptxas may give a thread."""
-    return _target.get()[2]
+    return _target().arch
 
 
 @contextmanager
-def compiling_for(target: str, arch: str = "", max_registers: int | None = None) -> Iterator[None]:
-    token = _target.set((target, arch or current_arch(), max_registers or register_cap()))
+def running_on(module: ModuleOp) -> Iterator[None]:
+    token = _running_on.set(module)
     try:
         yield
     finally:
-        _target.reset(token)
+        _running_on.reset(token)

@@ -1,37 +1,67 @@
-"""What every emitter needs of a kernel, whatever its pipeline did."""
+"""The passes that end every pipeline whose result is emitted, where it has left work for them."""
 
 from __future__ import annotations
 
-from xdsl.dialects.builtin import ModuleOp
+from collections.abc import Iterator
 
-from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
-from rcgc.dialects.recurrence import make_context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.stage_ops import VrrOp
+from rcgc.dialects.target import target_of
+from rcgc.dialects.units import Unit, units_in
 from rcgc.passes.allocate_slots import AllocateSlotsPass
+from rcgc.passes.analyses.stage_order import Stage
 from rcgc.passes.factorize_vrr import FactorizeVrrPass
 from rcgc.passes.legalize_tier import LegalizeTierPass
 from rcgc.passes.lower_axis_priority import LowerAxisPriorityPass
+from rcgc.passes.lower_boys import LowerBoysPass
+from rcgc.passes.lower_digest import LowerDigestPass
 from rcgc.passes.lower_hrr import LowerHrrPass
 from rcgc.passes.manager.named import UNROLL_LIMIT
 
+FINISHING = (
+    FactorizeVrrPass(UNROLL_LIMIT),
+    LowerAxisPriorityPass(),
+    LowerHrrPass(),
+    LegalizeTierPass(),
+    AllocateSlotsPass(),
+    LowerBoysPass(),
+    LowerDigestPass(),
+)
 
-def finish_lowering(module: ModuleOp, target: str) -> None:
-    """Lower whatever a pipeline has left, as far as the target's emitter needs."""
-    context = make_context()
-    kernels = kernels_in(module)
-    for kernel in kernels:
-        if isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
-            vrr.add_tiles()
-    if any(isinstance(kernel.contract.whole_vrr, VrrOp) for kernel in kernels):
-        for kernel in kernels:
-            # Factorising changes what the buffer must hold.
-            for lifetime in kernel.lifetimes():
-                lifetime.op.slot = None
-        FactorizeVrrPass(UNROLL_LIMIT).apply(context, module)
-        LowerAxisPriorityPass().apply(context, module)
-    LowerHrrPass().apply(context, module)
-    for kernel in kernels:
-        if target == "cuda" and kernel.tier is None:
-            LegalizeTierPass().apply_to(kernel)
-        if kernel.tier is not None and not kernel.slot_count:
-            AllocateSlotsPass().apply_to(kernel)
+
+def _is_needed(each: ModulePass, unit: Unit) -> bool:
+    if isinstance(each, LowerBoysPass):
+        return unit.lacks_boys_function
+    return isinstance(unit, KernelOp) and _kernel_needs(each, unit)
+
+
+def _kernel_needs(each: ModulePass, kernel: KernelOp) -> bool:
+    is_cuda = target_of(kernel).name == "cuda"
+    match each:
+        case FactorizeVrrPass():
+            return each.changes(kernel)
+        case LowerAxisPriorityPass():
+            return isinstance(kernel.contract.whole_vrr, VrrOp)
+        case LowerHrrPass():
+            return any(isinstance(op, Stage) for op in kernel.transforms)
+        case LegalizeTierPass():
+            return is_cuda and kernel.tier is None
+        case LowerDigestPass():
+            is_printed = not is_cuda or digests_in_one_thread(kernel)
+            return is_printed and not all(digest.nests for digest in kernel.digests)
+    return kernel.tier_number == 2 and not kernel.slot_count
+
+
+def digests_in_one_thread(kernel: KernelOp) -> bool:
+    """On CUDA. Teams, buffers and derivatives digest in their own way, and read no nests."""
+    return kernel.tier_number == 1 and not kernel.kernel_class.centres
+
+
+def finishing_passes(module: ModuleOp) -> Iterator[ModulePass]:
+    """For a module of one kernel. Each must have run before the next is asked for."""
+    for each in FINISHING:
+        if any(_is_needed(each, unit) for unit in units_in(module)):
+            yield each

@@ -15,6 +15,7 @@ from xdsl.utils.arg_spec import ArgSpec
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.manager.named import DEFAULTS, PAPER
+from rcgc.passes.manager.phases import Phase, phase_of
 from rcgc.passes.manager.plugins import outside_passes, plugin_passes
 from rcgc.passes.manager.registry import PASSES
 from rcgc.passes.manager.syntax import specs_in
@@ -38,7 +39,10 @@ def parse_passes(text: str, target: str) -> tuple[ModulePass, ...]:
 
 
 def _named_pipeline(named: ArgSpec, target: str) -> Iterator[ModulePass]:
-    """`paper{without=a b=c,d}` leaves out the pass a, and runs c and d in the place of b."""
+    """`paper{without=a b=c,d}` leaves out the pass a, and runs c and d in the place of b.
+
+    A phase stands for all of its passes, and what replaces it runs where the first of them did.
+    """
     stock = specs_in(PAPER if named.name == "paper" else DEFAULTS[target])
     for name in (name for name, values in named.parameters.items() if not values):
         raise PipelineError(f"{named.name} takes without={name} or {name}=another-pass")
@@ -47,11 +51,15 @@ def _named_pipeline(named: ArgSpec, target: str) -> Iterator[ModulePass]:
     # A change to `default` may be meant for the other target's.
     every = PAPER if named.name == "paper" else ",".join(DEFAULTS.values())
     known = dict.fromkeys(spec.name for spec in specs_in(every))
-    for name in changes.keys() - known:
+    for name in changes.keys() - known - set(Phase):
         raise PipelineError(f"{named.name} has no pass {name!r}; it has {', '.join(known)}")
     for spec in stock:
+        phase = phase_of(_find_pass(spec.name))
         if spec.name in changes:
             yield from parse_passes(changes[spec.name], target)
+        elif phase in changes:
+            yield from parse_passes(changes[phase], target)
+            changes[phase] = ""
         else:
             object.__setattr__(each := _instantiate(spec), "_in_named_pipeline", True)
             yield each

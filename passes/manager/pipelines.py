@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from xdsl.context import Context
@@ -13,12 +14,17 @@ from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.dialects.recurrence import make_context
+from rcgc.dialects.target import set_target
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.lower_precision import LowerPrecisionPass
-from rcgc.passes.manager.context import compiling_for
+from rcgc.passes.manager.context import running_on
+from rcgc.passes.manager.finishing import finishing_passes
 from rcgc.passes.manager.parsing import Pipeline, passes_for
 from rcgc.passes.manager.plugins import own_frame
 from rcgc.passes.manager.registry import PASSES
+
+After = Callable[[ModulePass], None]
+Around = Callable[[ModulePass], AbstractContextManager[object]]
 
 
 def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
@@ -40,10 +46,11 @@ def is_builtin(each: ModulePass) -> bool:
     return is_ours and getattr(each, "outside_input", None) is None
 
 
-def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: bool) -> None:
+def _apply(each: ModulePass, context: Context, module: ModuleOp, verify: bool) -> None:
     """Any failure but a refusal becomes a `FaultyPassError` that names the pass."""
     try:
-        each.apply(context, module)
+        with running_on(module):
+            each.apply(context, module)
     except Error:
         raise
     except (Exception, SystemExit) as error:
@@ -59,19 +66,42 @@ def apply_checked(each: ModulePass, context: Context, module: ModuleOp, verify: 
         raise FaultyPassError(f"pass {each.name} made invalid IR: {error}") from None
 
 
-def run_pipeline(
+def run_passes(
     module: ModuleOp,
-    pipeline: Pipeline,
-    target: str,
-    after: Callable[[ModulePass], None] | None = None,
+    passes: Iterable[ModulePass],
+    verifies: Callable[[ModulePass], bool] = lambda each: False,
+    around: Around = nullcontext,
+    context: Context | None = None,
 ) -> None:
-    """Verifies the result, and the IR after each pass that is not ours. `after` sees each pass."""
-    passes, context = passes_for(module, pipeline, target), make_context()
+    """Every pass of rcgc runs here. Dumps, timers and checks watch it from `around`."""
+    context = context or make_context()
     for each in passes:
+        with around(each):
+            _apply(each, context, module, verifies(each))
+
+
+def _checked_for(after: After, module: ModuleOp) -> Around:
+    @contextmanager
+    def around(each: ModulePass) -> Iterator[None]:
         classes = [kernel.kernel_class for kernel in kernels_in(module)]
-        with compiling_for(target):
-            apply_checked(each, context, module, verify=each is passes[-1] or not is_builtin(each))
+        yield
         if not is_builtin(each) and classes != [k.kernel_class for k in kernels_in(module)]:
             raise FaultyPassError(f"pass {each.name} changed which class the kernel computes")
-        if after is not None:
-            after(each)
+        after(each)
+
+    return around
+
+
+def run_pipeline(
+    module: ModuleOp, pipeline: Pipeline, target: str, after: After = lambda each: None
+) -> None:
+    """Verifies the result, and the IR after each pass that is not ours. `after` sees each pass."""
+    set_target(module, target)
+    passes, around = passes_for(module, pipeline, target), _checked_for(after, module)
+    run_passes(module, passes, lambda each: each is passes[-1] or not is_builtin(each), around)
+
+
+def finish_lowering(module: ModuleOp, target: str, after: After = lambda each: None) -> None:
+    """Lowers whatever a pipeline has left, as far as the target's emitter needs."""
+    set_target(module, target)
+    run_passes(module, finishing_passes(module), around=_checked_for(after, module))

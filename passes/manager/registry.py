@@ -75,6 +75,20 @@ def lower_axis_priority() -> type[ModulePass]:
 
 
 @_registered
+def lower_boys() -> type[ModulePass]:
+    from rcgc.passes.lower_boys import LowerBoysPass
+
+    return LowerBoysPass
+
+
+@_registered
+def lower_digest() -> type[ModulePass]:
+    from rcgc.passes.lower_digest import LowerDigestPass
+
+    return LowerDigestPass
+
+
+@_registered
 def lower_hrr() -> type[ModulePass]:
     from rcgc.passes.lower_hrr import LowerHrrPass
 

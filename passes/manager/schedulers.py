@@ -13,12 +13,13 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.errors import FaultyPassError, PipelineError
+from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.digraphs import as_digraph, checked_order
 from rcgc.passes.analyses.graph import apply_order
 from rcgc.passes.analyses.selection import KINDS, SWEEP_KINDS, VERTEX_KINDS, graphs_for
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import register_budget
-from rcgc.passes.manager.context import current_arch, current_target
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.manager.plugins import register_pass
 
 
@@ -57,9 +58,9 @@ def _option_fields(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
 
 
 def _hardware(block: Block) -> dict[str, Any]:
-    target = current_target()
-    arch = (current_arch() or USUAL_ARCH) if target == "cuda" else ""
-    return {"target": target, "arch": arch, "registers": register_budget(target, block)}
+    target, arch, _ = target_of(block)
+    arch = (arch or USUAL_ARCH) if target == "cuda" else ""
+    return {"target": target, "arch": arch, "registers": register_budget(block)}
 
 
 def scheduler(
@@ -92,7 +93,12 @@ def scheduler(
                 except PipelineError as error:
                     raise FaultyPassError(str(error)) from None
 
-        members = {"name": name, "apply": apply, "__doc__": function.__doc__}
+        members = {
+            "name": name,
+            "PHASE": Phase.SCHEDULE,
+            "apply": apply,
+            "__doc__": function.__doc__,
+        }
         pass_type: Any = dataclasses.make_dataclass(
             function.__name__, fields, bases=(ModulePass,), namespace=members, frozen=True
         )

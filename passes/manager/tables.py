@@ -14,7 +14,8 @@ from typing import Any
 
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.dialects.errors import PipelineError
-from rcgc.passes.analyses.shared_memory import ARCH_PATTERN, USUAL_ARCH
+from rcgc.dialects.warps import ARCH_PATTERN
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 
 VERSION = 1
 _LARGEST_FILE = 16 << 20

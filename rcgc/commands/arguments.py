@@ -9,9 +9,8 @@ from typing import Any
 
 from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES
 from rcgc.dialects.eri.shells import MAX_L, Quartet, canonical_quartets
+from rcgc.dialects.warps import ARCH_PATTERN, LEAST_CAP, MOST_REGISTERS
 from rcgc.formats.files import LONGEST_NUMBER
-from rcgc.passes.analyses.shared_memory import ARCH_PATTERN
-from rcgc.passes.manager.context import LEAST_CAP, MOST_REGISTERS
 
 
 def add_plugin_argument(parser: argparse.ArgumentParser) -> None:

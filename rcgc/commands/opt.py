@@ -33,16 +33,14 @@ from rcgc.commands.mlir_flags import STATS_FORMATS, joined_pipeline, our_words
 from rcgc.commands.pass_list import pass_list
 from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
-from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Quartet, Shell
 from rcgc.dialects.errors import BackendError, Error, InputError, PipelineError
-from rcgc.dialects.function import functions_in
+from rcgc.dialects.target import set_target, target_of
+from rcgc.dialects.units import alone, units_in
 from rcgc.formats.files import LARGEST_INPUT, decode, read_bytes
 from rcgc.passes.analyses.counts import Statistics
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, REGISTERS, with_traffic
-from rcgc.passes.manager.context import compiling_for, current_arch
-from rcgc.passes.manager.finishing import finish_lowering
 from rcgc.passes.manager.parsing import parse_passes, passes_for
 from rcgc.passes.manager.plugins import load_plugin_ops, plugin_passes
 from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
@@ -110,8 +108,11 @@ class RcgcOpt(xDSLOptMain):
         )
         if is_for_gpu and target == "c":
             raise InputError("--arch and --max-registers are a GPU's, so they cannot go with -t c")
+        self._emits_code = target in ("c", "cuda")
+        self._names_a_target = self._emits_code or bool(is_for_gpu)
         self.backend = "cuda" if target == "cuda" or is_for_gpu else "c"
         self.archs = list(dict.fromkeys(self.args.arch)) or [""]
+        self._arch: str = self.archs[0]
         self.errors: list[str] = []
         self.args.passes = joined_pipeline(self.args.passes)
         for arch in self.archs:
@@ -134,13 +135,22 @@ class RcgcOpt(xDSLOptMain):
         offsets = accumulate((chunk.count("\n") for chunk in chunks), initial=0)
         return list(zip(chunks, offsets, strict=False))
 
+    @property
+    def _prints_only_counts(self) -> bool:
+        return bool(self.args.stats and self.args.output_file is None)
+
     def _process(self, module: ModuleOp) -> str:
-        passes = passes_for(module, self.args.passes, self.backend)
-        self._runner.run(passes, module)
+        if self._names_a_target:
+            set_target(module, self.backend, self._arch, self.args.max_registers)
+        passes = passes_for(module, self.args.passes, target_of(module).name)
+        has_one_unit = len(units_in(module)) == 1
+        # Only several kernels, or IR that is printed as the pipeline left it, need a copy.
+        is_finished = has_one_unit and (self._emits_code or self._prints_only_counts)
+        self._runner.run(passes, module, is_finished)
         if self.args.stats:
-            self._print_statistics(module.clone())
-            if self.args.output_file is None:
-                return ""
+            self._print_statistics(module, is_finished)
+        if self._prints_only_counts:
+            return ""
         try:
             return self.output_resulting_program(module)
         except (PipelineError, BackendError, OSError, MemoryError):
@@ -193,15 +203,18 @@ class RcgcOpt(xDSLOptMain):
             source.check_expectations(found, said.getvalue())
         return output
 
-    def _print_statistics(self, module: ModuleOp) -> None:
-        if not kernels_in(module) and not functions_in(module):
+    def _print_statistics(self, module: ModuleOp, is_finished: bool) -> None:
+        if not units_in(module):
             raise InputError("--stats needs a recurrence.kernel, and the input has none")
-        finish_lowering(module, self.backend)
-        for unit in kernels_in(module) + functions_in(module):
-            counts: Statistics = {"target": self.backend}
-            if self.backend == "cuda":
-                counts["arch"] = current_arch() or USUAL_ARCH
-            counts |= with_traffic(unit, self.backend, self.args.registers)
+        for unit in units_in(module):
+            if not is_finished:
+                self._runner.finish(copy := alone(unit))
+                (unit,) = units_in(copy)
+            target, arch, _ = target_of(unit)
+            counts: Statistics = {"target": target}
+            if target == "cuda":
+                counts["arch"] = arch or USUAL_ARCH
+            counts |= with_traffic(unit, self.args.registers)
             if self.args.stats == "json":
                 print(json.dumps({"version": 1, **counts}))
             else:
@@ -219,16 +232,19 @@ class RcgcOpt(xDSLOptMain):
         ]
         if flags.cart:
             starts = [(quartet, own._replace(is_cartesian=True)) for quartet, own in starts]
-        gpu = current_arch(), flags.max_registers
+        gpu = self._arch, flags.max_registers
         return [Case(quartet, flags.passes, self.backend, own, *gpu) for quartet, own in starts]
 
     def _outputs(self) -> Iterator[str]:
         cases = self._cases()
         if sum(map(bool, (cases, self.args.ao is not None, self.args.input_file))) > 1:
             raise InputError("give --quartet, --ao or an input file, not both")
-        is_printed = self.args.output_file or not self.args.stats
         is_one_file = parse_spec(self.args.target).name in ("c", "cuda", "graphml")
-        if is_printed and is_one_file and max(1, len(cases)) * len(self.archs) > 1:
+        if (
+            not self._prints_only_counts
+            and is_one_file
+            and max(1, len(cases)) * len(self.archs) > 1
+        ):
             raise InputError(
                 f"-t {self.args.target} writes a whole file, of one class for one architecture; "
                 "run rcgc-opt once for each"
@@ -256,8 +272,8 @@ class RcgcOpt(xDSLOptMain):
         """The output file is written last, so a failure leaves it as it was."""
         self._runner, outputs = PassRunner(self.ctx, self.args), list[str]()
         for arch in self.archs:
-            with compiling_for(self.backend, arch, self.args.max_registers):
-                outputs += self._outputs()
+            self._arch = arch
+            outputs += self._outputs()
         output = f"{_SEPARATOR}\n".join(outputs) if any(outputs) else ""
         if self.args.output_file in (None, "-"):
             sys.stdout.write(output)

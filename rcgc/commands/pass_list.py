@@ -11,6 +11,7 @@ from xdsl.passes import ModulePass
 
 from rcgc.passes.manager.named import DEFAULTS, PAPER
 from rcgc.passes.manager.parsing import choices_of, options_of
+from rcgc.passes.manager.phases import phase_of
 from rcgc.passes.manager.plugins import outside_passes
 from rcgc.passes.manager.registry import PASSES
 
@@ -21,6 +22,7 @@ def _described(each: type[ModulePass]) -> Iterator[str]:
     # A dataclass without a docstring gets its signature for one.
     if not summary.startswith(f"{each.__name__}("):
         yield from _wrapped(summary)
+    yield f"      phase: {phase_of(each)}"
     for name, option in options_of(each).items():
         choices = "|".join(map(str, choices_of(each, name)))
         usual = (

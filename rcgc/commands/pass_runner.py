@@ -9,7 +9,9 @@ import shlex
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
@@ -24,9 +26,8 @@ from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.passes.analyses.liveness import vrr_live_counts
-from rcgc.passes.analyses.shared_memory import USUAL_ARCH
-from rcgc.passes.manager.context import current_arch, current_target
-from rcgc.passes.manager.pipelines import apply_checked
+from rcgc.passes.manager.finishing import FINISHING, finishing_passes
+from rcgc.passes.manager.pipelines import run_passes
 from rcgc.passes.manager.syntax import pipeline_text
 from rcgc.workbench.diagnostics import Diagnostic, Source
 
@@ -77,13 +78,20 @@ class PassRunner:
     def __init__(self, context: Context, flags: argparse.Namespace) -> None:
         self._context, self._flags, self._dumps = context, flags, IrDumps(flags)
 
-    def run(self, passes: Sequence[ModulePass], module: ModuleOp) -> None:
-        flags, self._passes = self._flags, passes
-        self._dumps.begin([each.name for each in passes])
-        if flags.dump_pass_pipeline:
-            specs = (each.spec(include_default=True) for each in passes)
-            _say(one_line(f"builtin.module({pipeline_text(specs)})"))
-        original, check = module.clone() if passes else module, None
+    def run(self, passes: Sequence[ModulePass], module: ModuleOp, finishes: bool) -> None:
+        """If it `finishes`, the passes follow that lower what is left for an emitter."""
+        may_finish = finishes or self._flags.stats is not None
+        self._dumps.begin([each.name for each in (*passes, *FINISHING * may_finish)])
+        self._dump_pipeline(passes)
+        self._run(passes, module, finishes)
+
+    def finish(self, module: ModuleOp) -> None:
+        """After `run`, on a copy of its result."""
+        self._run((), module, finishes=True)
+
+    def _run(self, passes: Sequence[ModulePass], module: ModuleOp, finishes: bool) -> None:
+        flags, self._begun = self._flags, list[ModulePass]()
+        original, check = module.clone(), None
         if flags.verify_numerics:
             # The interpreter needs SciPy, which is slow to import.
             from rcgc.backends.interpreter.check import ModuleCheck
@@ -91,15 +99,28 @@ class PassRunner:
             check = ModuleCheck(module, NUMERICS[flags.verify_numerics], flags.numerics_tolerance)
             check.at_start(module)
         self._check_round_trip(module, "the input")
-        for position, each in enumerate(passes):
-            try:
-                self._run_one(each, module)
-                self._check_round_trip(module, f"the IR after pass {each.name}")
-                if check is not None:
-                    check.after(each, module)
-            except PipelineError as error:
-                replay = self._leave_reproducer(original, position)
-                raise PipelineError(f"{error}. {replay}") from error.__cause__
+
+        @contextmanager
+        def around(each: ModulePass) -> Iterator[None]:
+            self._begun.append(each)
+            with self._reporting(each, module):
+                yield
+            self._check_round_trip(module, f"the IR after pass {each.name}")
+            if check is not None:
+                check.after(each, module)
+
+        every = chain(passes, finishing_passes(module) if finishes else ())
+        try:
+            run_passes(module, every, lambda each: not flags.disable_verify, around, self._context)
+        except PipelineError as error:
+            raise PipelineError(f"{error}. {self._leave_reproducer(original)}") from error.__cause__
+        if added := self._begun[len(passes) :]:
+            self._dump_pipeline(added, "// and then, to finish: ")
+
+    def _dump_pipeline(self, passes: Sequence[ModulePass], opening: str = "") -> None:
+        if self._flags.dump_pass_pipeline:
+            specs = (each.spec(include_default=True) for each in passes)
+            _say(one_line(f"{opening}builtin.module({pipeline_text(specs)})"))
 
     def _check_round_trip(self, module: ModuleOp, what: str) -> None:
         for is_generic in (False, True) if self._flags.verify_roundtrip else ():
@@ -111,10 +132,11 @@ class PassRunner:
             if not again.is_structurally_equivalent(module):
                 raise PipelineError(f"{what} parses back as other IR")
 
-    def _run_one(self, each: ModulePass, module: ModuleOp) -> None:
+    @contextmanager
+    def _reporting(self, each: ModulePass, module: ModuleOp) -> Iterator[None]:
         with self._dumps.around(each.name, module):
             start = time.perf_counter()
-            apply_checked(each, self._context, module, verify=not self._flags.disable_verify)
+            yield
             seconds = time.perf_counter() - start
         figures = [f"{seconds:.3f} s"] * self._flags.time_passes
         if self._flags.pass_statistics:
@@ -124,28 +146,23 @@ class PassRunner:
         if figures:
             _say(f"{one_line(each.name)}: {', '.join(figures)}")
 
-    def _leave_reproducer(self, original: ModuleOp, failed: int) -> str:
+    def _leave_reproducer(self, original: ModuleOp) -> str:
         """Saves the failing pass's input, and returns the command that replays it."""
-        flags, first = self._flags, failed
+        flags, module, replayed = self._flags, original.clone(), self._begun[-1:]
         try:
-            module = original.clone()
-            for each in self._passes[:failed]:
-                apply_checked(each, self._context, module, verify=False)
+            run_passes(module, self._begun[:-1], context=self._context)
         except Error:
-            module, first = original, 0
+            module, replayed = original, self._begun
         try:
             if (path := flags.reproducer) is None:
                 handle, path = tempfile.mkstemp(".mlir", "rcgc-reproducer-")
                 os.close(handle)
-            pipeline = pipeline_text(each.spec() for each in self._passes[first : failed + 1])
+            pipeline = pipeline_text(each.spec() for each in replayed)
             command = ["rcgc-opt", os.path.abspath(path), f"--pass-pipeline={pipeline}"]
             command += [f"--load-pass-plugin={_anywhere(each)}" for each in flags.load_pass_plugin]
             command += [f"--verify-numerics={flags.verify_numerics}"] * bool(flags.verify_numerics)
             if flags.numerics_tolerance is not None:
                 command.append(f"--numerics-tolerance={flags.numerics_tolerance}")
-            if current_target() == "cuda":
-                command += ["-t", "cuda", f"--arch={current_arch() or USUAL_ARCH}"]
-                command += [f"--max-registers={flags.max_registers}"] * bool(flags.max_registers)
             command += ["--verify-roundtrip"] * flags.verify_roundtrip
             command += ["--disable-verify"] * flags.disable_verify
             replay = f"Replay with: {one_line(shlex.join(command))}"

@@ -19,8 +19,9 @@ from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError
+from rcgc.dialects.warps import ARCH_PATTERN
 from rcgc.formats.files import decode, read_bytes
-from rcgc.passes.analyses.shared_memory import ARCH_PATTERN, USUAL_ARCH
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench.cases import TARGETS, Case
 from rcgc.workbench.kinds import Kind
 from rcgc.workbench.measure import COMPILED, MODEL_MARGIN, Measurement

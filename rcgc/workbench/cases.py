@@ -16,10 +16,11 @@ from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, Side
 from rcgc.dialects.errors import InputError
-from rcgc.passes.analyses.shared_memory import ARCH_PATTERN, USUAL_ARCH
+from rcgc.dialects.target import set_target
+from rcgc.dialects.warps import ARCH_PATTERN, LEAST_CAP, MOST_REGISTERS
+from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.differentiate import DifferentiatePass
 from rcgc.passes.lower_precision import LowerPrecisionPass
-from rcgc.passes.manager.context import LEAST_CAP, MOST_REGISTERS, compiling_for
 from rcgc.passes.manager.parsing import Pipeline, passes_for
 from rcgc.passes.manager.pipelines import is_builtin, run_pipeline, textbook_module
 from rcgc.passes.manager.tables import warn_if_tuned_for_another
@@ -81,17 +82,16 @@ class Case:
     def module(self) -> ModuleOp:
         """As the pipeline receives it."""
         if self.start is not None:
-            return self.start.clone()
-        return textbook_module(self.kernel_class, not self.kind.is_cartesian)
-
-    def compiling(self) -> contextlib.AbstractContextManager[None]:
-        return compiling_for(self.target, self.arch, self.max_registers)
+            module = self.start.clone()
+        else:
+            module = textbook_module(self.kernel_class, not self.kind.is_cartesian)
+        set_target(module, self.target, self.arch, self.max_registers)
+        return module
 
     def emitted(self) -> tuple[ModuleOp, str]:
         """The IR after the pipeline, and its source code. Nothing checks the numbers."""
-        with self.compiling():
-            run_pipeline(module := self.module(), self.pipeline, self.target)
-            return module, emitter_for(self.target)(module)
+        run_pipeline(module := self.module(), self.pipeline, self.target)
+        return module, emitter_for(self.target)(module)
 
     @property
     def has_plugins(self) -> bool:

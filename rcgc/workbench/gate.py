@@ -24,15 +24,14 @@ def checked(
         return module
 
     try:
-        with case.compiling():
-            try:
-                module = run(every_pass=False)
-            except FaultyPassError:
-                # That checked our own passes together, so it may not have named the right one.
-                with silenced():
-                    run(every_pass=True)
-                raise
-            return module, emitter_for(case.target)(module)
+        try:
+            module = run(every_pass=False)
+        except FaultyPassError:
+            # That checked our own passes together, so it may not have named the right one.
+            with silenced():
+                run(every_pass=True)
+            raise
+        return module, emitter_for(case.target)(module)
     except PipelineError as error:
         raise type(error)(f"in {case}: {error}") from error.__cause__ or error
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.shells import KernelClass, Quartet, Use
 from rcgc.dialects.errors import InputError
 
 _FORMS = {
-    "plain": (0, "", 0),
-    "forces": (2, "", 0),
-    "ket-forces": (1, "", 0),
-    "matrices": (2, "m", 0),
-    "hessian": (2, "h", 0),
-    "mixed-hessian": (1, "h", 0),
-    "three-centre": (0, "", 1),
-    "two-centre": (0, "", 2),
+    "plain": (0, Use.FORCES, 0),
+    "forces": (2, Use.FORCES, 0),
+    "ket-forces": (1, Use.FORCES, 0),
+    "matrices": (2, Use.MATRICES, 0),
+    "hessian": (2, Use.HESSIAN, 0),
+    "mixed-hessian": (1, Use.HESSIAN, 0),
+    "three-centre": (0, Use.FORCES, 1),
+    "two-centre": (0, Use.FORCES, 2),
 }
 """The `centres`, `use` and `lone_sides` of each one's `KernelClass`."""
 

@@ -67,24 +67,22 @@ def nvcc_release(nvcc: Nvcc) -> str:
 
 def counted(case: Case, always_check: bool = False) -> Measurement:
     """From the IR alone. Any pipeline but the named ones is checked first."""
-    with case.compiling():
-        if always_check or case.start is not None or case.pipeline not in NAMED_PIPELINES:
-            module, source = checked(case)
-        else:
-            module, source = case.emitted()
-        (kernel,) = kernels_in(module)
-        figures: Figures = with_traffic(kernel, case.target)
-        if case.target == "cuda":
-            cycles = round(Estimator(kernel).as_placed().cycles(case.arch), 1)
-            figures |= kernel_counts(kernel) | {"model_cycles": cycles, "model_counts": ESTIMATED}
+    if always_check or case.start is not None or case.pipeline not in NAMED_PIPELINES:
+        module, source = checked(case)
+    else:
+        module, source = case.emitted()
+    (kernel,) = kernels_in(module)
+    figures: Figures = with_traffic(kernel)
+    if case.target == "cuda":
+        cycles = round(Estimator(kernel).as_placed().cycles(case.arch), 1)
+        figures |= kernel_counts(kernel) | {"model_cycles": cycles, "model_counts": ESTIMATED}
     return Measurement(case, kernel, source, figures)
 
 
 def add_machine_code(each: Measurement, by_kernel: dict[str, MachineCode]) -> None:
     each.figures |= code_figures(by_kernel)
     if by_kernel["evaluate"].loops:
-        with each.case.compiling():
-            cycles = compiled_estimate(each.kernel, by_kernel["evaluate"]).cycles(each.case.arch)
+        cycles = compiled_estimate(each.kernel, by_kernel["evaluate"]).cycles(each.case.arch)
         each.figures |= {"model_cycles": round(cycles, 1), "model_counts": COMPILED}
 
 

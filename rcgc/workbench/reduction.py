@@ -18,7 +18,7 @@ from rcgc.workbench.repeating import VARIES, varies
 
 def failure_of(case: Case) -> str | None:
     try:
-        with silenced(), case.compiling():
+        with silenced():
             run_checked(module := case.module(), case.pipeline, case.target, every_pass=True)
             emitter_for(case.target)(module)
     except PipelineError as error:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from ctypes import CDLL, addressof, byref
+from ctypes import CDLL, byref
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -19,7 +19,6 @@ import numpy as np
 from rcgc.backends import layouts
 from rcgc.backends.cpu.derivatives import BEFORE, BY_ROW, ket_rows
 from rcgc.backends.cpu.jobs import Jobs
-from rcgc.backends.cpu.loader import boys_rows
 from rcgc.backends.cpu.structures import (
     ClassKernel,
     DerivativeJob,
@@ -33,7 +32,7 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.backends.layouts import PairGroup, PairKind
 from rcgc.backends.protocols import ClassWork, JKRequest, derivative_matrices_for
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass, Shell
+from rcgc.dialects.eri.shells import KernelClass, Shell, Use
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.pairs.shell_pairs import link
 
@@ -106,7 +105,7 @@ class Stopwatch:
         wanted, classes = self._wanted, (LoadedClass * 8)()
         if not getattr(kernel, consumer := "forces" if wanted.centres else "digest"):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")
-        classes[_PLACE] = LoadedClass(addressof(kernel), boys_rows(kernel.order, wanted.is_single))
+        classes[_PLACE] = LoadedClass.of(kernel, wanted.is_single)
         seconds = self._derivatives(classes) if wanted.centres else self._digestion(classes)
         return 1e9 * seconds / self._quartets
 
@@ -128,10 +127,10 @@ class Stopwatch:
         )
         plain.exchange_scale = 1
         job = DerivativeJob(plain, atom_count=1, atoms=address_of(self._atoms))
-        job.mode = BEFORE if wanted.use == "h" else BY_ROW
+        job.mode = BEFORE if wanted.use is Use.HESSIAN else BY_ROW
         job.derivatives = 21 if wanted.centres == 2 else 9
         rows = ket_rows(self._jobs.groups)
-        if wanted.use == "h" and wanted.centres == 1:
+        if wanted.use is Use.HESSIAN and wanted.centres == 1:
             job.ket_rows = address_of(rows)
         # The forces on each AO, or the Hessian's three tables.
         result = np.zeros(3 * max(len(self._atoms), job.derivatives))

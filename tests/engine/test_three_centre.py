@@ -6,14 +6,14 @@ from pyscf import df, gto
 
 import rcgc
 from rcgc.backends.cuda.runtime import open_host
-from rcgc.backends.interpreter.check import checked_class, run_checked
+from rcgc.backends.interpreter.check import run_checked
 from rcgc.commands import opt
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.engine.builds.three_centre import metric
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.fitting import fitting_columns
 from rcgc.passes.analyses.counts import statistics
-from rcgc.passes.manager.pipelines import textbook_module
+from rcgc.passes.manager.pipelines import compile_class, textbook_module
 from support import assert_close, assert_one_line_error, call, molecule
 
 ATOMS = "He 0 0.1 -0.2; He 0.7 0.5 0.3; He -0.4 0.8 0.6"
@@ -79,7 +79,7 @@ def test_passes_and_the_check_apply(name, pipeline, target):
 
 def test_a_lone_shell_has_the_shorter_recurrence():
     pair, lone = (
-        statistics(*checked_class(KernelClass.from_name(name), True, "default", "c").ops)
+        statistics(*compile_class(KernelClass.from_name(name), True, "default", "c").ops)
         for name in ("1130", "1130p")
     )
     assert lone["primitive_flops"] < 0.7 * pair["primitive_flops"]

@@ -15,8 +15,7 @@ from rcgc.backends.protocols import ClassWork
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.passes.analyses.counts import contracted_flops, primitive_flops
-from rcgc.passes.manager.finishing import finish_lowering
-from rcgc.passes.manager.pipelines import compile_class
+from rcgc.passes.manager.pipelines import compile_class, finish_lowering
 
 # Six multiply-adds take each integral into J and K.
 _DIGEST_FLOPS = 12

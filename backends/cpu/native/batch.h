@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "boys.h"
+#include "kernel_abi.h"
 #include "subnormals.h"
 
 typedef struct {
@@ -28,7 +28,7 @@ typedef struct {
 
 typedef struct {
   const class_kernel *kernel;
-  boys_table boys;
+  const scalar *boys_rows;
 } loaded_class;
 
 INLINE int contractions_of(const pair_group *g) {

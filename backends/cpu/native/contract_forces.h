@@ -2,6 +2,17 @@
 // The consumers of derivative integrals.
 #include "digest.h"
 
+#if BLOCK <= 45
+#define OUTER UNROLLED
+#else
+#define OUTER ROLLED
+#endif
+#if BLOCK <= 135
+#define MIDDLE UNROLLED
+#else
+#define MIDDLE ROLLED
+#endif
+
 // gamma = 4 D[a,b] D[c,d] - 2 k sum over densities of (D[a,c] D[b,d] + D[a,d] D[b,c])
 INLINE void pair_density(const ket_entry ket, const digest_target *targets, int coulombs,
                          int exchanges, double exchange_scale, real *restrict gamma) {
@@ -44,6 +55,8 @@ INLINE void contract_with(const real *block, const real *gamma, real *totals) {
 }
 
 #if HAS_MATRICES
+#include "digest_block.h"
+
 // Each derivative has targets of its own.
 INLINE void consume(const real *block, real *gamma, const ket_entry *ket, const digest_target *targets,
                     int coulombs, int exchanges, derivative_sink *sink) {

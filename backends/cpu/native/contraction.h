@@ -5,16 +5,16 @@
 static void add_bra_primitive(const ket_chunk *chunk, const bra_primitive *bra, const ket_item *all,
                               int count, int fresh, real *sums) {
   const class_kernel *kernel = chunk->class->kernel;
-  const boys_table *table = &chunk->class->boys;
+  const scalar *rows = chunk->class->boys_rows;
   const int order = kernel->order, contractions = chunk->summed_items ? 1 : contractions_of(chunk->group);
   const double omega = chunk->omega, attenuation = omega ? 1 / (omega * omega) : 0;
   for (int start = 0; start < count; start += BOYS_BLOCK) {
     const ket_item *items = all + start;
     const int n = (int)smaller(BOYS_BLOCK, count - start);
-    boys_block(order, table, omega > 0 ? attenuation : 0, bra, items, n, chunk->boys);
+    kernel->boys(rows, omega > 0 ? attenuation : 0, bra, items, n, chunk->boys);
     if (omega < 0) {
       real *long_range = chunk->boys + BOYS_BLOCK * (order + 1);
-      boys_block(order, table, attenuation, bra, items, n, long_range);
+      kernel->boys(rows, attenuation, bra, items, n, long_range);
       for (int i = 0; i < n * (order + 1); i++) chunk->boys[i] -= long_range[i];
     }
     contract_call call = {bra, items, chunk->boys, n, fresh - start, contractions, sums, chunk->work};

@@ -62,9 +62,8 @@ EXPORT int rcgc_diagonal(const loaded_class *class, const pair_group *g, double 
   return release(&w);
 }
 
-// F_0(t) to F_order(t), by the code that kernels use.
-EXPORT void rcgc_boys(const boys_table *table, int order, const double *t, int64_t count,
-                      double *out) {
+// F_0(t) up to the highest order of a class, by its own code.
+EXPORT void rcgc_boys(const loaded_class *class, const double *t, int64_t count, double *out) {
   const ket_primitive ket = {.scale = 1};
   const ket_item item = {&ket, 0, 0};
   real values[MOST_ORDERS];
@@ -72,8 +71,8 @@ EXPORT void rcgc_boys(const boys_table *table, int order, const double *t, int64
     bra_primitive bra = {.inverse = splat(1), .scale = splat(1)};
     const int lanes = (int)smaller(LANES, count - first);
     for (int lane = 0; lane < lanes; lane++) bra.centre[0][lane] = __builtin_sqrt(t[first + lane]);
-    boys_block(order, table, 0, &bra, &item, 1, values);
+    class->kernel->boys(class->boys_rows, 0, &bra, &item, 1, values);
     for (int lane = 0; lane < lanes; lane++)
-      for (int m = 0; m <= order; m++) *out++ = values[m][lane];
+      for (int m = 0; m <= class->kernel->order; m++) *out++ = values[m][lane];
   }
 }

@@ -1,6 +1,22 @@
 #pragma once
-// The loops around a class's generated `vrr` and `transform`.
-#include "digest.h"
+// The loops around a class's generated stages.
+#include "prologue.h"
+
+// Each stage is a loop of its own, since short loops overlap their iterations better than a long one.
+static void boys(const scalar *restrict table, double attenuation, const bra_primitive *shared,
+                 const ket_item *items, int count, real *restrict out) {
+  real kept[BOYS_BLOCK][BOYS_KEPT];
+  const bra_primitive bra = *shared;
+  const real over_p = bra.inverse + (scalar)attenuation;
+#define RUN_STAGE(stage)                                                                       \
+  for (int n = 0; n < count; n++) {                                                            \
+    const ket_primitive *ket = items[n].primitive;                                             \
+    const real x = gap(&bra, ket, 0), y = gap(&bra, ket, 1), z = gap(&bra, ket, 2);            \
+    stage(table, over_p + ket->inverse, x * x + y * y + z * z, bra.scale * ket->scale, kept[n], \
+          out + n * (ORDER + 1));                                                              \
+  }
+  EACH_BOYS_STAGE(RUN_STAGE)
+}
 
 // A small block is local, so that the compiler can keep it in registers.
 #if BLOCK <= 256
@@ -14,6 +30,8 @@ INLINE real keep_of(int item, int fresh) {
   return splat(factors[item >= fresh]);
 }
 
+static real zeros[ACCUMULATORS];
+
 // Every contraction of the ket shares one VRR.
 #if ACCUMULATORS <= 18
 enum { RUN = 1 };
@@ -23,7 +41,7 @@ INLINE void share_in_registers(const contract_call call, int contractions) {
     const ket_item item = call.items[n];
     real values[ACCUMULATORS];
     UNROLLED for (int i = 0; i < ACCUMULATORS; i++) values[i] = splat(0.0);
-    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){values, splat(1.0)}, call.work);
+    vrr(call.bra, item.primitive, call.boys + n * (ORDER + 1), (sums){values, values, splat(1.0)}, call.work);
     real *to = call.sums + item.sums;
     const real keep = keep_of(n, call.fresh);
     _Pragma("GCC unroll 2") for (int c = 0; c < contractions; c++, to += ACCUMULATORS) {
@@ -63,7 +81,7 @@ OUTLINE void contract_general(const contract_call *shared) {
     length = 0;
     do {
       const int n = first + length;
-      const sums out = {values + length * ACCUMULATORS, splat(0.0)};
+      const sums out = {values + length * ACCUMULATORS, zeros, splat(0.0)};
       vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
     } while (++length < RUN && first + length < call.count &&
              call.items[first + length].sums == call.items[first].sums);
@@ -82,12 +100,15 @@ static void contract(const contract_call *shared) {
   }
   const contract_call call = *shared;
   for (int n = 0; n < call.count; n++) {
-    const sums out = {call.sums + call.items[n].sums, keep_of(n, call.fresh)};
+    real *to = call.sums + call.items[n].sums;
+    const sums out = {to, n < call.fresh ? zeros : to, keep_of(n, call.fresh)};
     vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
   }
 }
 
 #if HAS_DIGEST
+#include "digest_block.h"
+
 static void digest(const finish_call *shared, const digest_target *targets, int coulombs,
                    int exchanges) {
   const finish_call call = *shared;
@@ -143,4 +164,4 @@ static void forces(const finish_call *shared, const digest_target *targets, int 
 
 EXPORT const class_kernel rcgc_kernel = {
     ORDER, ACCUMULATORS, WEIGHTS, WORK + (1 + DERIVATIVES) * BLOCK + RUN * ACCUMULATORS,
-    contract, digest, store, forces};
+    {BOYS_TABLE}, boys, contract, digest, store, forces};

@@ -24,6 +24,6 @@ INLINE real exp_in_range(real x) {
 // For any x: 0 below the range, and infinity above it.
 INLINE real exp_of(real x) {
   const scalar lowest = SINGLE ? -87 : -708, highest = SINGLE ? 89 : 710;
-  const real value = exp_in_range(-larger(-larger(x, splat(lowest)), splat(-highest)));
+  const real value = exp_in_range(-larger_of(-larger_of(x, splat(lowest)), splat(-highest)));
   return (real)((lane_bits)value & (lane_bits)(x >= lowest));
 }

@@ -15,17 +15,8 @@
 
 INLINE real load(const scalar *from) { return *(const unaligned_real *)from; }
 INLINE void store(scalar *to, real value) { *(unaligned_real *)to = value; }
-INLINE real sqrt_of(real x) { return square_root(x); }
 
-#ifdef BOYS_ORDER
-#define BOYS_TABLE static const scalar
-INLINE real smaller_of(real a, real b) { return -larger(-a, -b); }
-
-// Copies each lane's row that is nearest to `position`, and returns the distance from it.
-INLINE real nearest_row(const scalar (*table)[8], real position, real *row) {
-  const real nearest = position + ROUNDER - ROUNDER;
-  UNROLLED for (int lane = 0; lane < LANES; lane++)
-    UNROLLED for (int k = 0; k < 8; k++) row[k][lane] = table[(int)nearest[lane]][k];
-  return position - nearest;
-}
+#ifdef BOYS_TABLE
+#define TABLE static const scalar
+#include "table.h"
 #endif

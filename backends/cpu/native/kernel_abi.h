@@ -2,6 +2,8 @@
 // What the driver and a compiled class pass to each other.
 #include "vector.h"
 
+enum { BOYS_BLOCK = 32, MOST_ORDERS = 27 };
+
 // A primitive pair as it is stored. A general contraction's weights follow it.
 typedef struct {
   scalar inverse;    // 1 / p
@@ -104,6 +106,9 @@ typedef struct {
   int order, accumulators;
   int weights;  // a derivative class has its accumulators again for each product of exponents
   int work;
+  int boys_table[5];  // the dialect's `BoysTable`, whose rows the loader makes
+  // For up to BOYS_BLOCK items. `attenuation` is 1 / omega^2 for erf(omega r) / r, and 0 for 1 / r.
+  void (*boys)(const scalar *rows, double attenuation, const bra_primitive *, const ket_item *, int count, real *out);
   void (*contract)(const contract_call *);
   void (*digest)(const finish_call *, const digest_target *, int coulombs, int exchanges);
   void (*store)(const finish_call *, real *blocks);

@@ -84,7 +84,7 @@ static batch shares_of(const partition_job *job, const batch *distances, const i
     // A further cell P lowers own / total by at most own P / total^2.
     if (n <= NEAREST)
       UNROLLED for (int v = 0; v < VECTORS; v++)
-        limit.lanes[v] = NEGLIGIBLE * total.lanes[v] * total.lanes[v] / larger(own.lanes[v], splat(1e-300));
+        limit.lanes[v] = NEGLIGIBLE * total.lanes[v] * total.lanes[v] / larger_of(own.lanes[v], splat(1e-300));
     if (order[n] == job->owner) continue;
     const batch cell = cell_of(job, distances, order, order[n], &limit);
     UNROLLED for (int v = 0; v < VECTORS; v++) total.lanes[v] += cell.lanes[v];

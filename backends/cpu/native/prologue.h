@@ -1,6 +1,7 @@
 #pragma once
 // The vocabulary of generated code.
-#include "kernel_abi.h"
+#include "digest.h"
+#include "table.h"
 
 #define CONSTANT static const
 #define EACH(i, count, first_part) ROLLED for (int i = 0; i < (count); i++)
@@ -9,10 +10,12 @@ typedef real *tensor;
 typedef long address;
 #define reread(element) (*(volatile real *)&(element))
 
-// `keep` is 0 for sums that start afresh, and else 1. So one body serves a pair's first and later
-// primitives, and nothing has to be cleared. Whatever the memory held before must be finite.
+// One body serves a pair's first and later primitives, and nothing has to be cleared. For sums that
+// start afresh, `from` has zeros and `keep` is 0. Else they are `to` and 1. Loops use `keep`, since
+// their many zeros would fill the cache, so whatever their memory held before must be finite.
 typedef struct {
   real *to;
+  const real *from;
   real keep;
 } sums;
 

@@ -13,7 +13,7 @@ extern "C" char __ehdr_start, _end;
 extern "C" char __start_rcgc_shared __attribute__((weak)), __stop_rcgc_shared __attribute__((weak));
 
 namespace {
-enum { WARP = 32, MOST_THREADS = 256, SECTOR = 32, BANK = 4, BOYS_ROW = 8 };
+enum { WARP = 32, MOST_THREADS = 256, SECTOR = 32, BANK = 4 };
 enum kind : uint8_t { ARITHMETIC, LOAD, BOYS_LOAD, STORE, ATOMIC, SHARED, WARP_OPERATION };
 
 // `Counts` in passes/analyses/cuda_model.py.
@@ -43,6 +43,7 @@ counts totals;
 std::vector<event> traces[MOST_THREADS], *trace;
 work of_warp[MOST_THREADS / WARP];
 range stacks, team, argument, boys_table;
+uintptr_t boys_row_bytes;
 bool phase_has_boys;
 // Phases after a Boys function belong to the loop over primitives only if a vote closes them.
 double pending_busiest, pending_mean;
@@ -95,7 +96,7 @@ void count_instruction(const std::vector<event> &lanes, work &own) {
     }
     case BOYS_LOAD:
       phase_has_boys = true;
-      totals.primitives += 2.0 / BOYS_ROW;
+      totals.primitives += (first.address - boys_table.first) % boys_row_bytes == 0;
       [[fallthrough]];
     case LOAD:
       totals.loads++, own.memory++;
@@ -185,7 +186,8 @@ unsigned long long atomic_add(unsigned long long *address, unsigned long long va
 }  // namespace counting
 
 extern "C" {
-void start_counts(uintptr_t boys_rows, uintptr_t argument_bytes, uintptr_t boys_bytes) {
+void start_counts(uintptr_t boys_rows, uintptr_t argument_bytes, uintptr_t boys_bytes, uintptr_t row_bytes) {
+  boys_row_bytes = row_bytes;
   totals = {}, argument = {0, argument_bytes}, boys_table = {boys_rows, boys_rows + boys_bytes};
 }
 void read_counts(counts *to) { *to = totals; }

@@ -52,26 +52,6 @@ INLINE void each_contraction(const launch &job, const site &at, Add add) {
   block_index i, block_index j, block_index k, block_index l, const double *in,                 \
       long long in_stride, double *out, long long out_stride, bool is_bra
 
-#define LARGER(a, b) ((a) > (b) ? (a) : (b))
-enum { LARGEST_DENSITY = LARGER(LARGER(NA * NB, NC * ND), LARGER(NA, NB) * LARGER(NC, ND)) };
-
-// A contraction's block of the density, loaded once. The compiler may not keep a load across an
-// atomic, which might have changed it.
-struct held_density {
-  real values[LARGEST_DENSITY];
-
-  __device__ __forceinline__ held_density(block_index k, block_index l, const double *in, long long stride) {
-    UNROLLED for (int kl = 0; kl < k.count * l.count; kl++) values[kl] = in[kl / l.count * stride + kl % l.count];
-  }
-  template <class Line>
-  __device__ __forceinline__ real dot(Line line, block_index k, block_index l) const {
-    real total = 0;
-    UNROLLED for (int kl = 0; kl < k.count * l.count; kl++)
-      total += line[kl / l.count * k.stride + kl % l.count * l.stride] * values[kl];
-    return total;
-  }
-};
-
 // Spare threads repeat the last task at weight zero, to take part in shuffles and barriers.
 INLINE task task_or_spare(const launch &job, int number, int end) {
   task own = job.tasks[number < end ? number : end - 1];

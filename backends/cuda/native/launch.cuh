@@ -39,7 +39,7 @@ struct launch {
   long long task_count;  // if negative, it is what the screening left in `counter`
 
   const double *boys_rows;
-  double over_boys_limit, omega, attenuation;  // the last is 1 / omega^2
+  double omega, attenuation;  // the last is 1 / omega^2
   double *buffer;  // Tier 2: [warp][slot][lane]
   double *blocks;  // [task][a][b][c][d]
 

@@ -1,6 +1,15 @@
 #pragma once
 // The loop over a quartet's primitives, and the sums that it fills.
-#include "boys.cuh"
+#include "table.cuh"
+
+INLINE void boys_values(const real *table, real width, real squared_distance, real scale, real *boys);
+
+INLINE void boys_of_pairs(const launch &job, const primitive_pair &bra, const primitive_pair &ket,
+                          real attenuation, real sign, real *boys) {
+  const real x = gap(bra, ket, 0), y = gap(bra, ket, 1), z = gap(bra, ket, 2);
+  boys_values((const real *)job.boys_rows, bra_inverse(bra) + ket_inverse(ket) + attenuation,
+              x * x + y * y + z * z, (real)(bra.scale * ket.scale) * sign, boys);
+}
 
 // The weights of one primitive quartet in N combinations of a bra's and a ket's contractions.
 // With N = 1 the pairs have one contraction, whose weight is in their scales.
@@ -69,7 +78,7 @@ INLINE void each_primitive(const launch &job, const task &own, combinations<N> &
       int j = 0;
       ROLLED do {
         const primitive_pair ket = kets[j];
-        boys_values(job, bra, ket, attenuation, sign, boys);
+        boys_of_pairs(job, bra, ket, attenuation, sign, boys);
         weights.load(job, bras.weights(i), kets.weights(j));
         body(bra, ket, boys, turn + i + j == 0);
       } while (++j < kets.count && bra.bound * kets.bound(j) >= own.cut);
@@ -79,7 +88,7 @@ INLINE void each_primitive(const launch &job, const task &own, combinations<N> &
   int i = 0, j = 0, sign = 1;
   ROLLED while (true) {
     const primitive_pair bra = bras[i], ket = kets[j];
-    boys_values(job, bra, ket, sign < 0 || job.omega > 0 ? job.attenuation : 0, sign, boys);
+    boys_of_pairs(job, bra, ket, sign < 0 || job.omega > 0 ? job.attenuation : 0, sign, boys);
     weights.load(job, bras.weights(i), kets.weights(j));
     body(bra, ket, boys, i + j == 0 && sign > 0);
     if (job.omega < 0 && sign > 0) {

@@ -59,6 +59,4 @@ INLINE separation separation_of(const shell_pair &pair) {
   return separation{(real)pair.separation[0], (real)pair.separation[1], (real)pair.separation[2]};
 }
 
-#include "boys.cuh"
-
 #include "primitives.cuh"

@@ -12,6 +12,8 @@ typedef double real;
 #define PTX_REGISTER "d"
 #endif
 INLINE real splat(real x) { return x; }
+INLINE real exp_of(real x) { return exp(x); }
+INLINE real sqrt_of(real x) { return sqrt(x); }
 
 // For a step that is computed again. nvcc cannot see through `opaque`, but ptxas can. So each copy
 // also starts from a zero of its own, which the host could change, and which costs no instruction.

@@ -2,6 +2,26 @@
 // Tier 2 on chip: a team of threads takes each quartet from its primitives to J and K.
 #include "digest.cuh"
 
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+enum { LARGEST_DENSITY = LARGER(LARGER(NA * NB, NC * ND), LARGER(NA, NB) * LARGER(NC, ND)) };
+
+// A contraction's block of the density, loaded once. The compiler may not keep a load across an
+// atomic, which might have changed it.
+struct held_density {
+  real values[LARGEST_DENSITY];
+
+  __device__ __forceinline__ held_density(block_index k, block_index l, const double *in, long long stride) {
+    UNROLLED for (int kl = 0; kl < k.count * l.count; kl++) values[kl] = in[kl / l.count * stride + kl % l.count];
+  }
+  template <class Line>
+  __device__ __forceinline__ real dot(Line line, block_index k, block_index l) const {
+    real total = 0;
+    UNROLLED for (int kl = 0; kl < k.count * l.count; kl++)
+      total += line[kl / l.count * k.stride + kl % l.count * l.stride] * values[kl];
+    return total;
+  }
+};
+
 // A warp takes whole contractions, or equal shares of them, so that few warps load each density.
 enum {
   WARPS = TEAM / WARP,

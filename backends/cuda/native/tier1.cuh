@@ -8,20 +8,19 @@
 #define BY_SIZE ROLLED
 #endif
 
-// If the whole warp adds to the same elements, it sums first and one lane adds.
 INLINE void digest(const launch &job, const task &own, const site &at, const real *block) {
+#if HAS_DIGEST
   const bool one_bra = __all_sync(FULL_WARP, own.bra == __shfl_sync(FULL_WARP, own.bra, 0));
-  each_contraction(job, at, [&](CONTRACTION) INLINED {
-    const held_density density(k, l, in, in_stride);
-    BY_SIZE for (int ij = 0; ij < i.count * j.count; ij++) {
-      real total = own.scale * density.dot(block + ij / j.count * i.stride + ij % j.count * j.stride, k, l);
-      if (is_bra && one_bra)
-        UNROLLED for (int offset = WARP / 2; offset; offset /= 2)
-          total += __shfl_down_sync(FULL_WARP, total, offset);
-      if (is_bra && one_bra ? threadIdx.x % WARP == 0 : own.scale != 0)
-        atomicAdd(out + ij / j.count * out_stride + ij % j.count, (double)total);
-    }
-  });
+  const long long aos = job.aos;
+  ROLLED for (int n = 0; n < job.coulombs; n++) {
+    const long long first = n * job.packed;
+    digest_coulomb({at, block, job.packed_densities + first, job.packed_coulomb + first, aos, own.scale, one_bra});
+  }
+  ROLLED for (int n = 0; n < job.exchanges; n++) {
+    const long long first = n * aos * aos;
+    digest_exchange({at, block, job.densities + first, job.exchange + first, aos, own.scale, one_bra});
+  }
+#endif
 }
 
 template <int N>

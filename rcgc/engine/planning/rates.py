@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.shells import KernelClass, Use
 
 
 class Rates(NamedTuple):
@@ -81,7 +81,8 @@ class Rates(NamedTuple):
     jobs_to_repay: int = 5
 
     def compiling(self, kernel: KernelClass) -> float:
-        for_derivatives = {"": 1.7, "m": 2.5, "h": 6}[kernel.use] if kernel.centres else 1
+        by_use = {Use.FORCES: 1.7, Use.MATRICES: 2.5, Use.HESSIAN: 6}
+        for_derivatives = by_use[kernel.use] if kernel.centres else 1
         return for_derivatives * (self.class_kernel + self.class_kernel_by_order * kernel.order**2)
 
 

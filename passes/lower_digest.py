@@ -1,0 +1,79 @@
+"""lower-digest: turn the six contractions of a block with the density into nests of loops.
+
+A *walk* goes once over the block, and feeds each integral to one or more contractions. Its indices
+are named by its first contraction, out[i, j] += (ij|kl) D[k, l]. The innermost ones are unrolled
+into a graph, which holds its densities and its sums in registers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import groupby, permutations
+from math import prod
+from typing import Literal
+
+from xdsl.context import Context
+from xdsl.dialects.builtin import ModuleOp
+from xdsl.passes import ModulePass
+
+from rcgc.dialects.eri.digestion import CONTRACTIONS, Contraction, NestOp, Sizes
+from rcgc.dialects.eri.kernel import digests_in
+from rcgc.dialects.errors import PipelineError
+from rcgc.dialects.target import target_of
+from rcgc.passes.analyses.nests import nests_for
+
+_ROLES = "ijkl"
+# A CPU has the registers for two contractions. A GPU thread adds each sum at once, by an atomic,
+# and keeps its block in registers only if no loop indexes it.
+_USUAL = {"c": ("pairing", "jkli", 45), "cuda": ("contraction", "ijkl", 256)}
+
+
+def _orders() -> list[str]:
+    return ["usual", *map("".join, permutations(_ROLES))]
+
+
+@dataclass(frozen=True)
+class LowerDigestPass(ModulePass):
+    """Lower each digestion that is not yet lowered. `usual` and 0 suit the target.
+
+    There is one `walk` for each contraction, for each pairing of the indices, or for each matrix.
+    `order` lists its loops, outermost first. A graph takes at most `blocks` values of i, j, k and
+    l, and the outer ones shrink until it has at most `unroll` integrals.
+    """
+
+    name = "lower-digest"
+
+    walk: Literal["usual", "contraction", "pairing", "matrix"] = "usual"
+    order: str = field(default="usual", metadata={"choices": _orders})
+    blocks: tuple[int, ...] = (0, 0, 0, 0)
+    unroll: int = field(default=0, metadata={"range": (0, 1000)})
+
+    def apply(self, ctx: Context, op: ModuleOp) -> None:
+        if len(self.blocks) != len(_ROLES) or min(self.blocks) < 0:
+            raise PipelineError(f"{self.name}: blocks is four sizes such as 3,1,0,0; 0 is no limit")
+        walk, order, unroll = _USUAL[target_of(op).name]
+        walks = _walks(walk if self.walk == "usual" else self.walk)
+        order, unroll = order if self.order == "usual" else self.order, self.unroll or unroll
+        for digest in digests_in(op):
+            if not digest.nests:
+                nests = (self._nests(each, digest.sizes, order, unroll) for each in walks)
+                digest.set_nests([nest for own in nests for nest in own])
+
+    def _nests(self, walk: list[Contraction], sizes: Sizes, roles: str, most: int) -> list[NestOp]:
+        indices = walk[0].kept + walk[0].summed
+        order = "".join(indices[_ROLES.index(role)] for role in roles)
+        limits = zip(indices, self.blocks, strict=True)
+        blocks = {index: min(sizes[index], limit or sizes[index]) for index, limit in limits}
+        for index in order:
+            while blocks[index] > 1 and prod(blocks.values()) > most:
+                # A block that divides its index leaves nothing over to compile.
+                blocks[index] = max(n for n in range(1, blocks[index]) if sizes[index] % n == 0)
+        return nests_for(walk, sizes, order, blocks)
+
+
+def _walks(walk: str) -> list[list[Contraction]]:
+    def key(each: Contraction) -> object:
+        keys = {"contraction": each, "pairing": {each.kept, each.summed}, "matrix": each.matrix}
+        return keys[walk]
+
+    return [list(group) for _, group in groupby(CONTRACTIONS, key)]

@@ -43,8 +43,12 @@ class NodeOp(IRDLOperation, ABC):
     result = result_def(f64)
 
     def __init__(self, inputs: Sequence[SSAValue] | None, **properties: Attribute | None) -> None:
-        super().__init__(
-            operands=[] if inputs is None else [inputs], result_types=[f64], properties=properties
+        # IRDL's constructor would work out segments that a node lacks, and take twice as long.
+        Operation.__init__(
+            self,
+            operands=[SSAValue.get(each) for each in inputs or ()],
+            result_types=[f64],
+            properties={name: value for name, value in properties.items() if value is not None},
         )
         name = identifier(self.label)
         self.result.name_hint = name if name[0].isalpha() else f"v{name}"
@@ -106,7 +110,7 @@ class SinkOp(IRDLOperation, ABC):
     assembly_format = "$value attr-dict"
 
     def __init__(self, value: SSAValue, **properties: Attribute) -> None:
-        super().__init__(operands=[value], properties=properties)
+        Operation.__init__(self, operands=[SSAValue.get(value)], properties=properties)
 
     @property
     def label(self) -> Label | None:

@@ -38,17 +38,16 @@ class LowerBoysPass(ModulePass):
     """Give each kernel that lacks one a Boys function: a table, a polynomial and a recursion.
 
     A lower `degree` saves arithmetic, and needs a larger table. `single_degree` is that of FP32.
-    `estrin` has shorter chains of steps than `horner`, and two more products. With `stages=2`,
+    `estrin` has shorter chains of steps than `horner`, and one more product. With `stages=2`,
     the CPU finds all rows in one loop, and evaluates the polynomials in another.
     """
 
     name = "lower-boys"
 
-    degree: Literal[4, 5, 6, 7] = 6
+    degree: Literal[4, 5, 6, 7] = 5
     single_degree: Literal[2, 3] = 2
-    scheme: Literal["horner", "estrin"] = "horner"
+    scheme: Literal["horner", "estrin"] = "estrin"
     stages: Literal[1, 2] = 2
-    early: int = 0
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for unit in units_in(op):
@@ -64,16 +63,12 @@ class LowerBoysPass(ModulePass):
         scales = [(graph.scale * graph.call("inverse_root", width)).named("scale0")]
         t = (graph.squared_distance * rho).named("t")
         row = graph.call("row", t).named("row")
-        if self.stages == 2 and not self.early:
-            graph.next_stage()
         d = graph.call("offset", t, row).named("d")
-        if self.early == 1:
+        if self.stages == 2:
             graph.next_stage()
         powers = [d]
         if order:
             between_rows = self._polynomial(graph, decay_coefficients(table), powers)
-        if self.early == 2:
-            graph.next_stage()
         columns = [graph.column(row, number) for number in table.coefficients(order)]
         f = self._polynomial(graph, columns, powers).named(f"f{order}")
         for m in range(order):
@@ -93,7 +88,7 @@ class LowerBoysPass(ModulePass):
     ) -> Value:
         """`powers` holds d, and gains its square when that is first needed."""
         d = powers[0]
-        if self.scheme == "horner":
+        if self.scheme == "estrin":
             return graph.polynomial(coefficients, d)
         if len(powers) == 1:
             powers.append((d * d).named("d_squared"))

@@ -2,7 +2,11 @@
 
 from rcgc.backends.compiled_function import compile_function
 from rcgc.backends.interpreter.graphs import evaluate_function
-from rcgc.dialects.eri.kernel import KernelOp, build_module, kernels_in
+from rcgc.dialects.boys import BoysFunctionOp, CallOp, ColumnOp
+from rcgc.dialects.boys_table import BoysTable, asymptotic_limit
+from rcgc.dialects.boys_writer import BoysWriter
+from rcgc.dialects.eri.digestion import CONTRACTIONS, Loop, NestOp, place_of
+from rcgc.dialects.eri.kernel import KernelOp, build_module, digests_in, kernels_in
 from rcgc.dialects.eri.node_ops import (
     BoysOp,
     Cart2SphStepOp,
@@ -24,6 +28,7 @@ from rcgc.dialects.nodes import (
     AddOp,
     CombineOp,
     LoadOp,
+    MultiplyOp,
     NodeOp,
     PutOp,
     SinkOp,
@@ -32,6 +37,7 @@ from rcgc.dialects.nodes import (
     WriteOp,
 )
 from rcgc.dialects.own_factors import define_factor
+from rcgc.dialects.units import units_in
 from rcgc.passes.analyses.axis_rules import axis_rule
 from rcgc.passes.analyses.digraphs import as_digraph
 from rcgc.passes.analyses.graph import (
@@ -44,19 +50,27 @@ from rcgc.passes.analyses.graph import (
     users_in,
 )
 from rcgc.passes.analyses.liveness import live_counts
+from rcgc.passes.analyses.nests import nests_for
 from rcgc.passes.analyses.pressure import pressure_counts
 from rcgc.passes.analyses.scores import peak_live, scheduled_module, score, traffic
 from rcgc.passes.analyses.selection import graphs_in
 from rcgc.passes.manager.context import current_arch, current_target
+from rcgc.passes.manager.phases import Phase
 from rcgc.passes.manager.schedulers import scheduler
 
 __all__ = [
+    "CONTRACTIONS",
     "ONE",
     "AccumulateOp",
     "AddOp",
+    "BoysFunctionOp",
     "BoysOp",
+    "BoysTable",
+    "BoysWriter",
+    "CallOp",
     "Cart2SphStepOp",
     "Coefficient",
+    "ColumnOp",
     "CombineOp",
     "ContractOp",
     "FactorStepOp",
@@ -67,8 +81,12 @@ __all__ = [
     "HrrStepOp",
     "KernelOp",
     "LoadOp",
+    "Loop",
     "LoopOp",
+    "MultiplyOp",
+    "NestOp",
     "NodeOp",
+    "Phase",
     "PipelineError",
     "Place",
     "Product",
@@ -87,6 +105,7 @@ __all__ = [
     "WriteOp",
     "apply_order",
     "as_digraph",
+    "asymptotic_limit",
     "axis_rule",
     "build_module",
     "cartesian_components",
@@ -94,6 +113,7 @@ __all__ = [
     "current_arch",
     "current_target",
     "define_factor",
+    "digests_in",
     "evaluate_function",
     "functions_in",
     "graphs_in",
@@ -102,9 +122,11 @@ __all__ = [
     "inputs_of",
     "kernels_in",
     "live_counts",
+    "nests_for",
     "nodes_of",
     "outputs_of",
     "peak_live",
+    "place_of",
     "pressure_counts",
     "rewrite_graph",
     "scheduled_module",
@@ -112,6 +134,7 @@ __all__ = [
     "score",
     "step_op",
     "traffic",
+    "units_in",
     "users_in",
     "vrr_terms",
 ]

@@ -60,6 +60,17 @@ def _option(name: str, option: str, values: Iterable[object]) -> st.SearchStrate
     return st.sampled_from([f"{name}{{{option}={value}}}" for value in values])
 
 
+def _boys_passes() -> st.SearchStrategy[str]:
+    forms = st.sampled_from(["horner", "estrin"]), st.integers(4, 7), st.integers(1, 2)
+    return st.builds("lower-boys{{scheme={} degree={} stages={}}}".format, *forms)
+
+
+def _digest_passes() -> st.SearchStrategy[str]:
+    walks, orders = st.sampled_from(["contraction", "pairing", "matrix"]), st.permutations("ijkl")
+    text = "lower-digest{{walk={} order={} blocks={},{},{},{}}}"
+    return st.builds(text.format, walks, orders.map("".join), *[st.integers(0, 3)] * 4)
+
+
 @st.composite
 def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     """Legal pipelines. Unless `complete`, they stop with a VRR graph and unlowered HRR stages."""
@@ -75,15 +86,17 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     vrr += draw(st.lists(schedulers | _option("split-contract", "budget", [12, 72]), max_size=2))
     if complete:
         rewrites = ["hoist-factors{users=1}", "hoist-factors", "rematerialize{gap=3 terms=5}"]
+        rewrites.append("share-products{users=2}")
         vrr += draw(st.lists(st.sampled_from(rewrites), max_size=2))
     stages = draw(st.lists(st.sampled_from(["fuse-spherical", "reorder-hrr"]), max_size=2))
     if complete:
         stages += draw(
             st.lists(st.just("lower-hrr") | _option("split-sweeps", "budget", [6, 72]), max_size=1)
         )
-    # The two chains are independent, so any interleaving of them is legal.
-    turns = draw(st.permutations([0] * len(vrr) + [1] * len(stages)))
-    passes = [(vrr, stages)[turn].pop(0) for turn in turns]
+    ends = draw(st.lists(_boys_passes() | _digest_passes(), max_size=2 * complete))
+    # The chains are independent, so any interleaving of them is legal.
+    turns = draw(st.permutations([0] * len(vrr) + [1] * len(stages) + [2] * len(ends)))
+    passes = [(vrr, stages, ends)[turn].pop(0) for turn in turns]
     if complete and draw(st.booleans()):
         policies = ["pressure", "shared", "model", "paper", "tier1", "tier2"]
         passes += [draw(_option("legalize-tier", "policy", policies)), "allocate-slots"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 
 from xdsl.ir import Operation
 from xdsl.printer import Printer
@@ -34,16 +35,24 @@ def _quoted(path: str) -> str:
     return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in os.fsencode(path)) + '"'
 
 
-def with_line_directives(source: str, source_path: str, ir_path: str) -> str:
-    """Each statement that the printer has tagged gets its op's line, and the others their own."""
+def without_tags(source: str) -> str:
+    return re.sub(rf"{LINE_TAG}\d+$", "", source, flags=re.MULTILINE)
+
+
+def with_line_directives(source: str, ir_path: str, own_path: str, is_saved: bool = True) -> str:
+    """Each statement that the printer has tagged gets its op's line in `ir_path`.
+
+    The others get their lines in `own_path`, which holds the result if that `is_saved`, and else
+    the source without directives.
+    """
     lines: list[str] = []
     is_own = False
-    for text in source.splitlines():
+    for own_number, text in enumerate(source.splitlines(), start=1):
         statement, is_tagged, number = text.partition(LINE_TAG)
         if is_tagged:
             lines.append(f"#line {number} {_quoted(ir_path)}")
         elif not is_own:
-            lines.append(f"#line {len(lines) + 2} {_quoted(source_path)}")
+            lines.append(f"#line {len(lines) + 2 if is_saved else own_number} {_quoted(own_path)}")
         lines.append(statement)
         is_own = not is_tagged
     return "\n".join(lines) + "\n"

@@ -24,6 +24,7 @@ from rcgc.dialects.loops import LoopOp, SummingOp, reads_of, writes_of
 from rcgc.dialects.nodes import (
     AccumulateOp,
     AddOp,
+    CombineOp,
     LoadOp,
     MultiplyOp,
     NamedOp,
@@ -94,6 +95,12 @@ def _ends_in_a_sum(op: object) -> bool:
     return op.next_op.value is op.result and op.result.has_one_use()
 
 
+def _is_shared_product(op: StepOp) -> bool:
+    """A compiler would fuse it into each of its users, and so multiply again for each."""
+    is_product = isinstance(op, CombineOp) and len(op.operands) == 1
+    return is_product and op.result.has_more_than_one_use()
+
+
 class Printer(NamedTuple):
     """Named factors are members of `g`."""
 
@@ -146,6 +153,7 @@ class Printer(NamedTuple):
             if isinstance(op, StepOp):
                 start = running.get(op.next_op) if running and _ends_in_a_sum(op) else ""
                 value = self._sum(op, names, loaded, copies, start)
+                value = f"opaque({value})" if running and _is_shared_product(op) else value
             elif isinstance(op, MultiplyOp):
                 one, other, *rest = (names[operand] for operand in op.operands)
                 value = " + ".join([*rest, f"{one} * {other}"])

@@ -43,7 +43,7 @@ class CpuBuilder(Jobs):
         self._digests: dict[Selection, np.ndarray] = {}
         self._classes(False, None)
         primitives = sum(len(group.primitives) * group.kind.packed_size for group in groups)
-        self._is_brief = primitives < _BRIEF
+        self.runs_on_caller = primitives < _BRIEF
 
     def _in_use(self, selection: Selection) -> dict[tuple[int, int], KernelClass]:
         kinds = [group.kind for group in self.groups]
@@ -100,7 +100,7 @@ class CpuBuilder(Jobs):
         work = np.zeros((request.threads, count, count, len(ClassWork._fields)))
         calls = [self._jk_call(request, each, sums) for each in _selections(request)]
         with nullcontext() if store is None else store.lock:
-            run_jobs(calls, work, request.show_progress, self._is_brief)
+            run_jobs(calls, work, request.show_progress, self.runs_on_caller)
         totals = work.sum(axis=0).tolist()
         for i, k in self._pairs_of_groups:
             sums.work[self.groups[i].kind, self.groups[k].kind] = ClassWork(*totals[i][k])
@@ -113,5 +113,5 @@ class CpuBuilder(Jobs):
             job = self.job(own, request, self._classes(True, selection))
             job.exchange_scale = exchange_scale
             calls.append((own.driver.rcgc_forces, job))
-        run_jobs(calls, forces, request.show_progress, self._is_brief)
+        run_jobs(calls, forces, request.show_progress, self.runs_on_caller)
         return forces.sum(axis=0)

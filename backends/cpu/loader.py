@@ -42,15 +42,18 @@ def boys_values(
     return out
 
 
+def _usual_store(pipeline: str, spherical: bool) -> BinaryStore:
+    libraries = configured_libraries("cpu", pipeline, spherical)
+    offered = {each.manifest["arch"] for each in libraries.current}
+    isa = next((isa for isa in runnable_isas() if isa in offered), None) if offered else None
+    # What a library lacks must be built for its instruction set: vector widths cannot mix.
+    libraries.current = [each for each in libraries.current if each.manifest["arch"] == isa]
+    return BinaryStore(Recipe("c", pipeline, spherical), lambda: find_toolchain(isa), libraries)
+
+
 class Loader:
-    def __init__(self, pipeline: str, spherical: bool) -> None:
-        libraries = configured_libraries("cpu", pipeline, spherical)
-        offered = {each.manifest["arch"] for each in libraries.current}
-        isa = next((isa for isa in runnable_isas() if isa in offered), None) if offered else None
-        # What a library lacks must be built for its instruction set: vector widths cannot mix.
-        libraries.current = [each for each in libraries.current if each.manifest["arch"] == isa]
-        recipe = Recipe("c", pipeline, spherical)
-        self._store = BinaryStore(recipe, lambda: find_toolchain(isa), libraries)
+    def __init__(self, pipeline: str, spherical: bool, store: BinaryStore | None = None) -> None:
+        self._store = store or _usual_store(pipeline, spherical)
         self._libraries: dict[str, ctypes.CDLL] = {}
 
     def prepare(self, classes: Iterable[KernelClass]) -> None:

@@ -79,8 +79,10 @@ class Nvcc:
     def major(self) -> int:
         return int(found[1]) if (found := re.search(r"V(\d+)\.", self.version)) else 0
 
-    def build_with_report(self, source: str, folder: Path) -> tuple[bytes, Resources]:
-        binary, report = self.compile(source, folder)
+    def build_with_report(
+        self, source: str, folder: Path, *options: str
+    ) -> tuple[bytes, Resources]:
+        binary, report = self.compile(source, folder, *options)
         return binary, Resources.from_report(report)
 
     def compile(self, source: str, folder: Path, *options: str) -> tuple[bytes, str]:

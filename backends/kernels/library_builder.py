@@ -12,15 +12,17 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rcgc.backends.cpu.toolchain import find_toolchain, isa_name
+from rcgc.backends.cpu.toolchain import Toolchain, find_toolchain, isa_name
 from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
-from rcgc.backends.kernels.cache import Compiler, checksum, generator_identity, key_of
+from rcgc.backends.kernels.cache import checksum, generator_identity, key_of
 from rcgc.backends.kernels.library import KERNEL_ABI, MANIFEST, MANIFEST_VERSION, Library
 from rcgc.backends.kernels.parallel import build_in_parallel
-from rcgc.backends.kernels.store import Recipe, uses_plugins
+from rcgc.backends.kernels.store import Generated, Recipe, uses_plugins
 from rcgc.backends.system.files import check_writable, locked, write_whole, writing
 from rcgc.dialects.errors import InputError
 from rcgc.passes.manager.tables import as_in_a_manifest, resolved, warn_if_tuned_for_another
@@ -40,18 +42,19 @@ class Settings(NamedTuple):
 
 
 class LibraryBuilder:
-    def __init__(self, folder: Path, settings: Settings) -> None:
+    def __init__(self, folder: Path, settings: Settings, with_lines: bool = False) -> None:
         target, arch, pipeline, spherical = settings
         is_cuda, pipeline = target == "cuda", resolved(pipeline)
         self._recipe = Recipe("cuda" if is_cuda else "c", pipeline, spherical, arch)
         warn_if_tuned_for_another(pipeline, self._recipe.target, arch)
         self._has_plugins = uses_plugins(pipeline, self._recipe.target)
         arch = arch if is_cuda else isa_name(arch)
-        self._compiler: Compiler = find_nvcc(arch) if is_cuda else find_toolchain(arch)
+        self._compiler: Nvcc | Toolchain = find_nvcc(arch) if is_cuda else find_toolchain(arch)
+        self._with_lines = with_lines
         self._suffixes = (".cu", ".cubin") if is_cuda else (".c", ".so")
         self._settings = Settings(target, arch, as_in_a_manifest(pipeline), spherical)
         parts = generator_identity(), *self._compiler.identity, repr(self._settings)
-        self._identity = key_of(parts)
+        self._identity = key_of([*parts, repr(with_lines)])
         self._folder, self._records = folder, folder / ".records"
         self._listed = self._listed_entries(self._existing())
         with writing(folder):
@@ -105,28 +108,40 @@ class LibraryBuilder:
     def build(self, names: Sequence[str]) -> int:
         """Returns how many of them had to be compiled."""
         missing = [name for name in names if not self._is_current(name)]
-        generate = self._recipe.source_and_counts
+        generate = partial(self._recipe.for_library, with_lines=self._with_lines)
         build_in_parallel(missing, generate, self._compile, is_portable=not self._has_plugins)
         return len(missing)
 
-    def _compile(self, name: str, generated: tuple[str, Entry]) -> None:
-        source, entry = generated
-        with tempfile.TemporaryDirectory() as scratch:
-            if isinstance(self._compiler, Nvcc):
-                binary, resources = self._compiler.build_with_report(source, Path(scratch))
-                entry |= resources._asdict()
-                entry["shared_bytes"] += entry.get("team_bytes", 0)
-            else:
-                binary = self._compiler.build(source, Path(scratch))
-        contents = source.encode(), binary
-        for file, suffix, content in zip(_FILES, self._suffixes, contents, strict=True):
-            entry[file] = self._write_file(name, file, suffix, content)
-            entry[_FILES[file]] = checksum(content)
+    def _compile(self, name: str, generated: Generated) -> None:
+        from rcgc.backends.codegen.line_info import with_line_directives, without_tags
+
+        entry, source = generated.counts, generated.source
+        self._add_file(entry, name, "source", self._suffixes[0], without_tags(source).encode())
+        if generated.ir:
+            # Its name is its own, so that no binary in the manifest loses the IR that it points at.
+            ir = self._folder.absolute() / f"rcgc_{name}.{checksum(generated.ir.encode())[:8]}.mlir"
+            write_whole(ir, generated.ir.encode())
+            own_path = str(self._folder.absolute() / entry["source"])
+            source = with_line_directives(source, str(ir), own_path, is_saved=False)
+        self._add_file(entry, name, "binary", self._suffixes[1], self._binary(source, entry))
         record = {"identity": self._identity, "entry": entry}
         write_whole(self._records / f"{name}.json", json.dumps(record).encode())
 
-    def _write_file(self, name: str, file: str, suffix: str, content: bytes) -> str:
-        """Returns its name. It takes the mode of the file that it will stand for."""
+    def _binary(self, source: str, entry: Entry) -> bytes:
+        """For CUDA, the entry gains the kernel's resources."""
+        compiler = self._compiler
+        with tempfile.TemporaryDirectory() as scratch:
+            if isinstance(compiler, Toolchain):
+                command = (*compiler.command, *["-g"] * self._with_lines)
+                return replace(compiler, command=command).build(source, Path(scratch))
+            options = ["-lineinfo"] * self._with_lines
+            binary, resources = compiler.build_with_report(source, Path(scratch), *options)
+        entry |= resources._asdict()
+        entry["shared_bytes"] += entry.get("team_bytes", 0)
+        return binary
+
+    def _add_file(self, entry: Entry, name: str, file: str, suffix: str, content: bytes) -> None:
+        """It takes the mode of the file that it will stand for."""
         old, file_name = self._listed.get(name, {}), f"rcgc_{name}{suffix}"
         if old.get(_FILES[file]) == checksum(content):
             file_name = old[file]
@@ -136,7 +151,7 @@ class LibraryBuilder:
         if old:
             with suppress(OSError):
                 shutil.copymode(self._folder / old[file], self._folder / file_name)
-        return file_name
+        entry[file], entry[_FILES[file]] = file_name, checksum(content)
 
     def write_manifest(self) -> None:
         """Lists every finished kernel, and keeps all others that the library has."""

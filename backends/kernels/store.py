@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rcgc.backends.kernels.cache import Compiler, KernelCache, checksum
 from rcgc.backends.kernels.library import Libraries
@@ -62,6 +62,13 @@ def uses_plugins(pipeline: str, target: str) -> bool:
     return bool(_outside_passes(pipeline, target))
 
 
+class Generated(NamedTuple):
+    source: str
+    counts: dict[str, Any]
+    ir: str
+    """Empty, unless the source's statements are tagged with their lines in it."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How a name becomes source. xDSL is imported only when one does."""
@@ -76,12 +83,16 @@ class Recipe:
         from rcgc.backends.interpreter.check import run_checked
         from rcgc.dialects.eri.kernel import kernels_in
         from rcgc.dialects.target import set_target
-        from rcgc.passes.manager.pipelines import run_pipeline, textbook_module
+        from rcgc.passes.manager.parsing import parse_passes
+        from rcgc.passes.manager.pipelines import run_passes, textbook_module
 
         module = textbook_module(KernelClass.from_name(name), self.spherical)
         set_target(module, self.target, self.arch)
-        run = run_pipeline if self.pipeline in NAMED_PIPELINES else run_checked
-        run(module, self.pipeline, self.target)
+        if self.pipeline in NAMED_PIPELINES:
+            # The tests verify what these make, which would take a fifth of the time here.
+            run_passes(module, parse_passes(self.pipeline, self.target))
+        else:
+            run_checked(module, self.pipeline, self.target)
         if kernels_in(module)[0].kernel_class.name != name:
             raise PipelineError(
                 "the pipeline must not differentiate or lower the precision: the engine does both"
@@ -122,14 +133,15 @@ class Recipe:
     def for_cache(self, source: str) -> str:
         return f"#define WITHOUT_STORED\n{source}" if self.target == "c" else source
 
-    def source_and_counts(self, name: str) -> tuple[str, dict[str, int | str | None]]:
+    def for_library(self, name: str, with_lines: bool) -> Generated:
         from rcgc.backends.cuda.traffic import kernel_counts
         from rcgc.dialects.eri.kernel import kernels_in
 
         if name in (COMMON, COMMON_SINGLE):
-            return self.source(name), {}
-        module = self._module(name)
-        return emitter_for(self.target)(module), kernel_counts(kernels_in(module)[0])
+            return Generated(self.source(name), {}, "")
+        source = emitter_for(self.target)(module := self._module(name), with_lines)
+        ir = f"{module!s}\n" if with_lines else ""
+        return Generated(source, kernel_counts(kernels_in(module)[0]), ir)
 
 
 def build_order(classes: Iterable[KernelClass], target: str = "c") -> list[str]:

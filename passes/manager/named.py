@@ -14,11 +14,13 @@ AFTER_THE_TIER = "rematerialize{where=crowded},allocate-slots"
 DEFAULTS_BY_SLOT = {
     "c": {
         "traces": "drop-traces",
-        "lowering": f"factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority{{rule=reuse}}",
+        "lowering": f"factorize-vrr{{above={UNROLL_LIMIT}}},lower-axis-priority{{rule=cheapest}}",
         "order": "schedule-dsa,schedule-depth-first",
-        "rewrite": "hoist-factors",
+        "rewrite": "hoist-factors,share-products",
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "lower-hrr",
+        "boys": "",
+        "digest": "",
     },
     "cuda": {
         "traces": "drop-traces",
@@ -28,9 +30,11 @@ DEFAULTS_BY_SLOT = {
         "sides": "fuse-spherical,reorder-hrr",
         "sweeps": "split-sweeps",
         "placement": f"legalize-tier{{policy=model}},{AFTER_THE_TIER}",
+        "boys": "",
+        "digest": "",
     },
 }
-"""`rcgc tune` tries other passes in each slot."""
+"""`rcgc tune` tries other passes in each slot. An empty one is left to the finishing passes."""
 DEFAULTS = {
     target: ",".join(filter(None, slots.values())) for target, slots in DEFAULTS_BY_SLOT.items()
 }

@@ -159,6 +159,13 @@ def schedule_search() -> type[ModulePass]:
 
 
 @_registered
+def share_products() -> type[ModulePass]:
+    from rcgc.passes.share_products import ShareProductsPass
+
+    return ShareProductsPass
+
+
+@_registered
 def split_contract() -> type[ModulePass]:
     from rcgc.passes.split_contract import SplitContractPass
 

@@ -109,6 +109,7 @@ def add_build(parser: argparse.ArgumentParser) -> None:
     folder("-o", "--output", metavar="DIR")
     folder("--upgrade", metavar="DIR", help="build this library again, just as its manifest says")
     add("--target", choices=("cuda", "cpu"), default="cuda")
+    add("-g", action="store_true", help="keep each kernel's IR, for profilers to point into")
     add("--arch", help="cuda: sm_80 (default), ...; cpu: native (default), avx512, avx2, portable")
     add("--lmax", type=int, default=2, help="the highest angular momentum (default: 2)")
     add("--gradients", action="store_true", help="also the kernels for nuclear gradients")
@@ -198,7 +199,11 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     add("--time", action="store_true", help="also time each kernel on the CPU")
     add("--spills", action="store_true", help="with --lmax: also compile, for the real spills")
     add("--bounds", action="store_true", help="with --lmax: also the lower bounds on the peak")
-    add("--molecule", metavar="FILE.xyz", help="profile its J/K build for CUDA, warp by warp")
+    add(
+        "--molecule",
+        metavar="FILE.xyz",
+        help="profile its J/K build: by stage for C, by warp for CUDA",
+    )
     add("--basis", help="with --molecule: a name or a file")
 
 

@@ -45,7 +45,7 @@ def _classes(names: Iterable[str]) -> set[KernelClass]:
 def run(arguments: argparse.Namespace) -> int:
     folder, ranks = Path(arguments.upgrade or arguments.output), Ranks(launched_world())
     settings, classes = _listed(folder) if arguments.upgrade else _asked(arguments)
-    builder = ranks.together(lambda: LibraryBuilder(folder, settings))
+    builder = ranks.together(lambda: LibraryBuilder(folder, settings, arguments.g))
     classes |= _classes(unusable := ranks.together(builder.unusable))
     names = list(dict.fromkeys([*build_order(classes, settings.target), *unusable]))
     compiled = ranks.gather(ranks.together(lambda: builder.build(names[ranks.rank :: ranks.size])))

@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import io
 import json
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,8 @@ from xdsl.utils.arg_spec import parse_spec
 from xdsl.utils.exceptions import ArgSpecParseError
 from xdsl.xdsl_opt_main import xDSLOptMain
 
+from rcgc.backends.codegen.line_info import with_line_directives
+from rcgc.backends.kernels.store import emitter_for
 from rcgc.backends.system.files import write_whole
 from rcgc.commands.arguments import (
     KINDS_HELP,
@@ -91,6 +94,7 @@ class RcgcOpt(xDSLOptMain):
             help="plan for CUDA, on this GPU; may repeat (default with -t cuda: sm_80)",
         )
         add_register_cap(arg_parser)
+        add("-g", action="store_true", help="with -o FILE: tie the code to its IR, in FILE.mlir")
         add("--stats", choices=STATS_FORMATS, help="print counts; IR or code then needs -o")
         add(
             "--registers",
@@ -109,11 +113,16 @@ class RcgcOpt(xDSLOptMain):
         if is_for_gpu and target == "c":
             raise InputError("--arch and --max-registers are a GPU's, so they cannot go with -t c")
         self._emits_code = target in ("c", "cuda")
+        if self.args.g and (not self._emits_code or self.args.output_file in (None, "-")):
+            raise InputError("-g needs -t c or -t cuda, and -o FILE, beside which it saves the IR")
+        if self.args.g and self.args.split_input_file:
+            raise InputError("-g ties one file of code to one of IR, so it cannot split the input")
         self._names_a_target = self._emits_code or bool(is_for_gpu)
         self.backend = "cuda" if target == "cuda" or is_for_gpu else "c"
         self.archs = list(dict.fromkeys(self.args.arch)) or [""]
         self._arch: str = self.archs[0]
         self.errors: list[str] = []
+        self._side_files: dict[str, str] = {}
         self.args.passes = joined_pipeline(self.args.passes)
         for arch in self.archs:
             warn_if_tuned_for_another(self.args.passes, self.backend, arch)
@@ -151,6 +160,8 @@ class RcgcOpt(xDSLOptMain):
             self._print_statistics(module, is_finished)
         if self._prints_only_counts:
             return ""
+        if self.args.g:
+            return self._code_with_lines(module)
         try:
             return self.output_resulting_program(module)
         except (PipelineError, BackendError, OSError, MemoryError):
@@ -159,6 +170,12 @@ class RcgcOpt(xDSLOptMain):
             # xDSL's own targets fail in many ways on ops that they do not know.
             cause = str(error).strip()[:300] or type(error).__name__
             raise PipelineError(f"-t {self.args.target} failed: {cause}") from error
+
+    def _code_with_lines(self, module: ModuleOp) -> str:
+        source = emitter_for(self.backend)(module, with_lines=True)
+        path = os.path.abspath(self.args.output_file)
+        self._side_files[f"{path}.mlir"] = f"{module!s}\n"
+        return with_line_directives(source, f"{path}.mlir", path)
 
     def _process_case(self, case: Case) -> str:
         output, flags = self._process(case.module()), self.args
@@ -278,7 +295,8 @@ class RcgcOpt(xDSLOptMain):
         if self.args.output_file in (None, "-"):
             sys.stdout.write(output)
         elif not self.errors:
-            write_whole(self.args.output_file, output.encode())
+            for path, text in (self._side_files | {self.args.output_file: output}).items():
+                write_whole(path, text.encode())
 
 
 def _with_lone_shells(text: str, lone_sides: int) -> Quartet:

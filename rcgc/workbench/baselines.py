@@ -33,6 +33,7 @@ FIGURES = (
     *("peak_live", "flops", "slots", "tier", "spills"),
     *("primitive_flops", "primitive_loops", "peak_pressure", "traffic", "contracted_traffic"),
     *("factor_flops", "contracted_factor_flops", "factor_divisions"),
+    *("boys_flops", "digest_flops"),
     *("buffer_bytes_per_primitive", "spills_in_loop", "model_cycles"),
 )
 _FINGERPRINT_TOLERANCE = 1e-9

@@ -28,6 +28,8 @@ _ROWS = {
     "primitive_loops": "Loops over primitives",
     "primitive_flops": "Flops for each primitive quartet",
     "contracted_flops": "Flops for each contracted quartet",
+    "boys_flops": "Flops of the Boys function",
+    "digest_flops": "Flops of the digestion",
     "tier": "Tier",
     "slots": "Buffer slots",
     "slots_unpacked": "Buffer slots before packing",

@@ -16,13 +16,24 @@ from rcgc.passes.manager.plugins import outside_passes
 
 # Sums. A larger VRR, unrolled, takes minutes to compile and cannot stay in any cache.
 _MOST_UNROLLED = 1500
-_RULES = ("reuse", "min-terms", "paper", "ket-first", "conventional")
+_RULES = ("cheapest", "reuse", "min-terms", "paper", "ket-first", "conventional")
 # No measure of the IR says which order ptxas will like, so more are tried.
 _ORDERS_FOR_CUDA = (
     "schedule-dsa",
     "schedule-dsa{direction=backward}",
     "schedule-dsa{direction=backward},schedule-depth-first",
 )
+_BOYS = {
+    "c": ("scheme=horner", "degree=6 single_degree=3", "degree=4"),
+    "cuda": ("scheme=horner", "degree=6 single_degree=3 scheme=horner"),
+}
+_DIGESTS = {
+    "c": (
+        *("unroll=15", "unroll=135", "order=kjli", "blocks=3,1,0,0 unroll=135"),
+        *("walk=matrix order=jlki unroll=135", "walk=contraction order=ijkl"),
+    ),
+    "cuda": ("walk=pairing", "order=klij"),
+}
 
 
 def _plug_ins() -> Iterator[str]:
@@ -54,6 +65,7 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
         "rewrite": [
             "",
             "hoist-factors",
+            "hoist-factors,share-products{users=2}",
             f"hoist-factors,{search}}}",
             "hoist-factors,rematerialize",
             *plug_ins,
@@ -61,6 +73,10 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
         "sides": [f"fuse-spherical,reorder-hrr{{first={side}}}" for side in ("bra", "ket")],
         "sweeps": _sweeps(target, search, plug_ins),
         "placement": _placements(target),
+        "boys": [f"lower-boys{{{options}}}" for options in _BOYS[target]],
+        "digest": [
+            f"lower-digest{{{options}}}" for options in _DIGESTS[target] if not wanted.centres
+        ],
     }
     return {
         slot: [usual, *others.get(slot, ())] for slot, usual in DEFAULTS_BY_SLOT[target].items()

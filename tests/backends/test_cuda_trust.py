@@ -44,7 +44,7 @@ def test_auto_refuses_a_gpu_with_a_wrong_kernel(stand_in, tmp_path):
 @pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
 def test_a_library_with_wrong_boys_values_is_not_loaded(backend, tmp_path, monkeypatch):
     variable, spoiling = {
-        "cpu": ("CC", "s/position + ROUNDER;/position * 0.5 + ROUNDER;/"),
+        "cpu": ("CC", "s/return t + ROW_ROUNDER;/return t * 0.5 + ROW_ROUNDER;/"),
         "cuda-host": ("CXX", "s/0.5 + e \\* (0.375/0.5001 + e * (0.375/"),
     }[backend]
     monkeypatch.setenv(variable, spoiling_compiler(tmp_path, "gcc -lstdc++", spoiling))

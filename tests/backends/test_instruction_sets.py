@@ -7,11 +7,12 @@ import pytest
 from pyscf import dft, gto
 
 import rcgc
-from rcgc.backends.boys_table import boys_table
 from rcgc.backends.cpu.toolchain import FLAGS, find_toolchain
 from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, Recipe
+from rcgc.dialects.boys_table import table_rows
 from rcgc.engine.pairs.basis import read_basis
 from rcgc.engine.pairs.shell_pairs import build_pairs
+from rcgc.plugin import kernels_in
 from support import FOUR_SHELLS, assert_close, four_shells, random_density, reference_jk, run
 
 RECIPE = Recipe("c", "default", True)
@@ -33,11 +34,12 @@ def c_array(name, values):
 @pytest.mark.needs("qemu-aarch64", "aarch64-linux-gnu-gcc")
 def test_neon_under_emulation(tmp_path):
     mol = four_shells((2, 1, 1, 0))
-    basis, table = read_basis(mol, True), boys_table(4)
+    basis, module = read_basis(mol, True), rcgc.compile_quartet((2, 1, 1, 0), "c").module
+    table = kernels_in(module)[0].boys_function.table.data
     lines = [
         "#include <stdio.h>",
         "extern const class_kernel rcgc_kernel;",
-        c_array("rows", table.rows),
+        c_array("rows", table_rows(table, False)),
     ]
     for name, first in (("bra", 0), ("ket", 2)):
         wanted = np.zeros((4, 4), bool)
@@ -53,7 +55,7 @@ def test_neon_under_emulation(tmp_path):
         ]
     lines += [
         "int main(void) { double out[45];",
-        f"  const loaded_class loaded = {{&rcgc_kernel, {{rows, {table.limit}}}}};",
+        "  const loaded_class loaded = {&rcgc_kernel, rows};",
         "  rcgc_store(&loaded, &bra, &ket, 0, out);",
         '  for (int i = 0; i < 45; i++) printf("%.17g ", out[i]); }',
     ]

@@ -17,7 +17,6 @@ DRIVER = {
     "shell_pair": layouts.PAIR,
     "batch_plan": structures.BATCH,
     "class_kernel": structures.ClassKernel,
-    "boys_table": structures.BoysRows,
     "loaded_class": structures.LoadedClass,
     "pair_group": structures.Group,
     "jk_job": structures.Job,

@@ -8,10 +8,10 @@ import pytest
 from pyscf import gto, scf
 
 import rcgc
+from compiled_boys import compiled_boys
 from rcgc.backends.cpu.structures import Group, address_of, in_single_precision
 from rcgc.backends.layouts import PairGroup
 from rcgc.engine.builds import precision
-from rcgc.engine.options import Settings
 from rcgc.engine.pairs.shell_pairs import ao_indices
 from support import assert_close, molecule, random_density, reference_jk
 
@@ -75,7 +75,7 @@ def test_the_bound_in_larger_bases(case):
 @pytest.mark.parametrize("order", [0, 1, 8, 16, 24])
 def test_the_boys_function_in_single_precision(order):
     arguments = np.append(np.linspace(0, 40, 131), [55.5, 80, 100]).astype(np.float32)
-    found = Settings("cpu").backend_for(molecule()).boys(order, arguments.astype(float), True)
+    found = compiled_boys(order, arguments, pipeline="lower-precision")
     for m in {0, order // 2, order}:
         expected = [
             float(mpmath.hyp1f1(m + 0.5, m + 1.5, -float(t))) / (2 * m + 1) for t in arguments

@@ -1,4 +1,4 @@
-"""How much of the printed arithmetic, from the Boys values to the consumer, is in the IR."""
+"""How much of the printed arithmetic is in the IR."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.loops import LoopOp
-from rcgc.dialects.nodes import AccumulateOp, AddOp, StepOp, factors_in
+from rcgc.dialects.nodes import AccumulateOp, AddOp, MultiplyOp, StepOp, factors_in
 from rcgc.passes.analyses.selection import graphs_in
 from rcgc.passes.manager.pipelines import compile_class
 
@@ -25,18 +25,22 @@ _GENERATED = re.compile(
     r"^// Generated code begins.*?^// Generated code ends", re.DOTALL | re.MULTILINE
 )
 _HEADINGS = r"const tensor|real \*|#|//|INLINE|each_primitive|.*(?:for |EACH)\("
-_ADDRESSING = re.compile(rf"\[[^\]]*\]|add\(out, [^,]*|^ *(?:{_HEADINGS}).*", re.MULTILINE)
+_ELEMENTS = r"add\(out, [^,]*|\b(?:integral|D_..|add_._..)\([^)]*"
+_ADDRESSING = re.compile(rf"\[[^\]]*\]|{_ELEMENTS}|^ *(?:{_HEADINGS}).*", re.MULTILINE)
 
 
 def printed_operations(source: str) -> int:
     """Operators on values in the text. Each `add` is one."""
     text = "".join(_GENERATED.findall(source))
-    return text.count("add(") + len(re.findall(r" (?:[-+*/]|\+=) ", _ADDRESSING.sub("", text)))
+    return len(re.findall(r"\badd(?:_._..)?\(", text)) + len(
+        re.findall(r" (?:[-+*/]|\+=) ", _ADDRESSING.sub("", text))
+    )
 
 
 def _graph_operations(block: Block) -> int:
     terms = [op.terms() for op in block.ops if isinstance(op, StepOp)]
     products = sum(bool(term.factor) + (abs(term.scale) != 1) for each in terms for term in each)
+    products += sum(len(op.operands) - 1 for op in block.ops if isinstance(op, MultiplyOp))
     return products + sum(len(each) - 1 for each in terms)
 
 

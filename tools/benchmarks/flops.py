@@ -6,6 +6,7 @@ import ctypes
 import tempfile
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from benchmarks.common import race
 from rcgc.backends.codegen.document import inline_headers
@@ -14,11 +15,8 @@ from rcgc.backends.layouts import PairKind
 from rcgc.backends.protocols import ClassWork
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet
-from rcgc.passes.analyses.counts import contracted_flops, primitive_flops
+from rcgc.passes.analyses.counts import statistics
 from rcgc.passes.manager.pipelines import compile_class, finish_lowering
-
-# Six multiply-adds take each integral into J and K.
-_DIGEST_FLOPS = 12
 
 
 def fma_peak() -> float:
@@ -34,17 +32,18 @@ def fma_peak() -> float:
 
 @cache
 def _kernel_flops(quartet: Quartet, pipeline: str) -> tuple[int, int]:
+    """For a primitive quartet, and for a contracted one."""
     module = compile_class(KernelClass(quartet), True, pipeline, "c")
     finish_lowering(module, "c")
-    (kernel,) = kernels_in(module)
-    return primitive_flops(kernel), contracted_flops(kernel)
+    counts: Any = statistics(kernels_in(module)[0])
+    return (
+        counts["boys_flops"] + counts["primitive_flops"],
+        counts["contracted_flops"] + counts["digest_flops"],
+    )
 
 
 def count_flops(bra: PairKind, ket: PairKind, work: ClassWork, pipeline: str) -> float:
-    """Recurrences, the Boys function (27 + 4 per order) and digestion, in filled lanes only."""
-    quartet = bra.against(ket).quartet
-    per_primitive, per_contraction = _kernel_flops(quartet, pipeline)
-    per_primitive += 27 + (18 + 4 * sum(quartet) if sum(quartet) else 0)
-    per_quartet = per_contraction * bra.contractions * ket.contractions
-    per_quartet += _DIGEST_FLOPS * bra.packed_size * ket.packed_size
-    return work.primitive_quartets * per_primitive + work.quartets * per_quartet
+    """Those of the IR, in filled lanes only."""
+    per_primitive, per_contraction = _kernel_flops(bra.against(ket).quartet, pipeline)
+    contractions = work.quartets * bra.contractions * ket.contractions
+    return work.primitive_quartets * per_primitive + contractions * per_contraction

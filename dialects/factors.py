@@ -114,6 +114,38 @@ def _value(formula: ast.expr, values: Mapping[str, Any], arithmetic: Arithmetic)
     return value(formula)
 
 
+def _derivative(node: Any, by: str) -> str | None:
+    """As a formula, or None for zero."""
+
+    def times(one: str | None, other: str) -> str | None:
+        return one and (f"({other})" if one == "1" else f"({one}) * ({other})")
+
+    def total(one: str | None, sign: str, other: str | None) -> str | None:
+        return one if other is None else f"{one or ''} {sign} ({other})".removeprefix(" + ")
+
+    def whole(part: Any) -> str:
+        return f"({ast.unparse(part)})"
+
+    match node:
+        case ast.BinOp(left, op, right):
+            first, second = _derivative(left, by), _derivative(right, by)
+            if isinstance(op, ast.Mult):
+                return total(times(first, whole(right)), "+", times(second, whole(left)))
+            if isinstance(op, ast.Div):
+                above = total(first, "-", times(second, whole(node)))
+                return above and f"({above}) / {whole(right)}"
+            return total(first, _OPERATORS[type(op)][0], second)
+        case ast.UnaryOp(_, operand):
+            return total(None, "-", _derivative(operand, by))
+        case ast.Call(ast.Name(name), [argument]):
+            outer = whole(node) if name == "exp" else f"0.5 / {whole(node)}"
+            return times(_derivative(argument, by), outer)
+        case ast.Call(_, [order, argument]):
+            following = f"-boys({ast.literal_eval(order) + 1}, {ast.unparse(argument)})"
+            return times(_derivative(argument, by), following)
+    return "1" if isinstance(node, ast.Name) and node.id == by else None
+
+
 class _Constants:
     """Python's floats, in which NaN stands for all that is not known."""
 
@@ -190,6 +222,23 @@ class Factors:
 
         product = expanded(_parsed(self.formulas[name])) if name in self.formulas else None
         return product or Monomial(Fraction(1), Counter([name] if name else []))
+
+    def used_by(self, name: str) -> list[str]:
+        return list(dict.fromkeys(_names(self.formulas[name])))
+
+    def depending_on(self, inputs: Iterable[str]) -> set[str]:
+        """These, and all factors that change with them."""
+        found = set(inputs)
+        for name in self.formulas:
+            if not found.isdisjoint(self.used_by(name)):
+                found.add(name)
+        return found
+
+    def derivative(self, name: str, by: str) -> str:
+        """Of a formula by a name in it, while the other names stay as they are."""
+        return ast.unparse(
+            ast.parse((_derivative(_parsed(self.formulas[name]), by) or "0").strip())
+        )
 
     def needed_for(self, wanted: Iterable[str]) -> list[str]:
         """These and all that they use, in an order in which they can be computed."""

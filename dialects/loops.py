@@ -82,24 +82,11 @@ class LoopOp(SummingOp):
         super().__init__(properties={"rows": RowsAttr(rows)}, regions=regions)
 
     def verify_(self) -> None:
-        rows = self.rows.data
-        if not rows or len({len(row) for row in rows}) != 1:
-            raise VerifyException(f"{self.name} needs rows, all of one length")
-        if self.series is not None and max(row[0] for row in rows) > _LONGEST_SUM:
-            raise VerifyException(f"a sum has more terms than the limit of {_LONGEST_SUM}")
+        check_rows(self, self.rows.data, self.blocks, self.blocks[:-1])
         self.check_graphs((LoadOp, OneOp), [(), ()])
-        for block in self.blocks:
-            for place in [*reads_of(block), *(place for _, place in writes_of(block))]:
-                if place.column is not None and not 0 <= place.column < len(rows[0]):
-                    raise VerifyException(f"{place} needs a column that the rows lack")
-                if place.stepping and block is self.body.block:
-                    raise VerifyException(f"{place} uses k outside the sum")
 
     def runs(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the k of every run of one of this loop's graphs."""
-        rows = np.array(self.rows.data)
-        counts = np.ones(len(rows), int) if block is self.body.block else rows[:, 0] + 1
-        return rows.repeat(counts, axis=0), np.concatenate([np.arange(n) for n in counts])
+        return runs_of(self.rows.data, block is not self.body.block)
 
     def addresses(
         self, block: Block, places: Iterable[Place]
@@ -107,6 +94,27 @@ class LoopOp(SummingOp):
         """Each place, with its address in every run."""
         rows, counters = self.runs(block)
         return ((place, place.at(rows, counters)) for place in places)
+
+
+def check_rows(loop: Operation, rows: Rows, blocks: Sequence[Block], sums: Sequence[Block]) -> None:
+    """`sums` are those of its graphs that run for each k."""
+    if not rows or len({len(row) for row in rows}) != 1:
+        raise VerifyException(f"{loop.name} needs rows, all of one length")
+    if sums and max(row[0] for row in rows) > _LONGEST_SUM:
+        raise VerifyException(f"a sum has more terms than the limit of {_LONGEST_SUM}")
+    for block in blocks:
+        for place in [*reads_of(block), *(place for _, place in writes_of(block))]:
+            if place.column is not None and not 0 <= place.column < len(rows[0]):
+                raise VerifyException(f"{place} needs a column that the rows lack")
+            if place.stepping and not any(block is each for each in sums):
+                raise VerifyException(f"{place} uses k outside the sum")
+
+
+def runs_of(rows: Rows, is_a_sum: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the k of every run of one of a loop's graphs."""
+    table = np.array(rows)
+    counts = table[:, 0] + 1 if is_a_sum else np.ones(len(rows), int)
+    return table.repeat(counts, axis=0), np.concatenate([np.arange(n) for n in counts])
 
 
 def reads_of(block: Block) -> list[Place]:

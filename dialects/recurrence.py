@@ -5,7 +5,7 @@ from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
 from rcgc.dialects import boys, function, loops, node_attributes, nodes, slots, target
-from rcgc.dialects.eri import attributes, consumers, digestion, node_ops, stage_ops
+from rcgc.dialects.eri import attributes, consumers, digestion, node_ops, reverse_ops, stage_ops
 from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(
@@ -34,9 +34,12 @@ Recurrence = Dialect(
         stage_ops.Cart2SphOp,
         stage_ops.SweepOp,
         stage_ops.RelabelOp,
+        reverse_ops.ReverseVrrOp,
+        reverse_ops.ReverseLoopOp,
         consumers.DigestOp,
         consumers.StoreOp,
         consumers.ForcesOp,
+        consumers.GradientOp,
         consumers.MatricesOp,
         consumers.HessianOp,
         digestion.NestOp,

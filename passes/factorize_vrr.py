@@ -15,11 +15,14 @@ from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.shells import Side, Use
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.nodes import WriteOp
 from rcgc.passes.analyses.graph import GraphBuilder
+
+# Reverse mode makes a graph this many times as long.
+_REVERSE_OVER_FORWARD = float(__import__("os").environ.get("RW", 2.5))
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class FactorizeVrrPass(ModulePass):
         vrr = kernel.contract.whole_vrr
         if isinstance(vrr, FactoredVrrOp):
             return vrr.tiles is None
-        return vrr is not None and kernel.contract.layout.vertices.size > self.above
+        weight = _REVERSE_OVER_FORWARD if kernel.kernel_class.use is Use.GRADIENT else 1
+        return vrr is not None and weight * kernel.contract.layout.vertices.size > self.above
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         for kernel in filter(self.changes, kernels_in(op)):

@@ -20,6 +20,7 @@ from xdsl.passes import ModulePass
 from rcgc.backends.interpreter import Gaussian, evaluate
 from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
+from rcgc.backends.interpreter.gradient import observed
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import PipelineError
@@ -148,7 +149,7 @@ def _as_text(parts: tuple[str | ModulePass, ...]) -> Pipeline:
 def _check_each_pass(case: Case, shells: Sequence[Gaussian], verify: bool) -> None:
     module = case.module()
     check = ModuleCheck(module)
-    expected = evaluate(kernels_in(module)[0], shells)
+    expected = observed(kernels_in(module)[0], shells)
     # Symmetry can make a whole block vanish. Rounding is then relative to the Cartesian terms.
     s_class = replace(case, quartet=Quartet(0, 0, 0, 0), kind=PLAIN)
     floor = 1e-12 * abs(evaluate(kernels_in(s_class.module())[0], shells).item())
@@ -159,7 +160,7 @@ def _check_each_pass(case: Case, shells: Sequence[Gaussian], verify: bool) -> No
         yield
         check.after(each, module)
         with np.errstate(all="ignore"):
-            found = evaluate(kernels_in(module)[0], shells)
+            found = observed(kernels_in(module)[0], shells)
         if isinstance(each, DifferentiatePass):
             expected = found
         if difference := worst_difference(expected, found, floor):

@@ -45,7 +45,10 @@ def test_a_checkpoint(tmp_path, capsys):
 
 def test_a_baseline_with_a_factored_class(tmp_path, capsys):
     path = shutil.copy(STORED / "baseline-c.json", tmp_path)
-    for flags in (["--kind=plain"], ["--update"], ["--kind=plain"]):
+    # Today's `default` keeps more values live in one class, to save arithmetic.
+    compared = call(main.main, capsys, "regress", "--baseline", path, "--kind=plain").stdout
+    assert "2 kernels: 1 figures worse, 2 better" in compared and "peak_live  25 " in compared
+    for flags in (["--update"], ["--kind=plain"]):
         assert call(main.main, capsys, "regress", "--baseline", path, *flags).returncode == 0
     assert json.loads(Path(path).read_text())["version"] == 3
 

@@ -60,7 +60,10 @@ def _statements(block: Block, printer: Printer) -> Iterator[str]:
         if isinstance(op, ColumnOp) and (key := where(op)[0]) not in lines:
             lines[key], (row, line) = f"line{len(lines)}", key
             # The CPU reads each lane's row from memory, where an earlier stage has left it.
-            address = row.owner.place.data if isinstance(row.owner, LoadOp) else names[row]
+            address = names[row]
+            if isinstance(row.owner, LoadOp):
+                yield f"(void){address};"
+                address = str(row.owner.place.data)
             yield f"const table_line {lines[key]} = line_of(table, &{address}, {line});"
 
     def value(op: Any) -> str:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from xdsl.ir import Block, Operation, SSAValue
@@ -21,6 +21,7 @@ from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.labels import Place, Term, identifier
 from rcgc.dialects.loops import LoopOp, SummingOp, reads_of, writes_of
+from rcgc.dialects.node_attributes import Rows
 from rcgc.dialects.nodes import (
     AccumulateOp,
     AddOp,
@@ -132,14 +133,16 @@ class Printer(NamedTuple):
         names: dict[SSAValue, str] | None = None,
         before: Callable[[Operation], Iterable[str]] | None = None,
         running: RunningSum | None = None,
+        preloads: bool = True,
     ) -> Iterator[str]:
         """`sink` prints a sink op with its value's name, and `source` a node that is no arithmetic.
 
         `names` receives each node's variable, and `before` gives statements to precede an op.
+        With `preloads`, an element that is a factor of several steps is loaded first.
         """
         copies, names = copies or Copies(), {} if names is None else names
         used: set[str] = set()
-        places = Counter(each for each in factors_in(block) if isinstance(each, Place))
+        places = Counter(each for each in factors_in(block) if isinstance(each, Place) and preloads)
         loaded = {place: f"factor{i}" for i, place in enumerate(p for p in places if places[p] > 1)}
         yield from (f"const real {name} = {place};" for place, name in loaded.items())
         for op in block.ops:
@@ -192,7 +195,9 @@ class Printer(NamedTuple):
 
     def series(self, op: SummingOp, operator: str) -> list[str]:
         """One run of an op's sum, whose totals are set or added to by `operator`."""
-        return list(self.graph(op.blocks[0], lambda s, v: f"{_total(s)} {operator} {v};", _source))
+        return list(
+            self.graph(op.blocks[0], lambda s, v: f"{total_of(s)} {operator} {v};", _source)
+        )
 
     def body(self, op: SummingOp, put: Callable[[Place, str], str] | None = None) -> list[str]:
         def sink(each: Any, name: str) -> str:
@@ -205,7 +210,10 @@ class Printer(NamedTuple):
 
     def loop(self, loop: LoopOp, table: str, first_part: int = 0) -> list[str]:
         """Where threads share a loop, its first row goes to `first_part`."""
-        lines = [f"const address r{c} = {table}[n][{c}];" for c in _columns_in_use(loop)]
+        lines = [
+            f"const address r{c} = {table}[n][{c}];"
+            for c in columns_in_use(loop.blocks, _has_further_terms(loop))
+        ]
         if loop.series is not None:
             lines += [f"real {', '.join(totals_of(loop))};"] if totals_of(loop) else []
             lines += braced("", ["enum { k = 0 };", *self.series(loop, "=")])
@@ -218,11 +226,11 @@ def _has_further_terms(loop: LoopOp) -> bool:
     return loop.series is not None and any(row[0] for row in loop.rows.data)
 
 
-def _columns_in_use(loop: LoopOp) -> list[int]:
-    places = [place for block in loop.blocks for place in reads_of(block)]
-    places += [place for _, place in writes_of(loop.body.block)]
+def columns_in_use(blocks: Sequence[Block], has_sum: bool) -> list[int]:
+    places = [place for block in blocks for place in reads_of(block)]
+    places += [place for block in blocks for _, place in writes_of(block)]
     columns = {place.column for place in places if place.column is not None}
-    return sorted(columns | {0} if _has_further_terms(loop) else columns)
+    return sorted(columns | {0} if has_sum else columns)
 
 
 def declaration(name: str, factors: Iterable[str]) -> list[str]:
@@ -239,17 +247,16 @@ def structure(name: str, values: Mapping[str, str]) -> list[str]:
     return [*declaration(name, values), *assignments(name, values)]
 
 
-def _total(op: Any) -> str:
+def total_of(op: Any) -> str:
     return f"total_{identifier(op.label)}"
 
 
 def totals_of(op: SummingOp) -> list[str]:
     sinks = op.series.ops if op.series is not None else ()
-    return [_total(each) for each in sinks if isinstance(each, AccumulateOp)]
+    return [total_of(each) for each in sinks if isinstance(each, AccumulateOp)]
 
 
-def rows_table(loop: LoopOp, name: str) -> list[str]:
-    rows = loop.rows.data
+def rows_table(rows: Rows, name: str) -> list[str]:
     kind = "unsigned short" if max(map(max, rows)) < 1 << 16 else "int"
     text = " ".join("{" + ", ".join(map(str, row)) + "}," for row in rows)
     opening = f"CONSTANT {kind} {name}[{len(rows)}][{len(rows[0])}] = {{"
@@ -257,4 +264,4 @@ def rows_table(loop: LoopOp, name: str) -> list[str]:
 
 
 def _source(op: NodeOp) -> str:
-    return str(op.place.data) if isinstance(op, LoadOp) else _total(op)
+    return str(op.place.data) if isinstance(op, LoadOp) else total_of(op)

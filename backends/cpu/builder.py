@@ -58,12 +58,10 @@ class CpuBuilder(Jobs):
         key = for_forces, selection
         if key not in self._tables:
             count, in_use = len(self.groups), self._in_use(selection)
-            table, loaded = (LoadedClass * (2 * count**2))(), cache(self.backend.loaded)
+            table, loaded = (LoadedClass * count**2)(), cache(self.backend.loaded)
             for (i, k), plain in in_use.items():
                 if for_forces:
-                    by_bra, by_ket = plain.for_forces()
-                    table[i * count + k] = loaded(by_bra, "forces")
-                    table[(count + k) * count + i] = loaded(by_ket, "forces")
+                    table[i * count + k] = loaded(plain.for_gradient(), "seed")
                 else:
                     table[i * count + k] = loaded(plain, "digest")
             self._tables[key] = table

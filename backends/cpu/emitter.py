@@ -24,6 +24,7 @@ from rcgc.backends.codegen.document import (
     printer_for,
 )
 from rcgc.backends.codegen.printer import Printer, RunningSum, braced
+from rcgc.backends.codegen.reverse import reverse_tables, reverse_vrr_statements
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
@@ -32,6 +33,7 @@ from rcgc.backends.codegen.stages import (
     vertex_statements,
 )
 from rcgc.backends.cpu.functions import emit_function
+from rcgc.backends.cpu.reverse_emitter import reverse_transforms
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.digestion import INTEGRAL, NestOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
@@ -66,7 +68,8 @@ def emit_c(module: ModuleOp, with_lines: bool = False) -> str:
         return emit_function(kernel, printer)
     assert kernel.boys_function is not None
     vrr_lines, vrr_work = _vrr(kernel, printer)
-    transform_lines, transform_work = _transform(kernel, printer)
+    transforms = reverse_transforms if kernel.is_reversed else _transform
+    transform_lines, transform_work = transforms(kernel, printer)
     boys_lines = boys_stages(kernel.boys_function, printer)
     lines = [
         *banner(kernel, "c"),
@@ -77,7 +80,7 @@ def emit_c(module: ModuleOp, with_lines: bool = False) -> str:
         "",
         *marked([*boys_lines, *vrr_lines, "", *transform_lines, *_digestion(kernel, printer)]),
         "",
-        '#include "entry_points.h"',
+        f'#include "{"reverse" if kernel.is_reversed else "entry"}_points.h"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
@@ -121,6 +124,9 @@ def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
     if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
         tables, work = factored_tables(vrr), vrr.slot_count
         body = factored_statements(vrr, printer)
+        if (back := contract.reverse_vrr) is not None:
+            tables, work = tables + reverse_tables(back), 2 * work
+            body += reverse_vrr_statements(vrr, back, printer)
     else:
         tables, work = [], 0
         place = partial(output_position, contract.layout)
@@ -134,9 +140,10 @@ def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
 
         body = vertex_statements(printer, contract.blocks, accumulate, running)
     is_small = not work and sum(len(block.ops) for block in contract.blocks) < _SMALL
+    further = ", const real *restrict seed, real *restrict gradient" * kernel.is_reversed
     signature = (
         f"{'INLINE' if is_small else 'OUTLINE'} void vrr(const bra_primitive *bra, "
-        "const ket_primitive *ket, const real *boys, sums out, tensor work)"
+        f"const ket_primitive *ket, const real *boys, sums out, tensor work{further})"
     )
     return [*tables, *braced(signature, body)], work
 
@@ -147,7 +154,7 @@ def _is_unrolled(sweep: SweepOp) -> bool:
 
 def _transform(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
     """Sweeps that only shrink the tensor overwrite it, which keeps far more of it in cache."""
-    sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
+    sweeps = kernel.sweeps
     small = all(map(_is_unrolled, sweeps))
     shrinking = all(max(map(operator.sub, s.target.shape, s.source.shape)) <= 0 for s in sweeps)
     in_place = shrinking and not small and not kernel.kernel_class.centres

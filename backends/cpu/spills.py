@@ -12,6 +12,9 @@ from rcgc.backends.kernels.tools import run_tool
 
 # Nothing else is called, so nothing else is compiled.
 _CALLER = """
+#ifdef TAPE
+#define vrr(...) vrr(__VA_ARGS__, work + WORK, work + WORK + ACCUMULATORS)
+#endif
 EXPORT void measured(const bra_primitive *bra, const ket_primitive *ket, const real *boys,
                      sums out, tensor work) { vrr(bra, ket, boys, out, work); }
 """

@@ -27,7 +27,9 @@ class ClassKernel(Structure):
     _fields_ = (
         *((name, c_int) for name in ("order", "accumulators", "weights", "work")),
         ("boys_table", c_int * 5),
+        ("tape", c_int),
         *((name, c_void_p) for name in ("boys", "contract", "digest", "store", "forces")),
+        *((name, c_void_p) for name in ("seed", "finish")),
     )
 
 

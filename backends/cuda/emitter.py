@@ -33,6 +33,7 @@ from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
@@ -61,6 +62,8 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
     printer = printer_for(kernel, with_lines)
     if isinstance(kernel, FunctionOp):
         return emit_function(kernel, printer)
+    if kernel.is_reversed:
+        raise PipelineError("-t cuda takes no reversed kernel yet; its forces are in forward mode")
     result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     boys, team = kernel.boys_function, kernel.team
     assert isinstance(result, BufferedOp) and boys is not None

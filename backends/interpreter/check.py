@@ -23,7 +23,8 @@ from rcgc.backends.interpreter.equivalence import (
     SCALED_SHELLS,
     worst_difference,
 )
-from rcgc.backends.interpreter.evaluate import by_shells, run_kernel
+from rcgc.backends.interpreter.evaluate import by_shells
+from rcgc.backends.interpreter.gradient import kernel_values, reference_gradient, tried_density
 from rcgc.backends.interpreter.graphs import evaluate_function
 from rcgc.backends.interpreter.primitives import (
     Gaussian,
@@ -80,7 +81,7 @@ def _primitives(
 def _values(unit: Unit, numbers: Floats, nodes: dict[SSAValue, Any] | None = None) -> np.ndarray:
     """`nodes` receives the values of a function's nodes."""
     if isinstance(unit, KernelOp):
-        return run_kernel(unit, _primitives(unit, numbers))
+        return kernel_values(unit, _primitives(unit, numbers))
     rng, constants = np.random.default_rng(0), unit.inputs[1]
     inputs = {name: numbers.random(rng, 3) for name in unit.factors.inputs}
     inputs |= {name: inputs[name][0] for name in constants}
@@ -88,6 +89,8 @@ def _values(unit: Unit, numbers: Floats, nodes: dict[SSAValue, Any] | None = Non
 
 
 def _reference(kernel: KernelOp, primitives: Primitives) -> np.ndarray:
+    if kernel.is_reversed:
+        return reference_gradient(kernel, primitives, tried_density(kernel, primitives.numbers))
     layout = layout_of(kernel.integrals)
     return by_shells(reference_block(layout, primitives), layout)
 
@@ -191,6 +194,7 @@ class ModuleCheck:
         for mode, expected in values.items():
             if difference := self._difference(unit, expected, _values(unit, MODES[mode])):
                 what = "integrals" if isinstance(unit, KernelOp) else "outputs"
+                what = "gradient" if getattr(unit, "is_reversed", False) else what
                 culprit = _naming(partial(self._culprit, number, unit, MODES[mode]))
                 return f"changed the {what}: {difference}{culprit}"
         is_single = "float" in values and unit.element == f32
@@ -226,7 +230,7 @@ class ModuleCheck:
             primitives = _primitives(kernel, FLOATS, shells)
             # Symmetry can make the whole block vanish.
             floor = tolerance * abs(primitives.boys(0).sum()) * (where in COINCIDING_SHELLS)
-            expected, found = _reference(kernel, primitives), run_kernel(kernel, primitives)
+            expected, found = _reference(kernel, primitives), kernel_values(kernel, primitives)
             if difference := worst_difference(expected, found, floor, tolerance):
                 culprit = _naming(partial(first_wrong_op, kernel, primitives, tolerance))
                 return f"made code that is wrong where {where}: {difference}{culprit}"

@@ -147,7 +147,9 @@ class _Search:
 
 
 def first_wrong_op(kernel: KernelOp, primitives: Primitives, tolerance: float) -> Operation | None:
-    """None if every node is right, as where only a sink or a slot is wrong."""
+    """None if every node is right, as where only a sink or a slot is wrong, or if adjoints are."""
+    if kernel.is_reversed:
+        return None
     search, vrr = _Search(kernel, primitives, tolerance), kernel.contract.whole_vrr
     if vrr is None:
         search.in_vertices()

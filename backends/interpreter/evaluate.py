@@ -83,7 +83,7 @@ def run_kernel(
         before(op, source := tensors[op.input])
         tensors[op.result] = source if isinstance(op, RelabelOp) else storage(op)
         if not isinstance(op, RelabelOp):
-            _transform(op, primitives, source, tensors[op.result])
+            run_transform(op, primitives, source, tensors[op.result])
     return by_shells(tensors[kernel.integrals], layout_of(kernel.integrals))
 
 
@@ -146,7 +146,7 @@ def summed_vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
             for sink, value in run_graph(block, factor, lambda node: boys[node.label.m], numbers):
                 out[output_position(layout, sink.label)] += value
     elif isinstance(vrr, FactoredVrrOp):
-        _factored_vrr(vrr, primitives, boys, out)
+        factored_tensors(vrr, primitives, out)
     else:
         value_of = textbook_vertices(boys, vrr.traceless_sides, primitives)
         out[:] = [*map(value_of, output_vertices(layout))]
@@ -158,18 +158,19 @@ def table_factors(op: FactoredVrrOp, axis: str, primitives: Primitives) -> Facto
     return op.factors.evaluate(given, primitives.numbers).__getitem__
 
 
-def _factored_vrr(
-    op: FactoredVrrOp, primitives: Primitives, boys: np.ndarray, out: np.ndarray
-) -> None:
-    numbers, table = primitives.numbers, table_of(op.layout)
+def factored_tensors(op: FactoredVrrOp, primitives: Primitives, out: np.ndarray) -> dict[str, Any]:
+    """All that its loops use, after they have run."""
+    numbers, table, boys = primitives.numbers, table_of(op.layout), boys_of(op.layout, primitives)
     work = numbers.unset((op.slot_count, boys.shape[1]))
     for position, axis in enumerate(AXES):
         factor = table_factors(op, axis, primitives)
         for sink, value in run_graph(op.body.block, factor, str, numbers):
             work[position * len(table) + table[sink.label]] = value
     coupling = np.broadcast_to(primitives.factors[COUPLING_FACTOR], boys[:1].shape)
+    tensors = {"boys": boys, "work": work, "out": out, COUPLING.tensor: coupling}
     for loop in op.loops:
-        run_loop(loop, {"boys": boys, "work": work, "out": out, COUPLING.tensor: coupling}, numbers)
+        run_loop(loop, tensors, numbers)
+    return tensors
 
 
 def sweep_factors(op: TransformOp, side: Side, primitives: Primitives) -> Factor:
@@ -183,7 +184,7 @@ def rows_of(layout: Layout, side: Side, tensor: np.ndarray) -> dict[Product, np.
     return dict(zip(positions(layout.side(side)), lines, strict=True))
 
 
-def _transform(op: TransformOp, primitives: Primitives, source: Any, target: Any) -> None:
+def run_transform(op: TransformOp, primitives: Primitives, source: Any, target: Any) -> None:
     assert isinstance(op, HrrOp | Cart2SphOp | SweepOp)
     side = op.index.data.side if isinstance(op, Cart2SphOp) else op.side.data
     factor, numbers = sweep_factors(op, side, primitives), primitives.numbers

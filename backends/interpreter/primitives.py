@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, RESIDUES, Floats
-from rcgc.dialects.eri.factors import VRR_FACTORS
+from rcgc.dialects.eri.factors import EXPONENTS, VRR_FACTORS
 from rcgc.dialects.eri.shells import MAX_L, Side
 from rcgc.dialects.eri.terms import AXES
 
@@ -59,6 +59,7 @@ class Primitives:
         for name, vector in vectors.items():
             self.inputs |= by_axis(name, numbers.reduced(vector))
         self.exponents = exponents
+        self.inputs |= dict(zip(EXPONENTS, 2 * exponents, strict=True))
         self.factors = VRR_FACTORS.evaluate(self.inputs, numbers)
 
     def boys(self, m: int) -> np.ndarray:

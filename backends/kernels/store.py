@@ -83,14 +83,14 @@ class Recipe:
         from rcgc.backends.interpreter.check import run_checked
         from rcgc.dialects.eri.kernel import kernels_in
         from rcgc.dialects.target import set_target
-        from rcgc.passes.manager.parsing import parse_passes
+        from rcgc.passes.manager.parsing import passes_for
         from rcgc.passes.manager.pipelines import run_passes, textbook_module
 
         module = textbook_module(KernelClass.from_name(name), self.spherical)
         set_target(module, self.target, self.arch)
         if self.pipeline in NAMED_PIPELINES:
             # The tests verify what these make, which would take a fifth of the time here.
-            run_passes(module, parse_passes(self.pipeline, self.target))
+            run_passes(module, passes_for(module, self.pipeline, self.target))
         else:
             run_checked(module, self.pipeline, self.target)
         if kernels_in(module)[0].kernel_class.name != name:

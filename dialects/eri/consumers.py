@@ -43,7 +43,7 @@ class ConsumerOp(IRDLOperation, ABC):
         if layout.derivatives not in self.DERIVATIVES:
             raise VerifyException(f"{self.name} cannot take the derivatives of <{layout}>")
         neighbour = self.next_op
-        if isinstance(neighbour, ConsumerOp) and neighbour.USE != self.USE:
+        if isinstance(neighbour, ConsumerOp) and neighbour.USE is not self.USE:
             raise VerifyException(f"{self.name} and {neighbour.name} need a kernel each")
 
 
@@ -97,6 +97,17 @@ class ForcesOp(ConsumerOp):
 
     name = "recurrence.forces"
     DERIVATIVES: ClassVar[Taken] = ((BY_FIRST, NONE), (BY_BOTH, NONE))
+
+
+@irdl_op_definition
+class GradientOp(ConsumerOp):
+    """The derivatives by all centres of one number: the sum of the block times the pair density.
+
+    `differentiate{mode=reverse}` gives the stages before it the graphs that compute them.
+    """
+
+    name = "recurrence.gradient"
+    USE: ClassVar[Use] = Use.GRADIENT
 
 
 @irdl_op_definition

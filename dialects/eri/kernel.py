@@ -123,6 +123,14 @@ class KernelOp(BoysUser):
         return [op for op in self.body.block.ops if isinstance(op, TransformOp)]
 
     @property
+    def sweeps(self) -> list[SweepOp]:
+        return [op for op in self.body.block.ops if isinstance(op, SweepOp)]
+
+    @property
+    def is_reversed(self) -> bool:
+        return self.contract.reverse is not None
+
+    @property
     def consumers(self) -> list[ConsumerOp]:
         return [op for op in self.body.block.ops if isinstance(op, ConsumerOp)]
 
@@ -160,6 +168,7 @@ class KernelOp(BoysUser):
 
     def verify_(self) -> None:
         self._check_chain()
+        self._check_reverse()
         self._check_traces()
         self._check_lone_sides()
         self._check_tier()
@@ -183,6 +192,13 @@ class KernelOp(BoysUser):
             if op.operands[0] is not latest:
                 raise VerifyException(f"{op.name} must take the tensor of the stage before it")
             latest = op.result if isinstance(op, TransformOp) else latest
+
+    def _check_reverse(self) -> None:
+        stages = (op for op in self.transforms if not isinstance(op, RelabelOp))
+        if any(bool(isinstance(op, SweepOp) and op.reverse) != self.is_reversed for op in stages):
+            raise VerifyException("either every stage is reversed or none is")
+        if self.is_reversed and self.kernel_class.use is not Use.GRADIENT:
+            raise VerifyException("a reversed kernel ends with recurrence.gradient")
 
     def _check_traces(self) -> None:
         """Trace terms cancel only if every step of a side drops them."""

@@ -97,6 +97,8 @@ class Use(StrEnum):
     """What a kernel's derivatives are for. The value is its part of the kernel's name."""
 
     FORCES = ""
+    GRADIENT = "r"
+    """All forces of a quartet at once, in reverse mode. Its tensors are not differentiated."""
     MATRICES = "m"
     HESSIAN = "h"
     """Second derivatives: by A and B with two centres, and by A and C with one."""
@@ -115,7 +117,7 @@ class KernelClass(NamedTuple):
 
     @staticmethod
     def from_name(name: str) -> KernelClass:
-        parts = re.fullmatch(r"(\d{4})(a?b?)([mh]?)(p?q?)(s?)", name)
+        parts = re.fullmatch(r"(\d{4})(a?b?)([rmh]?)(p?q?)(s?)", name)
         if parts is None:
             raise InputError(f"{name!r} names no class")
         momenta, centres, use, lone, single = parts.groups()
@@ -129,12 +131,23 @@ class KernelClass(NamedTuple):
         return self.quartet.name + kind + ("s" if self.is_single else "")
 
     @property
+    def is_derivative(self) -> bool:
+        return bool(self.centres) or self.use is Use.GRADIENT
+
+    @property
     def order(self) -> int:
         """The highest order of the Boys function."""
-        return sum(self.quartet) + bool(self.centres) + (self.use is Use.HESSIAN)
+        return sum(self.quartet) + self.is_derivative + (self.use is Use.HESSIAN)
+
+    def for_gradient(self) -> KernelClass:
+        return self._replace(use=Use.GRADIENT)
+
+    def for_forces_on(self, backend: str) -> tuple[KernelClass, ...]:
+        """The CPU takes reverse mode, and CUDA forward mode."""
+        return self.for_forces() if backend.startswith("cuda") else (self.for_gradient(),)
 
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
-        """The two kernels that together give this quartet's forces."""
+        """The two forward kernels that together give this quartet's forces."""
         la, lb, lc, ld = self.quartet
         return self._replace(centres=2), KernelClass(Quartet(lc, ld, la, lb), 1, self.is_single)
 
@@ -152,8 +165,8 @@ def sides_that_are_lone(count: int) -> frozenset[Side]:
     return frozenset((Side.KET, Side.BRA)[:count])
 
 
-def with_forces(classes: Iterable[KernelClass]) -> set[KernelClass]:
-    return {each for plain in classes for each in (plain, *plain.for_forces())}
+def with_forces(classes: Iterable[KernelClass], backend: str) -> set[KernelClass]:
+    return {each for plain in classes for each in (plain, *plain.for_forces_on(backend))}
 
 
 def canonical_quartets(lmax: int) -> list[Quartet]:

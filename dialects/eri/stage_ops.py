@@ -37,13 +37,34 @@ from rcgc.dialects.eri.node_ops import (
     ReadOp,
     VrrStepOp,
 )
+from rcgc.dialects.eri.reverse_ops import (
+    ADJOINT,
+    ADJOINT_TENSORS,
+    BY_FACTOR,
+    DERIVATIVES,
+    GRADIENT,
+    MOVING,
+    SEED,
+    ReverseLoopOp,
+    ReverseVrrOp,
+    check_places,
+)
 from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.eri.tiles import COUPLING, TABLES, product_loops, table_of
 from rcgc.dialects.factors import Factors, calls_a_function
 from rcgc.dialects.labels import Label, label_text
 from rcgc.dialects.loops import LoopOp, check_accesses
-from rcgc.dialects.nodes import AccumulateOp, SinkOp, WriteOp, check_contents, unit_if
+from rcgc.dialects.nodes import (
+    AccumulateOp,
+    AddOp,
+    LoadOp,
+    OneOp,
+    PutOp,
+    WriteOp,
+    check_contents,
+    unit_if,
+)
 from rcgc.dialects.own_factors import FactorsOp
 from rcgc.dialects.slots import BarrierOp, BufferedOp
 
@@ -53,11 +74,14 @@ def layout_of(value: SSAValue) -> Layout:
     return value.type.data
 
 
-def _check_outputs(owner: Operation, blocks: Iterable[Block], expected: Iterable[Label]) -> None:
+def _check_outputs(
+    owner: Operation, blocks: Iterable[Block], expected: Iterable[Label], may_lack: bool = False
+) -> None:
     """Each expected label reaches exactly one sink."""
-    counts = Counter(op.label for block in blocks for op in block.ops if isinstance(op, SinkOp))
+    sinks = (op for block in blocks for op in block.ops if isinstance(op, AccumulateOp | WriteOp))
+    counts = Counter(op.label for op in sinks)
     for label in expected:
-        if (count := counts.pop(label, 0)) != 1:
+        if (count := counts.pop(label, int(may_lack))) != 1:
             raise VerifyException(
                 f"{owner.name} must output {label_text(label)} once, not {count} times"
             )
@@ -87,17 +111,19 @@ class ContractOp(TensorOp, FactorsOp):
     """Sums [e0|f0] over primitive quartets. Each region is one loop over all of them.
 
     With `in_buffer`, every primitive adds to the buffer. Otherwise a region's sums stay in
-    registers until its loop ends.
+    registers until its loop ends. With `reverse`, each primitive also takes the seeds back to the
+    gradient, and only those sums are made that the sweeps' own parts need.
     """
 
     name = "recurrence.contract"
     result = result_def(TensorType)
     in_buffer = opt_prop_def(UnitAttr)
+    reverse = opt_prop_def(UnitAttr)
     loops = var_region_def("single_block")
     traits = traits_def(NoTerminator())
     assembly_format = (
-        "(`in_buffer` $in_buffer^)? (`slot` $slot^)? (`factors` $formulas^)? "
-        "`:` type($result) $loops attr-dict"
+        "(`reverse` $reverse^)? (`in_buffer` $in_buffer^)? (`slot` $slot^)? "
+        "(`factors` $formulas^)? `:` type($result) $loops attr-dict"
     )
 
     def __init__(self, layout: Layout, loops: Sequence[Region]) -> None:
@@ -127,23 +153,57 @@ class ContractOp(TensorOp, FactorsOp):
         first = self.blocks[0].first_op if self.loops else None
         return first if isinstance(first, VrrOp | FactoredVrrOp) else None
 
+    @property
+    def reverse_vrr(self) -> ReverseVrrOp | None:
+        last = self.blocks[0].last_op if self.loops else None
+        return last if isinstance(last, ReverseVrrOp) else None
+
     def verify_(self) -> None:
         if self.layout.shells:
             raise VerifyException(f"{self.name} must give a span on both sides")
-        if whole := self.whole_vrr:
-            self.checked_factors()
-            if len(self.loops) != 1 or len(self.blocks[0].ops) != 1:
-                raise VerifyException(f"{whole.name} must be alone in its {self.name}")
-            whole.check_against(self.layout)
+        is_reversed, factors = self.reverse is not None, _kernel_factors(self)
+        if not (whole := self.whole_vrr):
+            for block in self.blocks:
+                self._check_graph(block, factors, {SEED: self.layout.size})
+            _check_outputs(self, self.blocks, output_vertices(self.layout), may_lack=is_reversed)
             return
-        top_order = sum(span.high for span in self.layout.spans)
-        factors = _kernel_factors(self)
-        for block in self.blocks:
-            check_contents(self, block, (BoysOp, VrrStepOp, AccumulateOp), factors)
-            for op in block.ops:
-                if isinstance(op, BoysOp) and op.label.m > top_order:
-                    raise op.reject(f"is beyond this class's highest order, {top_order}")
-        _check_outputs(self, self.blocks, output_vertices(self.layout))
+        if len(self.loops) != 1 or len(self.blocks[0].ops) != 1 + is_reversed:
+            raise VerifyException(f"{whole.name} must be alone in its {self.name}")
+        whole.check_against(self.layout)
+        if is_reversed:
+            if self.reverse_vrr is None or not isinstance(whole, FactoredVrrOp):
+                raise VerifyException("a reversed VRR is unrolled, or has a recurrence.reverse_vrr")
+            self._check_reverse_vrr(whole, self.reverse_vrr, factors)
+
+    @property
+    def _orders(self) -> int:
+        return sum(span.high for span in self.layout.spans) + 1
+
+    def _check_graph(self, block: Block, factors: set[str], loaded: dict[str, int]) -> None:
+        is_reversed = self.reverse is not None
+        allowed = (BoysOp, VrrStepOp, AccumulateOp, *(LoadOp, OneOp, AddOp) * is_reversed)
+        check_contents(self, block, allowed, factors)
+        if is_reversed:
+            check_places(block, loaded, {GRADIENT: len(DERIVATIVES)}, AddOp)
+        top_order = self._orders - 1 + is_reversed
+        for op in block.ops:
+            if isinstance(op, BoysOp) and op.label.m > top_order:
+                raise op.reject(f"is beyond this class's highest order, {top_order}")
+
+    def _check_reverse_vrr(self, vrr: FactoredVrrOp, back: ReverseVrrOp, factors: set[str]) -> None:
+        forward = {"work": vrr.slot_count, "boys": self._orders}
+        adjoints = {ADJOINT_TENSORS[name]: length for name, length in forward.items()}
+        check_contents(back, back.loops.block, (ReverseLoopOp,))
+        for loop in back.loop_ops:
+            read = forward | adjoints | {SEED: self.layout.size, COUPLING.tensor: 1}
+            loop.check_against(read, adjoints | {"out": self.layout.size})
+        allowed = (FactorUnitOp, FactorStepOp, LoadOp, OneOp, PutOp)
+        check_contents(back, back.table.block, allowed, _kernel_factors(vrr))
+        entries = len(table_of(self.layout))
+        check_places(back.table.block, {ADJOINT: entries}, {BY_FACTOR: len(MOVING)}, PutOp)
+        loaded = {BY_FACTOR: len(AXES) * len(MOVING), ADJOINT_TENSORS["boys"]: self._orders}
+        self._check_graph(back.ending.block, factors, loaded)
+        _check_outputs(back, [back.ending.block], ())
 
 
 @irdl_op_definition
@@ -214,6 +274,10 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
         return np.array(of_an_axis * len(AXES) + [False] * rest)
 
     @property
+    def is_reversed(self) -> bool:
+        return isinstance(self.next_op, ReverseVrrOp)
+
+    @property
     def has_whole_table(self) -> bool:
         return bool(self.written[: len(table_of(self.layout))].all())
 
@@ -255,7 +319,8 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
             shared = ["work"] * (
                 getattr(kernel, "shared", None) is not None and self.slot is not None
             )
-            check_accesses(self.tiles.ops, defined, "out", layout.vertices.size, shared)
+            sums = 0 if self.is_reversed else layout.vertices.size
+            check_accesses(self.tiles.ops, defined, "out", sums, shared)
 
 
 class TransformOp(IRDLOperation, ABC):
@@ -359,14 +424,19 @@ class Cart2SphOp(TransformOp):
 
 @irdl_op_definition
 class SweepOp(TransformOp, TensorOp, FactorsOp):
-    """Runs its graph on one side of a tensor, once for each component of the other side."""
+    """Runs its graph on one side of a tensor, once for each component of the other side.
+
+    Once it is reversed, it also has its transpose, and an HRR its own part of the gradient.
+    """
 
     name = "recurrence.sweep"
     side = prop_def(SideAttr)
     body = region_def("single_block")
+    reverse = var_region_def("single_block")
     traits = traits_def(NoTerminator())
     assembly_format = (
-        f"$side $input (`slot` $slot^)? (`factors` $formulas^)? {_SIGNATURE} $body attr-dict"
+        f"$side $input (`slot` $slot^)? (`factors` $formulas^)? {_SIGNATURE} $body "
+        "(`reverse` $reverse^)? attr-dict"
     )
 
     def __init__(self, side: Side, value: SSAValue, target: Layout, body: Region) -> None:
@@ -374,12 +444,16 @@ class SweepOp(TransformOp, TensorOp, FactorsOp):
             operands=[value],
             result_types=[TensorType(target)],
             properties={"side": SideAttr(side)},
-            regions=[body],
+            regions=[body, []],
         )
 
     @property
     def given_factors(self) -> Factors:
         return HRR_FACTORS
+
+    @property
+    def own_part(self) -> Block | None:
+        return self.reverse[1].block if len(self.reverse) > 1 else None
 
     @property
     def repeats(self) -> int:
@@ -389,13 +463,26 @@ class SweepOp(TransformOp, TensorOp, FactorsOp):
         side, block = self.side.data, self.body.block
         self.check_reachable(side)
         allowed = (ReadOp, HrrStepOp, DerivativeStepOp, Cart2SphStepOp, WriteOp)
-        check_contents(self, block, allowed, _kernel_factors(self))
-        for op in block.ops:
+        check_contents(self, block, allowed, factors := _kernel_factors(self))
+        self._check_reverse(allowed[:-1], factors)
+        for op in (op for region in self.regions for op in region.ops):
             if isinstance(op, ReadOp) and op.label not in positions(self.source.side(side)):
                 raise op.reject(f"is no component of <{self.source.side(side)}>")
             if isinstance(op, Cart2SphStepOp) and op.index.data.side is not side:
                 raise op.reject(f"transforms index {op.index.data} in a sweep of the {side}")
         _check_outputs(self, [block], positions(self.target.side(side)))
+
+    def _check_reverse(self, forward: tuple[type[Operation], ...], factors: set[str]) -> None:
+        if len(self.reverse) > 2:
+            raise VerifyException(f"{self.name} has at most two reverse graphs")
+        position = self.side.data.position
+        adjoints, seeds = {ADJOINT: self.target.shape[position]}, self.source.shape[position]
+        if self.reverse:
+            check_contents(self, block := self.reverse[0].block, (LoadOp, OneOp, PutOp), factors)
+            check_places(block, adjoints, {SEED: seeds}, PutOp)
+        if self.own_part is not None:
+            check_contents(self, self.own_part, (*forward, LoadOp, OneOp, AddOp), factors)
+            check_places(self.own_part, adjoints, {GRADIENT: len(DERIVATIVES)}, AddOp)
 
 
 @irdl_op_definition

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from xdsl.ir import Block
+from xdsl.ir import Block, SSAValue
 
 from rcgc.dialects.eri.factors import AXIS_FACTORS, VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
@@ -13,10 +13,25 @@ from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.function import FunctionOp
+from rcgc.dialects.labels import Term
 from rcgc.dialects.loops import writes_of
-from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp, MultiplyOp, StepOp, TotalOp, factors_in
+from rcgc.dialects.nodes import (
+    AccumulateOp,
+    AddOp,
+    LoadOp,
+    MultiplyOp,
+    OneOp,
+    StepOp,
+    TotalOp,
+    factors_in,
+)
 from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.analyses.liveness import peak_live, vrr_live_counts
+
+
+def _multiplies(term: Term, operand: SSAValue) -> bool:
+    """A scale times the number 1 is a constant."""
+    return bool(term.factor) or (abs(term.scale) != 1 and not isinstance(operand.owner, OneOp))
 
 
 def block_flops(block: Block) -> int:
@@ -24,8 +39,7 @@ def block_flops(block: Block) -> int:
     total = 0
     for op in block.ops:
         if isinstance(op, StepOp):
-            terms = op.terms()
-            total += len(terms) - 1 + sum(bool(t.factor) or abs(t.scale) != 1 for t in terms)
+            total += len(op.operands) - 1 + sum(map(_multiplies, op.terms(), op.operands))
         elif isinstance(op, MultiplyOp):
             total += len(op.operands) - 1
     return total
@@ -42,6 +56,19 @@ def vrr_runs(kernel: KernelOp) -> Iterator[tuple[Block, int]]:
         yield from ((block, len(loop.runs(block)[1])) for block in loop.blocks)
 
 
+def _reverse_flops(kernel: KernelOp) -> int:
+    """Of a factored VRR's way back. An unrolled one has it in its own graph."""
+    if (back := kernel.contract.reverse_vrr) is None:
+        return 0
+    graphs = [(b, len(loop.runs(b)[1])) for loop in back.loop_ops for b in loop.blocks]
+    graphs += [(back.table.block, len(AXES)), (back.ending.block, 1)]
+    return sum(runs * (block_flops(block) + _additions(block)) for block, runs in graphs)
+
+
+def _additions(block: Block) -> int:
+    return sum(isinstance(op, AccumulateOp | AddOp) for op in block.ops)
+
+
 def vrr_graphs(kernel: KernelOp) -> list[Block]:
     return [block for block, _ in vrr_runs(kernel)]
 
@@ -49,6 +76,8 @@ def vrr_graphs(kernel: KernelOp) -> list[Block]:
 def primitive_flops(kernel: KernelOp) -> int:
     """The VRR and the accumulation of one primitive quartet, without the Boys function."""
     total = kernel.contract.layout.size
+    if kernel.is_reversed:
+        total = sum(map(_additions, kernel.contract.blocks)) + _reverse_flops(kernel)
     for block, runs in vrr_runs(kernel):
         total += runs * block_flops(block)
     if isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
@@ -61,8 +90,16 @@ def primitive_flops(kernel: KernelOp) -> int:
 
 def contracted_flops(kernel: KernelOp) -> int:
     """The HRR and the spherical transforms of one contracted quartet."""
-    sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
-    return sum(op.repeats * block_flops(op.body.block) for op in sweeps)
+    return sum(op.repeats * block_flops(block) for op, block in sweep_graphs(kernel))
+
+
+def sweep_graphs(kernel: KernelOp) -> Iterator[tuple[SweepOp, Block]]:
+    """Those that run. In reverse mode, a forward graph serves only the own parts that follow it."""
+    sweeps = kernel.sweeps
+    for number, op in enumerate(sweeps):
+        if not kernel.is_reversed or any(each.own_part for each in sweeps[number + 1 :]):
+            yield op, op.body.block
+        yield from ((op, region.block) for region in op.reverse)
 
 
 def _factor_work(factors: Factors, wanted: Iterable[object]) -> np.ndarray:

@@ -19,9 +19,10 @@ from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.dialects.loops import fills_a_table
 
-VERTEX_KINDS = ("vrr", "function")
+FORWARD_KINDS = ("vrr", "function")
+VERTEX_KINDS = (*FORWARD_KINDS, "reverse")
 SWEEP_KINDS = ("hrr", "transform")
-KINDS = (*VERTEX_KINDS, "table", "tile", *SWEEP_KINDS, "boys", "digest")
+KINDS = (*VERTEX_KINDS, "table", "tile", *SWEEP_KINDS, "boys", "digest", "adjoint")
 
 
 class Graph(NamedTuple):
@@ -33,7 +34,8 @@ class Graph(NamedTuple):
 def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
     vrr = kernel.contract.whole_vrr
     if vrr is None:
-        yield from (("vrr", block) for block in kernel.contract.blocks)
+        kind = "reverse" if kernel.is_reversed else "vrr"
+        yield from ((kind, block) for block in kernel.contract.blocks)
     elif isinstance(vrr, FactoredVrrOp):
         yield "table", vrr.body.block
         for loop in vrr.loops if vrr.tiles is not None else ():
@@ -43,6 +45,9 @@ def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
         if isinstance(op, SweepOp):
             moves = any(isinstance(node, HrrStepOp | DerivativeStepOp) for node in op.body.ops)
             yield "hrr" if moves else "transform", op.body.block
+    if (back := kernel.contract.reverse_vrr) is not None:
+        yield from (("adjoint", block) for block in back.blocks)
+    yield from (("adjoint", region.block) for op in kernel.sweeps for region in op.reverse)
     yield from _boys_graphs(kernel)
     yield from (("digest", nest.body.block) for each in kernel.digests for nest in each.nests)
 

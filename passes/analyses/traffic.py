@@ -16,7 +16,6 @@ from xdsl.dialects.builtin import f32
 from xdsl.ir import Block, Operation
 
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import SweepOp
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import Term
@@ -28,6 +27,7 @@ from rcgc.passes.analyses.counts import (
     factor_counts,
     function_statistics,
     statistics,
+    sweep_graphs,
     vrr_runs,
 )
 from rcgc.passes.analyses.graph import inputs_of, nodes_of
@@ -133,7 +133,7 @@ def with_traffic(unit: KernelOp | FunctionOp, registers: int | None = None) -> S
     if isinstance(unit, FunctionOp):
         total = sum(traffic(block, registers).total for block in unit.blocks)
         return function_statistics(unit) | {"traffic": total, "traffic_registers": registers}
-    sweeps = [(op.body.block, op.repeats) for op in unit.transforms if isinstance(op, SweepOp)]
+    sweeps = [(block, op.repeats) for op, block in sweep_graphs(unit)]
     in_vrr, in_sweeps = (
         sum(runs * traffic(block, registers).total for block, runs in graphs)
         for graphs in (vrr_runs(unit), sweeps)

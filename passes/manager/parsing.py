@@ -14,6 +14,7 @@ from xdsl.utils.arg_spec import ArgSpec
 
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
+from rcgc.passes.manager.finishing import awaits_reversing, with_reverse_mode
 from rcgc.passes.manager.named import DEFAULTS, PAPER
 from rcgc.passes.manager.phases import Phase, phase_of
 from rcgc.passes.manager.plugins import outside_passes, plugin_passes
@@ -66,12 +67,13 @@ def _named_pipeline(named: ArgSpec, target: str) -> Iterator[ModulePass]:
 
 
 def passes_for(module: ModuleOp, pipeline: Pipeline, target: str) -> list[ModulePass]:
-    """As `parse_passes`, but a table gives the passes for this module's class."""
-    return [
+    """As `parse_passes`, but for this module's class: by a table, and with its own phases."""
+    passes = [
         each
         for part in ([pipeline] if isinstance(pipeline, str) else pipeline)
         for each in (_passes_of_text(module, part, target) if isinstance(part, str) else [part])
     ]
+    return with_reverse_mode(passes) if any(map(awaits_reversing, kernels_in(module))) else passes
 
 
 def _passes_of_text(module: ModuleOp, text: str, target: str) -> tuple[ModulePass, ...]:

@@ -11,11 +11,11 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import build_module, kernels_in
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.shells import KernelClass, Use
 from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.dialects.recurrence import make_context
 from rcgc.dialects.target import set_target
-from rcgc.passes.differentiate import DifferentiatePass
+from rcgc.passes.differentiate import DifferentiatePass, ask_for_gradient
 from rcgc.passes.lower_precision import LowerPrecisionPass
 from rcgc.passes.manager.context import running_on
 from rcgc.passes.manager.finishing import finishing_passes
@@ -31,6 +31,8 @@ def textbook_module(wanted: KernelClass, spherical: bool) -> ModuleOp:
     module = build_module(wanted.quartet, spherical, wanted.lone_sides)
     if wanted.centres:
         DifferentiatePass.giving(wanted).apply(make_context(), module)
+    if wanted.use is Use.GRADIENT:
+        ask_for_gradient(*kernels_in(module))
     if wanted.is_single:
         LowerPrecisionPass().apply(make_context(), module)
     return module

@@ -16,7 +16,7 @@ from rcgc.dialects.errors import FaultyPassError, PipelineError
 from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.digraphs import as_digraph, checked_order
 from rcgc.passes.analyses.graph import apply_order
-from rcgc.passes.analyses.selection import KINDS, SWEEP_KINDS, VERTEX_KINDS, graphs_for
+from rcgc.passes.analyses.selection import FORWARD_KINDS, KINDS, SWEEP_KINDS, graphs_for
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.analyses.traffic import register_budget
 from rcgc.passes.manager.phases import Phase
@@ -25,7 +25,7 @@ from rcgc.passes.manager.plugins import register_pass
 
 def _kinds(name: str, sweeps: bool, graphs: str | Collection[str] | None) -> tuple[str, ...]:
     if graphs is None:
-        return VERTEX_KINDS + SWEEP_KINDS if sweeps else VERTEX_KINDS
+        return FORWARD_KINDS + SWEEP_KINDS if sweeps else FORWARD_KINDS
     kinds = KINDS if graphs == "all" else (graphs,) if isinstance(graphs, str) else tuple(graphs)
     if not kinds or not set(kinds) <= set(KINDS):
         raise PipelineError(f'scheduler {name}: graphs is "all" or some of {", ".join(KINDS)}')

@@ -44,7 +44,7 @@ def _checked_table(content: bytes | str, where: str) -> dict[str, Any]:
         if not re.fullmatch(ARCH_PATTERN, table.get("arch") or USUAL_ARCH):
             raise ValueError("its arch is no architecture such as sm_80")
         for name, entry in table["classes"].items():
-            if not re.fullmatch("[0-6]{4}a?b?[mh]?p?q?s?", name):
+            if not re.fullmatch("[0-6]{4}a?b?[rmh]?p?q?s?", name):
                 raise ValueError(f"{name[:40]!r} is no class such as 2111")
             if not isinstance(entry["pipeline"], str) or is_table(entry["pipeline"]):
                 raise ValueError(f"class {name} has no list of passes")

@@ -12,7 +12,7 @@ from rcgc.backends.kernels.library import Library
 from rcgc.backends.kernels.library_builder import LibraryBuilder, Settings
 from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, build_order
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import KernelClass, canonical_quartets, with_forces
+from rcgc.dialects.eri.shells import KernelClass, Use, canonical_quartets, with_forces
 from rcgc.dialects.errors import InputError
 from rcgc.engine.ranks import Ranks, launched_world
 
@@ -26,7 +26,7 @@ def _asked(arguments: argparse.Namespace) -> tuple[Settings, set[KernelClass]]:
         raise InputError(f"--lmax is 0 to {_HIGHEST_L[target]} for {target}, not {arguments.lmax}")
     classes = {KernelClass(quartet) for quartet in canonical_quartets(arguments.lmax)}
     if arguments.gradients:
-        classes = with_forces(classes)
+        classes = with_forces(classes, target)
     if arguments.precision == "mixed":
         classes |= {each._replace(is_single=True) for each in classes}
     arch = arguments.arch or _USUAL_ARCH[target]
@@ -35,7 +35,12 @@ def _asked(arguments: argparse.Namespace) -> tuple[Settings, set[KernelClass]]:
 
 def _listed(folder: Path) -> tuple[Settings, set[KernelClass]]:
     manifest = Library.open(folder).manifest
-    return Settings(*(manifest[key] for key in Settings._fields)), _classes(manifest["kernels"])
+    settings = Settings(*(manifest[key] for key in Settings._fields))
+    classes = _classes(manifest["kernels"])
+    # An older library's forces for the CPU were in forward mode.
+    forward = (each for each in classes if each.centres == 2 and each.use is Use.FORCES)
+    plain = (each._replace(centres=0) for each in forward)
+    return settings, classes | with_forces(plain, settings.target)
 
 
 def _classes(names: Iterable[str]) -> set[KernelClass]:

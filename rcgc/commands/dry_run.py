@@ -26,7 +26,7 @@ def check_memory(needed_per_rank: float, ranks_on_node: int) -> None:
 def describe_job(mf: MeanField, gradient: bool, hessian: bool) -> dict[str, Any]:
     mol, settings, scf = mf.mol, mf._rcgc.settings, expected_scf(mf)
     plain = classes_of(scf.groups)
-    classes = set(with_forces(plain) if gradient else plain)
+    classes = set(with_forces(plain, settings.backend_for(mol).name) if gradient else plain)
     if hessian and mol._bas[:, 1].max() <= HIGHEST_L:
         classes.update(*map(FOR_HESSIAN, plain), *map(FOR_MATRICES, plain))
     memory = bytes_per_rank(mol, scf.groups, hessian)

@@ -58,7 +58,7 @@ def fill(arguments: argparse.Namespace) -> int:
     basis = read_basis(mol)
     groups = build_pairs(basis, 1e-13 * PRUNING_MARGIN, outline=True)
     plain = classes_of(groups)
-    classes = with_forces(plain) if arguments.gradients else set(plain)
+    classes = with_forces(plain, backend.name) if arguments.gradients else set(plain)
     classes |= {each._replace(is_single=True) for each in classes}
     if arguments.hessians:
         within = [each for each in plain if max(each.quartet) <= HIGHEST_L]
@@ -69,7 +69,7 @@ def fill(arguments: argparse.Namespace) -> int:
             settings.cpu_backend(mol),
             fitting_columns(fitting_molecule(mol), basis.origin),
         )
-        cpu.stored_digests(each for each in classes if not each.centres)
+        cpu.stored_digests(each for each in classes if not each.is_derivative)
         fitted: set[KernelClass] = {k for g in groups for k in classes_for(g.kind, columns)}
         cpu.prepare(fitted := fitted | set(metric_classes(columns)))
         classes |= fitted

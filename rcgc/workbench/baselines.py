@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgc.backends.interpreter import evaluate
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
+from rcgc.backends.interpreter.gradient import observed
 from rcgc.backends.kernels.cache import checksum
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.dialects.errors import InputError
@@ -54,7 +54,7 @@ class Change(NamedTuple):
 
 def _entry_of(each: Measurement) -> Entry:
     """The fingerprint also covers the harmonics and norms, which the check's reference shares."""
-    block = evaluate(each.kernel, GENERIC_SHELLS).ravel()
+    block = observed(each.kernel, GENERIC_SHELLS).ravel()
     fingerprint = np.abs(block) @ np.sqrt(np.arange(1.0, block.size + 1)) + block.sum() / 2
     figures = {name: each.figures.get(name) for name in FIGURES}
     is_compiled = each.figures.get("model_counts") == COMPILED

@@ -9,6 +9,7 @@ from rcgc.dialects.errors import InputError
 
 _FORMS = {
     "plain": (0, Use.FORCES, 0),
+    "gradient": (0, Use.GRADIENT, 0),
     "forces": (2, Use.FORCES, 0),
     "ket-forces": (1, Use.FORCES, 0),
     "matrices": (2, Use.MATRICES, 0),
@@ -63,8 +64,10 @@ CHECKED_KINDS: dict[Kind, int | None] = {
     Kind.named("fp32"): None,
     Kind.named("cartesian"): None,
     Kind.named("three-centre"): None,
+    Kind.named("gradient"): 6,
     Kind.named("forces"): 6,
     Kind.named("ket-forces"): 6,
+    Kind.named("gradient+fp32+cartesian"): 3,
     Kind.named("forces+fp32"): 3,
     Kind.named("forces+fp32+cartesian"): 3,
     Kind.named("three-centre+fp32+cartesian"): 3,

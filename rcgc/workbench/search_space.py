@@ -75,7 +75,7 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
         "placement": _placements(target),
         "boys": [f"lower-boys{{{options}}}" for options in _BOYS[target]],
         "digest": [
-            f"lower-digest{{{options}}}" for options in _DIGESTS[target] if not wanted.centres
+            f"lower-digest{{{options}}}" for options in _DIGESTS[target] if not wanted.is_derivative
         ],
     }
     return {

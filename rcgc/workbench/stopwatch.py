@@ -42,6 +42,7 @@ _SHELLS, _BRAS, _FEWEST_KETS, _MOST_KETS = 16, 16, 8, 256
 _INTEGRALS_IN_A_RUN = 1e6
 # In the driver's table of classes, the bras' group against the kets'. The others stay empty.
 _PLACE = 2
+_OF_THE_SECOND_DRIVER = (Use.MATRICES, Use.HESSIAN)
 
 
 def _made_up_pairs(shells: Sequence[Shell], count: int, first_ao: int, seed: int) -> PairGroup:
@@ -71,7 +72,7 @@ class _Drivers:
 
 
 def check_timeable(wanted: KernelClass) -> None:
-    if wanted.lone_sides or (wanted.use and wanted.is_single):
+    if wanted.lone_sides or (wanted.use in _OF_THE_SECOND_DRIVER and wanted.is_single):
         raise InputError(
             f"class {wanted.name} cannot be timed: the timer takes classes of four centres, "
             "and derivative matrices and Hessians only in FP64"
@@ -102,11 +103,12 @@ class Stopwatch:
 
     def nanoseconds(self, kernel: ClassKernel) -> float:
         """For each contracted quartet."""
-        wanted, classes = self._wanted, (LoadedClass * 8)()
-        if not getattr(kernel, consumer := "forces" if wanted.centres else "digest"):
+        wanted, classes = self._wanted, (LoadedClass * 4)()
+        consumer = "forces" if wanted.centres else "seed" if wanted.is_derivative else "digest"
+        if not getattr(kernel, consumer):
             raise BackendError(f"class {wanted.name} has lost its recurrence.{consumer}")
         classes[_PLACE] = LoadedClass.of(kernel, wanted.is_single)
-        seconds = self._derivatives(classes) if wanted.centres else self._digestion(classes)
+        seconds = self._derivatives(classes) if wanted.is_derivative else self._digestion(classes)
         return 1e9 * seconds / self._quartets
 
     def _digestion(self, classes: Any) -> float:
@@ -134,7 +136,11 @@ class Stopwatch:
             job.ket_rows = address_of(rows)
         # The forces on each AO, or the Hessian's three tables.
         result = np.zeros(3 * max(len(self._atoms), job.derivatives))
-        run = own.driver.rcgc_derivatives if wanted.use else own.driver.rcgc_forces
+        run = (
+            own.driver.rcgc_derivatives
+            if wanted.use in _OF_THE_SECOND_DRIVER
+            else own.driver.rcgc_forces
+        )
         start = time.perf_counter()
         check_memory(run(byref(job), address_of(result)))
         return time.perf_counter() - start

@@ -122,7 +122,7 @@ def test_class(quartet):
 
 
 def test_a_team_that_only_sm_90_has_room_for():
-    _, counts = store.Recipe("cuda", "default", True, "sm_90").source_and_counts("3331")
+    counts = store.Recipe("cuda", "default", True, "sm_90").for_library("3331", False).counts
     assert counts["team_bytes"] > shared_budget("sm_80")
     check_class(Quartet(3, 3, 3, 1), "sm_90")
 

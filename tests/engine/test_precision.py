@@ -50,7 +50,7 @@ def test_repeated_gradients_get_fp32_once_they_have_paid_for_it(empty_cache, set
     set_rates(class_kernel=1)
     prepared = rcgc.JKEngine(mol, "cpu", precision="double")._prepared()
     build = prepared.pairs.workload.seconds(prepared.plan.rates).sum()
-    twins = set(prepared.groups[0].kind.against(prepared.groups[0].kind).for_forces())
+    twins = set(prepared.groups[0].kind.against(prepared.groups[0].kind).for_forces_on("cpu"))
     compiling = sum(map(prepared.plan.rates.compiling, twins))
     # Each gradient would save two fifths of the compiler's time.
     set_rates(single_saving_in_forces=0.4 * compiling / build)

@@ -14,6 +14,7 @@ from rcgc.engine.options import Settings
 from rcgc.engine.pairs.fitting import fitting_columns
 from rcgc.passes.analyses.counts import statistics
 from rcgc.passes.manager.pipelines import compile_class, textbook_module
+from rcgc.plugin import kernels_in
 from support import assert_close, assert_one_line_error, call, molecule
 
 ATOMS = "He 0 0.1 -0.2; He 0.7 0.5 0.3; He -0.4 0.8 0.6"
@@ -73,7 +74,7 @@ def test_the_metric():
 def test_passes_and_the_check_apply(name, pipeline, target):
     wanted = KernelClass.from_name(name)
     run_checked(module := textbook_module(wanted, True), pipeline, target, every_pass=True)
-    (kernel,) = module.ops
+    (kernel,) = kernels_in(module)
     assert kernel.kernel_class == wanted and wanted.name == name
 
 

@@ -63,7 +63,8 @@ def test_the_examples_pass_the_gate_in_every_kind(name):
     ],
 )
 def test_the_gate_catches_a_wrong_version(name, old, new, cause, rcgc_opt):
-    assert old in (text := example(name).read_text())
+    text = example(name).read_text()
+    assert old in text
     Path("wrong.py").write_text(text.replace(old, new))
     flags = "--load-pass-plugin=wrong.py", f"-pdefault,{name}", "--reproducer=again.mlir"
     done = rcgc_opt("--quartet=1,1,1,0", "--verify-numerics", *flags)

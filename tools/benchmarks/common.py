@@ -96,12 +96,13 @@ def take_turns(rounds: int, *actions: Callable[[], tuple[float, Any]]) -> list[T
     return [Timed([seconds for seconds, _ in own], own[-1][1]) for own in zip(*table, strict=True)]
 
 
-def race(rounds: int, *actions: Callable[[], Any]) -> list[Timed]:
-    def timed(action: Callable[[], Any]) -> tuple[float, Any]:
-        start = time.perf_counter()
-        result = action()
-        return time.perf_counter() - start, result
+def timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = action()
+    return time.perf_counter() - start, result
 
+
+def race(rounds: int, *actions: Callable[[], Any]) -> list[Timed]:
     return take_turns(rounds, *(partial(timed, action) for action in actions))
 
 

@@ -55,8 +55,9 @@ def latest_release(scratch: Path) -> Path:
 class Release:
     """Call it with Python text and the values that it uses. It returns what is put in `result`."""
 
-    def __init__(self, scratch: Path, threads: int) -> None:
-        folder = latest_release(scratch)
+    def __init__(self, scratch: Path, threads: int, is_old: bool = True) -> None:
+        """Unless it `is_old`, the process runs this checkout, on equal terms with a release."""
+        folder = latest_release(scratch) if is_old else _ROOT
         self._process = subprocess.Popen(
             [sys.executable, "-c", _SERVER],
             stdin=subprocess.PIPE,

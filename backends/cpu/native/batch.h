@@ -46,7 +46,8 @@ INLINE const ket_primitive *primitive_of(const pair_group *g, const shell_pair *
 
 enum { BRA_PRIMITIVES, BRA_WEIGHTS, BRA_RATIOS, BRA_FILLED, ITEMS, ENTRIES, SUMS, PARTIAL_SUMS,
        ITEM_SUMS, MIXING_WEIGHTS, WORK, BOYS, BLOCKS, PANELS, TARGETS, SHELL_WEIGHTS, ROUNDING_WEIGHTS,
-       NEARNESS, STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB, BY_ATOM, BUFFER_COUNT };
+       NEARNESS, STORED_ENTRIES, STORED_BLOCKS, KET_COULOMB, BY_ATOM, SEEDS, MIXED_SEEDS, TAPES, GRADIENTS,
+       BUFFER_COUNT };
 
 // One thread's memory. A buffer is zero when it is new, and only grows.
 typedef struct {

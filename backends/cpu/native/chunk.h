@@ -17,6 +17,8 @@ typedef struct {
   ket_item *items;
   ket_entry *entries;
   real *sums, *partial_sums, *item_sums, *mixing_weights, *work, *boys;
+  // In reverse mode. The seeds of a general bra are mixed for each of its primitives.
+  real *seeds, *mixed_seeds, *tapes, *gradients;
   int64_t primitive_quartets;
 } ket_chunk;
 
@@ -26,7 +28,7 @@ static int is_bra_first(const bra_batch *bra, const pair_group *kets, const clas
   const double n = bra->primitive_count, m = kets->most_primitives;
   const double own = contractions_of(bra->group), other = contractions_of(kets);
   // Fewer sums than a (ps|ps) block's stay in registers, where weighting them is nearly free.
-  if (other == 1 || kernel->weights > 1 || kernel->accumulators < 9) return 0;
+  if (other == 1 || kernel->weights > 1 || kernel->seed || kernel->accumulators < 9) return 0;
   const double ket_first = n * m * (1 + other) + (own > 1) * n * other * own;
   const double bra_first = (own > 1) * n * m * (1 + own) + m * own * (1 + other);
   return bra_first < ket_first;
@@ -51,6 +53,13 @@ static int open_chunk(workspace *w, const bra_batch *bra, const pair_group *g,
   chunk->mixing_weights = reserve(w, MIXING_WEIGHTS, MIXED * (own + contractions_of(g)) * sizeof(real));
   chunk->work = reserve(w, WORK, kernel->work * sizeof(real));
   chunk->boys = reserve(w, BOYS, 2 * BOYS_BLOCK * (kernel->order + 1) * sizeof(real));
+  chunk->seeds = chunk->mixed_seeds = chunk->tapes = chunk->gradients = 0;
+  if (kernel->seed) {
+    chunk->seeds = reserve(w, SEEDS, capacity * per_quartet);
+    chunk->mixed_seeds = own > 1 ? reserve(w, MIXED_SEEDS, capacity * per_ket) : chunk->seeds;
+    chunk->tapes = reserve(w, TAPES, (capacity * own * contractions_of(g) * kernel->tape + 1) * sizeof(real));
+    chunk->gradients = reserve(w, GRADIENTS, capacity * GRADIENT * sizeof(real));
+  }
   return !w->exhausted;
 }
 
@@ -137,6 +146,9 @@ INLINE int sums_length(const ket_chunk *chunk) {
 }
 
 INLINE finish_call finish_of(const bra_batch *bra, const ket_chunk *chunk, int bra_contraction) {
-  return (finish_call){chunk->sums + bra_contraction * sums_length(chunk), chunk->entries,
-                       chunk->count * contractions_of(chunk->group), &bra->separation, chunk->work};
+  const long first = bra_contraction * (long)sums_length(chunk), entries = chunk->count * contractions_of(chunk->group);
+  finish_call call = {chunk->sums + first, chunk->entries, (int)entries, &bra->separation, chunk->work};
+  if (chunk->seeds)
+    call.seeds = chunk->seeds + first, call.tapes = chunk->tapes + bra_contraction * entries * chunk->class->kernel->tape;
+  return call;
 }

@@ -17,7 +17,8 @@ static void add_bra_primitive(const ket_chunk *chunk, const bra_primitive *bra, 
       kernel->boys(rows, attenuation, bra, items, n, long_range);
       for (int i = 0; i < n * (order + 1); i++) chunk->boys[i] -= long_range[i];
     }
-    contract_call call = {bra, items, chunk->boys, n, fresh - start, contractions, sums, chunk->work};
+    contract_call call = {bra, items, chunk->boys, n, fresh - start, contractions, sums, chunk->work,
+                          chunk->mixed_seeds, chunk->gradients};
     kernel->contract(&call);
     if (!chunk->ket_row) continue;
     // The sums that are weighted by the ket's first exponent follow the plain ones.
@@ -105,6 +106,15 @@ static void spread_with_exponents(const bra_batch *bra, int primitive, const ket
   }
 }
 
+// The seeds of all the bra's contractions, each with this primitive's weight in it.
+OUTLINE void mix_seeds(const bra_batch *bra, int primitive, const ket_chunk *chunk, int length) {
+  const int contractions = contractions_of(bra->group);
+  const real *weights = bra->weights + primitive * contractions;
+  mix(chunk->seeds, (int)smaller(MIXED, contractions), length, weights, 1, 0, chunk->mixed_seeds);
+  for (int c = MIXED; c < contractions; c += MIXED)
+    mix(chunk->seeds + c * (long)length, (int)smaller(MIXED, contractions - c), length, weights + c, 1, 1, chunk->mixed_seeds);
+}
+
 static int count_above(const ket_item *items, int count, float cut) {
   int above = 0;
   for (int n = 0; n < count; n++) above += items[n].bound >= cut;
@@ -129,7 +139,9 @@ static void meet_items(const bra_batch *bra, ket_chunk *chunk, ket_item *items, 
     } else if (contractions == 1) {
       add_bra_primitive(chunk, bra->primitives + i, items, count, i ? 0 : fresh, sums);
     } else {
+      if (chunk->seeds) mix_seeds(bra, i, chunk, length);
       add_bra_primitive(chunk, bra->primitives + i, items, count, 0, chunk->partial_sums + waiting * (long)length);
+      if (chunk->seeds && !chunk->class->kernel->finish) continue;
       memcpy(chunk->mixing_weights + waiting * contractions, bra->weights + i * contractions, contractions * sizeof(real));
       if (++waiting < MIXED) continue;
       spread(chunk, waiting, length, contractions, is_started, sums);
@@ -165,13 +177,14 @@ static void contract_bra_first(const bra_batch *bra, ket_chunk *chunk) {
   }
 }
 
+static void contract_kets_first(const bra_batch *bra, ket_chunk *chunk) {
+  const int count = list_strongest_first(chunk, cut_of(bra, chunk, 0));
+  meet_items(bra, chunk, chunk->items, count, chunk->count, chunk->sums, sums_length(chunk));
+}
+
 // Leaves sums[bra contraction][ket][ket contraction][component].
 static void contract_chunk(const bra_batch *bra, ket_chunk *chunk) {
-  if (chunk->summed_items) {
-    contract_bra_first(bra, chunk);
-  } else {
-    const int count = list_strongest_first(chunk, cut_of(bra, chunk, 0));
-    meet_items(bra, chunk, chunk->items, count, chunk->count, chunk->sums, sums_length(chunk));
-  }
+  if (chunk->summed_items) contract_bra_first(bra, chunk);
+  else contract_kets_first(bra, chunk);
   list_entries(chunk);
 }

@@ -1,22 +1,9 @@
 #pragma once
 // The loops around a class's generated stages.
-#include "prologue.h"
-
-// Each stage is a loop of its own, since short loops overlap their iterations better than a long one.
-static void boys(const scalar *restrict table, double attenuation, const bra_primitive *shared,
-                 const ket_item *items, int count, real *restrict out) {
-  real kept[BOYS_BLOCK][BOYS_KEPT];
-  const bra_primitive bra = *shared;
-  const real over_p = bra.inverse + (scalar)attenuation;
-#define RUN_STAGE(stage)                                                                       \
-  for (int n = 0; n < count; n++) {                                                            \
-    const ket_primitive *ket = items[n].primitive;                                             \
-    const real x = gap(&bra, ket, 0), y = gap(&bra, ket, 1), z = gap(&bra, ket, 2);            \
-    stage(table, over_p + ket->inverse, x * x + y * y + z * z, bra.scale * ket->scale, kept[n], \
-          out + n * (ORDER + 1));                                                              \
-  }
-  EACH_BOYS_STAGE(RUN_STAGE)
-}
+#include "primitive_loops.h"
+#if HAS_DIGEST || HAS_MATRICES
+#include "digest_block.h"
+#endif
 
 // A small block is local, so that the compiler can keep it in registers.
 #if BLOCK <= 256
@@ -24,13 +11,6 @@ static void boys(const scalar *restrict table, double attenuation, const bra_pri
 #else
 #define INTEGRALS(name) real *name = call.work + WORK
 #endif
-
-INLINE real keep_of(int item, int fresh) {
-  static const scalar factors[] = {0, 1};
-  return splat(factors[item >= fresh]);
-}
-
-static real zeros[ACCUMULATORS];
 
 // Every contraction of the ket shares one VRR.
 #if ACCUMULATORS <= 18
@@ -99,16 +79,11 @@ static void contract(const contract_call *shared) {
     return;
   }
   const contract_call call = *shared;
-  for (int n = 0; n < call.count; n++) {
-    real *to = call.sums + call.items[n].sums;
-    const sums out = {to, n < call.fresh ? zeros : to, keep_of(n, call.fresh)};
-    vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), out, call.work);
-  }
+  for (int n = 0; n < call.count; n++)
+    vrr(call.bra, call.items[n].primitive, call.boys + n * (ORDER + 1), sums_of(&call, n), call.work);
 }
 
 #if HAS_DIGEST
-#include "digest_block.h"
-
 static void digest(const finish_call *shared, const digest_target *targets, int coulombs,
                    int exchanges) {
   const finish_call call = *shared;
@@ -164,4 +139,4 @@ static void forces(const finish_call *shared, const digest_target *targets, int 
 
 EXPORT const class_kernel rcgc_kernel = {
     ORDER, ACCUMULATORS, WEIGHTS, WORK + (1 + DERIVATIVES) * BLOCK + RUN * ACCUMULATORS,
-    {BOYS_TABLE}, boys, contract, digest, store, forces};
+    {BOYS_TABLE}, 0, boys, contract, digest, store, forces};

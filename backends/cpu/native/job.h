@@ -15,7 +15,7 @@ typedef struct {
 typedef struct {
   const pair_group *groups;
   const batch_plan *batches;
-  const loaded_class *classes;   // [bra group][ket group], and for forces a second such table
+  const loaded_class *classes;   // [bra group][ket group]
   const double *densities;       // [exchanges][aos][aos]
   const double *packed_densities;  // [coulombs][packed]
   const double *shell_weights;   // [shells][shells]: the largest density that K reads

@@ -3,6 +3,8 @@
 #include "vector.h"
 
 enum { BOYS_BLOCK = 32, MOST_ORDERS = 27 };
+// A reversed kernel gives the derivatives by A - B, C - D and A - C.
+enum { GRADIENT = 9 };
 
 // A primitive pair as it is stored. A general contraction's weights follow it.
 typedef struct {
@@ -63,6 +65,8 @@ typedef struct {
   int contractions;  // of a ket pair
   real *sums;
   real *work;
+  const real *seeds;  // in reverse mode: laid out as the sums are
+  real *gradients;    // one for each ket pair
 } contract_call;
 
 // One density's view of a bra contraction. For every AO n, a panel holds D[shell, n] and then
@@ -80,6 +84,7 @@ typedef struct {
   int count;
   const separation *bra;
   real *work;
+  real *seeds, *tapes;  // in reverse mode: for each entry
 } finish_call;
 
 typedef struct {
@@ -107,10 +112,14 @@ typedef struct {
   int weights;  // a derivative class has its accumulators again for each product of exponents
   int work;
   int boys_table[5];  // the dialect's `BoysTable`, whose rows the loader makes
+  int tape;           // what a reversed kernel keeps of a quartet, from `seed` to `finish`
   // For up to BOYS_BLOCK items. `attenuation` is 1 / omega^2 for erf(omega r) / r, and 0 for 1 / r.
   void (*boys)(const scalar *rows, double attenuation, const bra_primitive *, const ket_item *, int count, real *out);
   void (*contract)(const contract_call *);
   void (*digest)(const finish_call *, const digest_target *, int coulombs, int exchanges);
   void (*store)(const finish_call *, real *blocks);
   void (*forces)(const finish_call *, const digest_target *, int coulombs, int exchanges, void *sink);
+  // A reversed kernel has these in place of the three above. Without an HRR it has no `finish`, and makes no sums.
+  void (*seed)(const finish_call *, const digest_target *, int coulombs, int exchanges, double exchange_scale);
+  void (*finish)(const finish_call *, int contractions, real *gradients);
 } class_kernel;

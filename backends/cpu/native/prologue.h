@@ -27,6 +27,11 @@ INLINE real ket_inverse(const ket_primitive *ket) { return splat(ket->inverse); 
 INLINE real bra_offset(const bra_primitive *bra, int axis) { return bra->offset[axis]; }
 INLINE real ket_offset(const ket_primitive *ket, int axis) { return splat(ket->offset[axis]); }
 
+INLINE real bra_exponent(const bra_primitive *bra, int shell) { return bra->exponents[shell]; }
+INLINE real ket_exponent(const ket_primitive *ket, int shell) { return splat(ket->exponents[shell]); }
+
+INLINE void clear(tensor first, long count) { __builtin_memset(first, 0, count * sizeof(real)); }
+
 INLINE separation separation_of(const double *r) {
   return (separation){splat(r[0]), splat(r[1]), splat(r[2])};
 }

@@ -25,6 +25,7 @@ from rcgc.adapters.intercept.table import (
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps import derivative_matrices, grid
 from rcgc.dialects.eri.shells import KernelClass
+from rcgc.engine.builds.forces import force_tolerance
 from rcgc.engine.pairs.basis import ao_atoms
 from rcgc.engine.planner import Obstacle, Planner
 from rcgc.engine.planning.plan import Offer
@@ -64,12 +65,13 @@ def two_electron_gradient(
     """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
     is_kohn_sham = hasattr(mf, "_numint") if is_kohn_sham is None else is_kohn_sham
     build = partial(mf._rcgc.gradient, mf.direct_scf_tol, mol, dm)
+    tolerance = force_tolerance(mf.direct_scf_tol, mf.conv_tol)
     terms = two_electron_terms(mf, mol, dm.ndim - 1, is_kohn_sham)
-    return np.sum([build(*term) for term in terms], axis=0)
+    return np.sum([build(*term, tolerance) for term in terms], axis=0)
 
 
 def _offer(mol: Molecule, rates: Rates) -> Offer:
-    uses = (KernelClass.for_forces,)
+    uses = (partial(KernelClass.for_forces_on, backend=rates.backend),)
     return derivative_matrices.offer(mol, rates.pyscf_first_derivatives, uses, rates)
 
 

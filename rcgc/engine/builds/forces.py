@@ -19,6 +19,17 @@ from rcgc.engine.pairs.screening import classes_of
 # Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
 # two parts, so each counts twice.
 _FORCE_WEIGHT = 8.0
+_USUAL_OF_BUILDS, _USUAL_OF_ENERGY, _USUAL_OF_FORCES = 1e-13, 1e-9, 1e-10
+
+
+def force_tolerance(of_builds: float, of_energy: float) -> float:
+    """The threshold of forces, given those of an SCF's builds and of its energy.
+
+    PySCF's defaults leave 1e-6 of noise in a force, and this then adds about 1e-9. A user who
+    tightens either wants more digits, so it falls twice as fast, down to that of the builds.
+    """
+    tightening = min(1, of_builds / _USUAL_OF_BUILDS, of_energy / _USUAL_OF_ENERGY)
+    return max(of_builds, _USUAL_OF_FORCES * tightening**2)
 
 
 def build_forces(
@@ -28,6 +39,7 @@ def build_forces(
     with_j: bool,
     exchange_scale: float,
     omega: float | None,
+    tolerance: float | None = None,
 ) -> np.ndarray:
     """Of (D.J[D] - scale * sum over s of Ds.K[Ds]) / 2, where D sums the real symmetric Ds."""
     attenuation = prepared.ranks.together(lambda: checked_omega(mol, omega))
@@ -41,8 +53,10 @@ def build_forces(
     pairs = prepared.force_pairs
 
     def request() -> JKRequest:
-        prepared.backend.prepare(with_forces(classes_of(prepared.groups)))
-        return for_products(prepared.request(for_j, for_k, attenuation, pairs), exchange_scale)
+        prepared.backend.prepare(with_forces(classes_of(prepared.groups), prepared.backend.name))
+        return for_products(
+            prepared.request(for_j, for_k, attenuation, pairs, tolerance), exchange_scale
+        )
 
     by_ao = prepared.divided(request, lambda own: pairs.builder.forces(own, exchange_scale))
     prepared.ranks.sum(by_ao)

@@ -115,9 +115,11 @@ class Plan:
         if saving + book.lost_unloaded[key] < loading:
             return Aside(_TOO_SMALL, key, loss)
         try:
-            compiling = self._seconds_to_compile(offer, is_empty=True) if _has_no_kernels() else 0
+            compiling = (
+                self._seconds_to_compile(offer_at, is_empty=True) if _has_no_kernels() else 0
+            )
             if is_repaid(compiling, saving, key):
-                compiling = self._seconds_to_compile(offer, is_empty=False)
+                compiling = self._seconds_to_compile(offer_at, is_empty=False)
                 saving = offer_at(self.rates).saving / self._threads
         except BackendError as error:
             return Aside(f"there is {error}" if str(error).startswith("no ") else str(error))
@@ -126,11 +128,14 @@ class Plan:
         wait = f"compiling its kernels would take about {compiling:.0f} s"
         return Aside(f"{wait}, which such jobs have not yet repaid", key, loss, self._cure(offer))
 
-    def _seconds_to_compile(self, offer: Offer, is_empty: bool) -> float:
+    def _seconds_to_compile(self, offer_at: Callable[[Rates], Offer], is_empty: bool) -> float:
         """By the clock. For an empty cache this opens no backend, and takes the CPU's rates."""
-        rates, unbuilt = rates_for("cpu", 1), set(offer.classes())
+        rates = rates_for("cpu", 1)
+        offer = offer_at(rates)
+        unbuilt = set(offer.classes())
         if unbuilt and not is_empty:
-            rates, unbuilt = self.rates, self._backend.unbuilt(unbuilt)
+            rates = self.rates
+            unbuilt = self._backend.unbuilt(offer_at(rates).classes())
             if unbuilt and not self._backend.can_compile:
                 raise BackendError("no compiler for the classes that the kernel library lacks")
         work = sum(map(rates.compiling, unbuilt)) + rates.grid_kernel * offer.grid_kernels(is_empty)
@@ -159,7 +164,8 @@ class Plan:
         for i, k in np.argwhere(np.tril(is_safe)).tolist():
             kernel = groups[i].kind.against(groups[k].kind)._replace(is_single=True)
             places.setdefault(kernel, []).append((i, k))
-        needs = {each: set(each.for_forces() if for_forces else [each]) for each in places}
+        name = self._backend.name
+        needs = {each: set(each.for_forces_on(name) if for_forces else [each]) for each in places}
         unbuilt, forgone = self._backend.unbuilt(set().union(*needs.values())), None
         if for_forces and unbuilt and builds:
             forgone = self._forgone_in_forces(unbuilt, float(seconds.sum()))

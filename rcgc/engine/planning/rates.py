@@ -11,6 +11,8 @@ from rcgc.dialects.eri.shells import KernelClass, Use
 
 
 class Rates(NamedTuple):
+    backend: str = "cpu"
+
     # An SCF: its cycles, and what its later builds cost beside the first, as their steps shrink.
     cycles: int = 13
     cycles_from_a_good_start: int = 8
@@ -81,8 +83,8 @@ class Rates(NamedTuple):
     jobs_to_repay: int = 5
 
     def compiling(self, kernel: KernelClass) -> float:
-        by_use = {Use.FORCES: 1.7, Use.MATRICES: 2.5, Use.HESSIAN: 6}
-        for_derivatives = by_use[kernel.use] if kernel.centres else 1
+        by_use = {Use.FORCES: 1.7, Use.GRADIENT: 2, Use.MATRICES: 2.5, Use.HESSIAN: 6}
+        for_derivatives = by_use[kernel.use] if kernel.is_derivative else 1
         return for_derivatives * (self.class_kernel + self.class_kernel_by_order * kernel.order**2)
 
 
@@ -97,6 +99,7 @@ def rates_for(backend: str, threads: int) -> Rates:
         return CPU
     gain = _CORES_LIKE_A_GPU / threads
     return CPU._replace(
+        backend=backend,
         kernel_flops=gain * CPU.kernel_flops,
         our_share=CPU.our_share / gain,
         stores_integrals=False,

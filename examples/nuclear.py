@@ -48,7 +48,7 @@ def recurrence(label: Attraction) -> list[Term]:
 
 
 @cache
-def kernel(la: int, lb: int, backend: str) -> Any:
+def kernel(la: int, lb: int, backend: str, pipeline: str = "schedule-depth-first") -> Any:
     """A point is a pair of primitives, and a term a nucleus. Positions are measured from A."""
     factors = {
         "over_p": "1 / (alpha + beta)",
@@ -69,21 +69,37 @@ def kernel(la: int, lb: int, backend: str) -> Any:
     )
     pairs = product(cartesian_components(la), cartesian_components(lb))
     module = family.build(Total(Attraction(*pair)) for pair in pairs)
-    return compile_function(module, "schedule-depth-first", backend)
+    return compile_function(module, pipeline, backend)
+
+
+def inputs(mol: Any, i: int, j: int) -> dict[str, Any]:
+    alpha, beta = np.meshgrid(mol.bas_exp(i), mol.bas_exp(j), indexing="ij")
+    second, nuclei = mol.bas_coord(j) - mol.bas_coord(i), mol.atom_coords() - mol.bas_coord(i)
+    places = zip(["Bx", "By", "Bz", "Cx", "Cy", "Cz"], [*second, *nuclei.T], strict=True)
+    return {"alpha": alpha, "beta": beta, "Z": mol.atom_charges(), **dict(places)}
 
 
 def block(mol: Any, i: int, j: int, backend: str) -> np.ndarray:
     """Between two shells, in PySCF's spherical functions."""
     la, lb = int(mol.bas_angular(i)), int(mol.bas_angular(j))
-    alpha, beta = np.meshgrid(mol.bas_exp(i), mol.bas_exp(j), indexing="ij")
-    second, nuclei = mol.bas_coord(j) - mol.bas_coord(i), mol.atom_coords() - mol.bas_coord(i)
-    places = zip(["Bx", "By", "Bz", "Cx", "Cy", "Cz"], [*second, *nuclei.T], strict=True)
-    values = kernel(la, lb, backend)(alpha=alpha, beta=beta, Z=mol.atom_charges(), **dict(places))
+    values = kernel(la, lb, backend)(**inputs(mol, i, j))
     spherical = gto.cart2sph(la), gto.cart2sph(lb)
-    values = values.reshape(*map(len, spherical), *alpha.shape)
+    values = values.reshape(*map(len, spherical), mol.bas_nprim(i), mol.bas_nprim(j))
     weights = mol._libcint_ctr_coeff(i), mol._libcint_ctr_coeff(j)
     result = np.einsum("abpq,pc,qd,am,bn->cmdn", values, *weights, *spherical, optimize=True)
     return result.reshape(result.shape[0] * result.shape[1], -1)
+
+
+def force_on_second(mol: Any, i: int, j: int, density: np.ndarray, backend: str) -> np.ndarray:
+    """The derivative of the sum of `density` times the block by the centre of shell j."""
+    la, lb = int(mol.bas_angular(i)), int(mol.bas_angular(j))
+    spherical = gto.cart2sph(la), gto.cart2sph(lb)
+    weights = mol._libcint_ctr_coeff(i), mol._libcint_ctr_coeff(j)
+    density = density.reshape(-1, 2 * la + 1, weights[1].shape[1], 2 * lb + 1)
+    seeds = np.einsum("cmdn,pc,qd,am,bn->abpq", density, *weights, *spherical, optimize=True)
+    named = {f"seed{n}": each for n, each in enumerate(seeds.reshape(-1, *seeds.shape[2:]))}
+    backwards = kernel(la, lb, backend, "differentiate{mode=reverse by=Bx,By,Bz}")
+    return backwards(**inputs(mol, i, j), **named).sum(axis=1)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,8 @@ def ask_for_gradient(kernel: KernelOp) -> None:
         kernel.body.block.add_op(gradient)
         # A gradient needs one more order.
         kernel.drop_boys_function()
+    if kernel.tier_number == 2:
+        raise PipelineError("differentiate must run before legalize-tier chooses Tier 2")
 
 
 @dataclass(frozen=True)

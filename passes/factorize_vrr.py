@@ -22,7 +22,7 @@ from rcgc.dialects.nodes import WriteOp
 from rcgc.passes.analyses.graph import GraphBuilder
 
 # Reverse mode makes a graph this many times as long.
-_REVERSE_OVER_FORWARD = float(__import__("os").environ.get("RW", 2.5))
+_REVERSE_OVER_FORWARD = 2.5
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.shells import Use
 from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import unit_if
@@ -51,6 +52,10 @@ class LegalizeTierPass(ModulePass):
     def _apply_to(self, kernel: KernelOp) -> None:
         if kernel.slot_count:
             raise PipelineError(f"{self.name} must run before allocate-slots")
+        if kernel.kernel_class.use is Use.GRADIENT:
+            # The runs of a reverse loop add to the same adjoints, so threads cannot share them.
+            kernel.tier = IntegerAttr(1, i64)
+            return
         is_measured = self.policy in ("pressure", "shared", "model")
         if is_measured and isinstance(kernel.contract.whole_vrr, VrrOp):
             raise PipelineError(

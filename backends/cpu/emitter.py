@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import IO
 
 from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
-from xdsl.ir import Operation
+from xdsl.ir import Block, Operation
 from xdsl.utils.target import Target
 
 from rcgc.backends.codegen.boys import boys_macros, boys_stages
@@ -23,22 +22,18 @@ from rcgc.backends.codegen.document import (
     marked,
     printer_for,
 )
-from rcgc.backends.codegen.printer import Printer, RunningSum, braced
-from rcgc.backends.codegen.reverse import reverse_tables, reverse_vrr_statements
+from rcgc.backends.codegen.printer import Printer, braced
+from rcgc.backends.codegen.reverse_sweeps import reverse_transforms
 from rcgc.backends.codegen.stages import (
-    factored_statements,
-    factored_tables,
     sweep_factors,
     sweep_statements,
-    vertex_statements,
 )
+from rcgc.backends.codegen.vrr_function import vrr_function
 from rcgc.backends.cpu.functions import emit_function
-from rcgc.backends.cpu.reverse_emitter import reverse_transforms
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.digestion import INTEGRAL, NestOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
-from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.eri.stage_ops import SweepOp, layout_of
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.nodes import LoadOp
 from rcgc.passes.lower_digest import LowerDigestPass
@@ -68,8 +63,10 @@ def emit_c(module: ModuleOp, with_lines: bool = False) -> str:
         return emit_function(kernel, printer)
     assert kernel.boys_function is not None
     vrr_lines, vrr_work = _vrr(kernel, printer)
-    transforms = reverse_transforms if kernel.is_reversed else _transform
-    transform_lines, transform_work = transforms(kernel, printer)
+    if kernel.is_reversed:
+        transform_lines, transform_work = reverse_transforms(kernel, printer, _is_unrolled)
+    else:
+        transform_lines, transform_work = _transform(kernel, printer)
     boys_lines = boys_stages(kernel.boys_function, printer)
     lines = [
         *banner(kernel, "c"),
@@ -120,36 +117,17 @@ def _loads_an_integral(op: Operation) -> bool:
 
 
 def _vrr(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
-    contract = kernel.contract
-    if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
-        tables, work = factored_tables(vrr), vrr.slot_count
-        body = factored_statements(vrr, printer)
-        if (back := contract.reverse_vrr) is not None:
-            tables, work = tables + reverse_tables(back), 2 * work
-            body += reverse_vrr_statements(vrr, back, printer)
-    else:
-        tables, work = [], 0
-        place = partial(output_position, contract.layout)
-        running = RunningSum(
-            lambda sink: f"out.from[{place(sink.label)}]",
-            lambda sink, name: f"out.to[{place(sink.label)}] = {name};",
-        )
-
-        def accumulate(vertex: Vertex, name: str) -> str:
-            return f"out.to[{place(vertex)}] = out.from[{place(vertex)}] + {name};"
-
-        body = vertex_statements(printer, contract.blocks, accumulate, running)
-    is_small = not work and sum(len(block.ops) for block in contract.blocks) < _SMALL
-    further = ", const real *restrict seed, real *restrict gradient" * kernel.is_reversed
+    tables, parameters, body, work = vrr_function(kernel.contract, printer, "out.from")
+    is_small = not work and sum(len(block.ops) for block in kernel.contract.blocks) < _SMALL
     signature = (
         f"{'INLINE' if is_small else 'OUTLINE'} void vrr(const bra_primitive *bra, "
-        f"const ket_primitive *ket, const real *boys, sums out, tensor work{further})"
+        f"const ket_primitive *ket, {parameters})"
     )
     return [*tables, *braced(signature, body)], work
 
 
-def _is_unrolled(sweep: SweepOp) -> bool:
-    return sweep.repeats * len(sweep.body.block.ops) <= _SMALL
+def _is_unrolled(sweep: SweepOp, graph: Block | None = None) -> bool:
+    return sweep.repeats * len((graph or sweep.body.block).ops) <= _SMALL
 
 
 def _transform(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:

@@ -21,6 +21,7 @@ from rcgc.backends.codegen.document import (
     printer_for,
 )
 from rcgc.backends.codegen.printer import Printer, braced, indented
+from rcgc.backends.codegen.reverse_sweeps import reverse_transforms
 from rcgc.backends.codegen.stages import (
     factored_statements,
     factored_tables,
@@ -28,12 +29,12 @@ from rcgc.backends.codegen.stages import (
     sweep_statements,
     vertex_statements,
 )
+from rcgc.backends.codegen.vrr_function import vrr_function
 from rcgc.backends.cuda.functions import emit_function
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
-from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp
@@ -62,12 +63,9 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
     printer = printer_for(kernel, with_lines)
     if isinstance(kernel, FunctionOp):
         return emit_function(kernel, printer)
-    if kernel.is_reversed:
-        raise PipelineError("-t cuda takes no reversed kernel yet; its forces are in forward mode")
-    result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     boys, team = kernel.boys_function, kernel.team
+    result, vrr = storage_of(kernel.integrals), kernel.contract.whole_vrr
     assert isinstance(result, BufferedOp) and boys is not None
-    entry_points = "shared" if team else f"tier{kernel.tier_number}"
     macros = {
         "TIER": kernel.tier_number,
         "SLOTS": kernel.slot_count,
@@ -80,17 +78,14 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
         "PARTS": team.parts if team else 1,
         "IN_STEP": int(bool(team and vrr)),
         "COMBINATIONS": _combinations(kernel),
+        "HAS_FORCES": int(kernel.kernel_class.is_derivative),
     }
     if (cap := target_of(kernel).max_registers) < MOST_REGISTERS:
         macros["MAX_REGISTERS"] = cap
-    opening = "INLINE void {}(const launch &job, const task &own, tensor contracted, tensor {})"
-    contraction = braced(opening.format("contract", "buffer"), _contraction(kernel, printer))
-    target = "block" if kernel.tier_number == 1 else "buffer"
-    transforms = braced(opening.format("transform", target), _transforms(kernel, result, printer))
-    generated = [*boys_in_one_go(boys, printer), "template <int N>", *contraction, "", *transforms]
+    stages = _reversed(kernel, printer) if kernel.is_reversed else _stages(kernel, result, printer)
     headers = ["prologue.cuh"]
     if kernel.digests and digests_in_one_thread(kernel):
-        generated += digest_functions(kernel.digests[0], printer)
+        stages += digest_functions(kernel.digests[0], printer)
         headers.append("digest_site.cuh")
     lines = [
         *banner(kernel, "cuda"),
@@ -99,13 +94,42 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
         *boys_macros(boys, printer.is_single),
         *(f'#include "{header}"' for header in headers),
         "",
-        *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
-        *marked(generated),
+        *marked([*boys_in_one_go(boys, printer), *stages]),
         "",
-        f'#include "{"derivatives" if kernel.kernel_class.centres else entry_points}.cuh"',
+        f'#include "{_entry_points(kernel)}.cuh"',
         '#include "describe.cuh"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
+
+
+def _entry_points(kernel: KernelOp) -> str:
+    if kernel.kernel_class.is_derivative:
+        return "reverse" if kernel.is_reversed else "derivatives"
+    return "shared" if kernel.team else f"tier{kernel.tier_number}"
+
+
+def _stages(kernel: KernelOp, result: Operation, printer: Printer) -> list[str]:
+    opening = "INLINE void {}(const launch &job, const task &own, tensor contracted, tensor {})"
+    vrr, target = kernel.contract.whole_vrr, "block" if kernel.tier_number == 1 else "buffer"
+    return [
+        *(factored_tables(vrr) if isinstance(vrr, FactoredVrrOp) else []),
+        "template <int N>",
+        *braced(opening.format("contract", "buffer"), _contraction(kernel, printer)),
+        "",
+        *braced(opening.format("transform", target), _transforms(kernel, result, printer)),
+    ]
+
+
+def _reversed(kernel: KernelOp, printer: Printer) -> list[str]:
+    tables, parameters, body, vrr_work = vrr_function(kernel.contract, printer, "out.to")
+    sweeps, sweep_work = reverse_transforms(
+        kernel, printer, lambda op, _: op.source.size <= _UNROLLED_ELEMENTS
+    )
+    signature = (
+        f"INLINE void vrr(const primitive_pair &bra, const primitive_pair &ket, {parameters})"
+    )
+    work = f"#define WORK {max(vrr_work, sweep_work)}"
+    return [work, *tables, *braced(signature, body), "", *sweeps]
 
 
 def _combinations(kernel: KernelOp) -> int:
@@ -114,7 +138,7 @@ def _combinations(kernel: KernelOp) -> int:
     Two for each s shell is what the common basis sets need, and registers may allow fewer.
     """
     contract = kernel.contract
-    if kernel.tier_number != 1 or contract.whole_vrr or kernel.kernel_class.centres:
+    if kernel.tier_number != 1 or contract.whole_vrr or kernel.kernel_class.is_derivative:
         return 1
     room = _GENERAL_SUMS // contract.layout.size
     return 2 ** max(0, min(kernel.quartet.count(0), room.bit_length() - 1))

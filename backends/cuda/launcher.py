@@ -24,7 +24,7 @@ class Facts(NamedTuple):
     slots: int
     has_digest: int
     has_store: int
-    centres: int
+    has_forces: int
     quartets: int
     parts: int
     combinations: int

@@ -40,7 +40,7 @@ class Result(Enum):
     def classes(self, plain: KernelClass) -> Sequence[KernelClass]:
         return {
             Result.JK: [plain],
-            Result.FORCES: plain.for_forces(),
+            Result.FORCES: plain.for_forces_on("cuda"),
             Result.MATRICES: plain.for_matrices(),
             Result.HESSIAN: plain.for_hessian(),
         }[self]

@@ -137,6 +137,10 @@ class _ProfilingBuilder(CudaBuilder):
         sample: Any = _Sample()
         return super().build(replace(request, share=sample))
 
+    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+        sample: Any = _Sample()
+        return super().forces(replace(request, share=sample), exchange_scale)
+
     def _run_step(self, step: Step) -> float:
         device = self._device
         assert isinstance(device, CountingDevice)

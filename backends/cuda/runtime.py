@@ -111,7 +111,7 @@ class CudaBackend:
             job["counter"] = address = arena.copy_of(facts)
             self.device.launch(module, "describe", 1, job)
             self.device.download(facts, address)
-        tier, slots, has_digest, has_store, centres, quartets, parts, combinations, table = (
+        tier, slots, has_digest, has_store, has_forces, quartets, parts, combinations, table = (
             Facts.of(facts)
         )
         self.device.expect(module, "evaluate")
@@ -119,7 +119,7 @@ class CudaBackend:
             self.device.expect(module, "evaluate_general")
         if (key := (table, wanted.is_single)) not in self._tables:
             self._tables[key] = self._permanent.copy_of(table_rows(*key))
-        consumers = {"digest": has_digest, "store": has_store, "forces": centres}
+        consumers = {"digest": has_digest, "store": has_store, "forces": has_forces}
         return LoadedClass(
             module,
             tier,

@@ -11,6 +11,10 @@ STAGES = ("boys", "vrr", "hrr", "digest", "rest")
 _STAGE_OF_FUNCTION = {
     "boys_of_pairs": "boys",
     "contract": "vrr",
+    "vrr": "vrr",
+    "pair_density": "digest",
+    "transposed": "hrr",
+    "own_parts": "hrr",
     "each_primitive": "rest",
     "transform": "hrr",
     **dict.fromkeys(

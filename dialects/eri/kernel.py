@@ -197,8 +197,11 @@ class KernelOp(BoysUser):
         stages = (op for op in self.transforms if not isinstance(op, RelabelOp))
         if any(bool(isinstance(op, SweepOp) and op.reverse) != self.is_reversed for op in stages):
             raise VerifyException("either every stage is reversed or none is")
-        if self.is_reversed and self.kernel_class.use is not Use.GRADIENT:
+        is_gradient = self.kernel_class.use is Use.GRADIENT
+        if self.is_reversed and not is_gradient:
             raise VerifyException("a reversed kernel ends with recurrence.gradient")
+        if is_gradient and self.tier_number == 2:
+            raise VerifyException("a kernel that ends with recurrence.gradient is in Tier 1")
 
     def _check_traces(self) -> None:
         """Trace terms cancel only if every step of a side drops them."""

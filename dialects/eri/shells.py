@@ -17,6 +17,8 @@ from rcgc.dialects.errors import InputError
 
 MAX_L = 6
 SHELL_LETTERS = "spdfghiklmno"
+# Beyond this, the model finds that a reversed kernel loses more by its spills than it saves.
+_MOST_SEEDS_IN_A_THREAD = int(__import__("os").environ.get("SEEDS", 128))
 
 Powers = tuple[int, ...]
 """The exponents of x, y and z in one Cartesian component."""
@@ -143,8 +145,10 @@ class KernelClass(NamedTuple):
         return self._replace(use=Use.GRADIENT)
 
     def for_forces_on(self, backend: str) -> tuple[KernelClass, ...]:
-        """The CPU takes reverse mode, and CUDA forward mode."""
-        return self.for_forces() if backend.startswith("cuda") else (self.for_gradient(),)
+        """Reverse mode, unless it is too much for one thread of a GPU. Only forward has teams."""
+        seeds = Layout.before_hrr(self.quartet).size
+        is_too_large = backend.startswith("cuda") and seeds > _MOST_SEEDS_IN_A_THREAD
+        return self.for_forces() if is_too_large else (self.for_gradient(),)
 
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
         """The two forward kernels that together give this quartet's forces."""

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.stage_ops import FactoredVrrOp, layout_of
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.slots import Team, fullest_moment
 from rcgc.dialects.target import target_of
 from rcgc.dialects.warps import THREADS, WARP
+from rcgc.passes.analyses.counts import sweep_graphs
 from rcgc.passes.analyses.cuda_model import SECTOR_BYTES, Counts, Footprint, cycles
 from rcgc.passes.analyses.even_split import LoopCost, Splitter
 from rcgc.passes.analyses.liveness import peak_live
@@ -114,11 +115,11 @@ class Estimator:
         self._kernel, contract = kernel, kernel.contract
         self.primitives = prod(_PRIMITIVES.get(l, 1) for l in kernel.quartet)
         self._opening = _OPENING_ARITHMETIC + _FOR_AN_ORDER * kernel.kernel_class.order
-        sweeps = [op for op in kernel.transforms if isinstance(op, SweepOp)]
+        sweeps = list(sweep_graphs(kernel))
         self._alive = [
-            max(op.source.size, op.target.size) + peak_live(op.body.block) for op in sweeps
+            max(op.source.size, op.target.size) + peak_live(block) for op, block in sweeps
         ]
-        self._sweeps = [(op.repeats, graph_work(op.body.block)) for op in sweeps]
+        self._sweeps = [(op.repeats, graph_work(block)) for op, block in sweeps]
         self._result = layout_of(kernel.integrals)
         self.slots = fullest_moment(kernel.lifetimes())
         self._registers = gpu_register_budget(kernel)
@@ -167,7 +168,7 @@ class Estimator:
             self._factored(tally)
         for repeats, work in self._sweeps:
             tally.phase(tally.shared_out(repeats, work))
-        if self._kernel.kernel_class.centres:
+        if self._kernel.kernel_class.is_derivative:
             self._contract_with_densities(tally)
         else:
             self._digest(tally)

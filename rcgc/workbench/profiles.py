@@ -16,6 +16,7 @@ from rcgc.backends.cuda.toolchain import Nvcc
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe
 from rcgc.backends.system.resources import usable_cores
 from rcgc.dialects.warps import WARP
+from rcgc.engine.builds.forces import USUAL_OF_FORCES, for_products
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.screening import classes_of
@@ -32,17 +33,28 @@ def counting_store(pipeline: str, arch: str, spherical: bool = True) -> BinarySt
 
 
 def counted_build(
-    mol: Any, dm: np.ndarray, store: BinaryStore
+    mol: Any, dm: np.ndarray, store: BinaryStore, of_forces: bool = False
 ) -> dict[tuple[str, str], KernelProfile]:
     """By class and kernel, in FP64. The CPU backend makes the pairs, which are the same."""
     prepared = PreparedMolecule(mol, Settings("cpu", precision="double"), ("", THRESHOLD))
     profiler = Profiler(store)
     try:
-        profiler.prepare(classes_of(prepared.groups))
-        profiler.bind(prepared.groups).build(prepared.request(dm[None], dm[None], 0))
+        if of_forces:
+            _run_forces(prepared, dm, profiler)
+        else:
+            profiler.prepare(classes_of(prepared.groups))
+            profiler.bind(prepared.groups).build(prepared.request(dm[None], dm[None], 0))
     finally:
         profiler.close()
     return {key: each for key, each in profiler.profiles.items() if np.any(each.totals)}
+
+
+def _run_forces(prepared: PreparedMolecule, dm: np.ndarray, profiler: Profiler) -> None:
+    """Of RHF, at their default threshold."""
+    pairs, exchange_scale = prepared.force_pairs, 0.5
+    profiler.prepare(k for each in classes_of(pairs.groups) for k in each.for_forces_on("cuda"))
+    request = prepared.request(dm[None], dm[None], 0, pairs, USUAL_OF_FORCES)
+    profiler.bind(pairs.groups).forces(for_products(request, exchange_scale), exchange_scale)
 
 
 def modelled_cycles(profile: KernelProfile, code: MachineCode, arch: str) -> float:

@@ -9,6 +9,7 @@ from xdsl.parser import Parser
 from xdsl.utils.exceptions import VerifyException
 
 import rcgc
+from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda import host_device, plans
 from rcgc.backends.cuda.runtime import CudaBackend, open_host
 from rcgc.backends.cuda.toolchain import find_host_compiler
@@ -68,13 +69,17 @@ def one_task(mol, dm):
     return groups, JKRequest(*matrices, 1e-300, 0, 1, Share(), False), norms, elements
 
 
-def check_class_forces(quartet):
-    mol, backend = four_shells(quartet), open_host("default", True)
-    dm, kernels = random_density(mol), KernelClass(quartet).for_forces()
+def check_class_forces(quartet, name):
+    mol, backend = (
+        four_shells(quartet),
+        (CpuBackend if name == "cpu" else open_host)("default", True),
+    )
+    dm, kernels = random_density(mol), KernelClass(quartet).for_forces_on(name)
     groups, request, _, _ = one_task(mol, dm)
-    own = [backend.loaded(each, "forces") for each in kernels]
-    backend.loaded = lambda wanted, _: own[wanted.centres == 1]
+    own = [backend.loaded(each, "seed" if name == "cpu" else "forces") for each in kernels]
+    backend.loaded = lambda wanted, _: own[-1 if wanted.centres == 1 else 0]
     found = np.add.reduceat(backend.bind(groups).forces(request, 0.5), mol.ao_loc[:4])
+    assert_close(found.sum(axis=0), np.zeros(3), 1e-12 * abs(found).max())
     for shells in ((0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1)):
         a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in shells)
         weights = np.einsum("ac,bd->abcd", dm[a, c], dm[b, d])
@@ -127,8 +132,10 @@ def test_a_team_that_only_sm_90_has_room_for():
     check_class(Quartet(3, 3, 3, 1), "sm_90")
 
 
-def test_forces_of_a_class():
-    check_class_forces(Quartet(2, 1, 1, 0))
+@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+@pytest.mark.parametrize("quartet", [Quartet(2, 1, 1, 0), Quartet(2, 2, 1, 1)], ids=str)
+def test_forces_of_a_class(quartet, backend):
+    check_class_forces(quartet, backend)
 
 
 @pytest.mark.sweep
@@ -140,8 +147,9 @@ def test_every_class(quartet, arch):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("quartet", canonical_quartets(4), ids=str)
-def test_forces_of_every_class(quartet):
-    check_class_forces(quartet)
+@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+def test_forces_of_every_class(quartet, backend):
+    check_class_forces(quartet, backend)
 
 
 def test_little_memory_means_many_small_batches(monkeypatch):

@@ -22,7 +22,7 @@ from rcgc.backends.cuda.toolchain import Nvcc, find_nvcc
 from rcgc.backends.kernels.tools import find_compiler, run_tool
 from rcgc.workbench import profiles
 
-_SIDES = ("default", "release", "paper", "released paper")
+_SIDES = ("default", "release", "paper", "released paper", "gradient")
 _COLUMNS = {
     "registers": "Registers / stack",
     "spills_in_loop": "Spill bytes in the loop",
@@ -42,7 +42,7 @@ def _profile(case: str, side: str, nvcc: Nvcc) -> dict[str, dict[str, Any]]:
     if "release" in side:
         store.recipe = ReleasedRecipe("cuda", pipeline, True, nvcc.arch)
     mol = common.load_case(case)
-    counted = profiles.counted_build(mol, common.converged_density(mol), store)
+    counted = profiles.counted_build(mol, common.converged_density(mol), store, side == "gradient")
     code = profiles.code_of(store, {name for name, _ in counted}, nvcc)
     rows = profiles.profile_rows(counted, code, nvcc.arch)
     for name in rows.keys() & code.keys():
@@ -89,7 +89,7 @@ def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
         results[case] = found = {side: _profile(case, side, nvcc) for side in sides}
         print(f"\n{case}, for one quartet. In each cell: {'; '.join(sides)}.\n")
         common.print_heading("Class", *_COLUMNS.values())
-        for name in found[sides[0]]:
+        for name in sorted({name for rows in found.values() for name in rows}):
             rows = [own.get(name, {}) for own in found.values()]
             cells = ("; ".join(str(row.get(key) or "-") for row in rows) for key in _COLUMNS)
             common.print_row(name, *cells)

@@ -33,7 +33,7 @@ class ReleasedRecipe(Recipe):
 
 
 def _with_todays_interface(source: str) -> str:
-    """It then gets a table of the size that it had, so its counts hold, though not its values."""
+    """It gets a table of the size that it had, and reads it with as many instructions."""
     found = re.search(r"#define ORDER (\d+)", source)
     order = int(found[1]) if found else 0
     limit = asymptotic_limit(order, is_single=False)
@@ -41,6 +41,9 @@ def _with_todays_interface(source: str) -> str:
     for old, new in {
         "double over_boys_limit, omega": "double omega",
         "job.over_boys_limit": repr(1 / limit),
+        "position = 10 * r2 * rho": "position = 10 * (r2 * rho)",
+        "d = position - index": "d = r2 * rho - (real)0.1 * index",
+        "(real)(0.1 / k)": "(real)(1.0 / k)",
         "SLOTS, ORDER, ": "SLOTS, ",
         "COMBINATIONS};": f"COMBINATIONS, {table}}};",
         "i < 9; i++) job.counter": f"i < {FACT_COUNT}; i++) job.counter",

@@ -10,7 +10,7 @@ static void seed(const finish_call *shared, const digest_target *targets, int co
   for (int n = 0; n < call.count; n++) {
     real *seeds = call.seeds + n * ACCUMULATORS, *tape = call.tapes + n * TAPE;
     pair_density(call.entries[n], targets, coulombs, exchanges, exchange_scale, DENSITY_AT(seeds, tape));
-    transposed(call.bra, call.entries[n].separation, tape, seeds);
+    transposed(*call.bra, separation_of(call.entries[n].separation), tape, seeds);
   }
 }
 
@@ -55,8 +55,8 @@ static void finish(const finish_call *shared, int contractions, real *gradients)
   const finish_call call = *shared;
   for (int n = 0; n < call.count; gradients += GRADIENT)
     for (const int end = n + contractions; n < end; n++)
-      own_parts(call.bra, call.entries[n].separation, call.sums + n * ACCUMULATORS, call.tapes + n * TAPE, gradients,
-                call.work);
+      own_parts(*call.bra, separation_of(call.entries[n].separation), call.sums + n * ACCUMULATORS,
+                call.tapes + n * TAPE, gradients, call.work);
 }
 #else
 #define finish 0

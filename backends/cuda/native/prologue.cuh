@@ -13,6 +13,7 @@
 
 #define BLOCK (NA * NB * NC * ND)
 typedef int address;
+#define restrict __restrict__
 
 #include "storage.cuh"
 
@@ -43,11 +44,17 @@ INLINE void add(sums s, int position, real value) {
   }
 }
 
+INLINE void clear(tensor first, int count) {
+  ROLLED for (int i = 0; i < count; i++) first[i] = 0;
+}
+
 // The inputs of the dialect's factors.
 INLINE real bra_inverse(const primitive_pair &bra) { return bra.inverse; }
 INLINE real ket_inverse(const primitive_pair &ket) { return ket.inverse; }
 INLINE real bra_offset(const primitive_pair &bra, int axis) { return bra.offset[axis]; }
 INLINE real ket_offset(const primitive_pair &ket, int axis) { return ket.offset[axis]; }
+INLINE real bra_exponent(const primitive_pair &bra, int shell) { return bra.exponents[shell]; }
+INLINE real ket_exponent(const primitive_pair &ket, int shell) { return ket.exponents[shell]; }
 INLINE real gap(const primitive_pair &bra, const primitive_pair &ket, int axis) {
   return bra.centre[axis] - ket.centre[axis];
 }

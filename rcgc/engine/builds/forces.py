@@ -19,7 +19,7 @@ from rcgc.engine.pairs.screening import classes_of
 # Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
 # two parts, so each counts twice.
 _FORCE_WEIGHT = 8.0
-_USUAL_OF_BUILDS, _USUAL_OF_ENERGY, _USUAL_OF_FORCES = 1e-13, 1e-9, 1e-10
+_USUAL_OF_BUILDS, _USUAL_OF_ENERGY, USUAL_OF_FORCES = 1e-13, 1e-9, 1e-10
 
 
 def force_tolerance(of_builds: float, of_energy: float) -> float:
@@ -29,7 +29,7 @@ def force_tolerance(of_builds: float, of_energy: float) -> float:
     tightens either wants more digits, so it falls twice as fast, down to that of the builds.
     """
     tightening = min(1, of_builds / _USUAL_OF_BUILDS, of_energy / _USUAL_OF_ENERGY)
-    return max(of_builds, _USUAL_OF_FORCES * tightening**2)
+    return max(of_builds, USUAL_OF_FORCES * tightening**2)
 
 
 def build_forces(

@@ -5,6 +5,8 @@ The *tape* of a quartet holds the adjoint of each sweep's result. The last is th
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 
 from xdsl.ir import Block
@@ -15,22 +17,25 @@ from rcgc.backends.codegen.stages import sweep_factors, sweep_statements
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.stage_ops import SweepOp
 
-# A sweep of up to this many statements is unrolled.
-_SMALL = 160
-_PAIRS = "const separation *bra_pair, const double *ket_pair"
-_OPENING = "const separation bra = *bra_pair, ket = separation_of(ket_pair);"
+_PAIRS = "const separation bra, const separation ket"
+
+Unrolls = Callable[[SweepOp, Block], bool]
+"""Whether the loop that runs one of a sweep's graphs is unrolled."""
 
 
-def reverse_transforms(kernel: KernelOp, printer: Printer) -> tuple[list[str], int]:
+def reverse_transforms(
+    kernel: KernelOp, printer: Printer, unrolls: Unrolls
+) -> tuple[list[str], int]:
     """The lines, and how much `work` they need."""
     sweeps = kernel.sweeps
     places = [0, *accumulate(op.target.size for op in sweeps)]
     adjoints = {op: f"tape + {place}" for op, place in zip(sweeps, places, strict=False)}
-    own_lines, work = _own_parts(sweeps, adjoints, printer)
+    loop = partial(_over_the_other_side, printer, unrolls)
+    own_lines, work = _own_parts(sweeps, adjoints, loop)
     back = []
     for op, seed in reversed(list(zip(sweeps, ["seeds", *adjoints.values()], strict=False))):
         tensors = f"real *restrict adjoint = {adjoints[op]}, *restrict seed = {seed};"
-        back += _over_the_other_side(op, op.reverse[0].block, tensors, printer)
+        back += loop(op, op.reverse[0].block, tensors)
     macros = {
         "TAPE": places[-1],
         "DENSITY_AT(seeds, tape)": f"({adjoints[sweeps[-1]] if sweeps else 'seeds'})",
@@ -39,34 +44,38 @@ def reverse_transforms(kernel: KernelOp, printer: Printer) -> tuple[list[str], i
     own_signature = f"({_PAIRS}, real *contracted, real *tape, real *restrict gradient, real *work)"
     return [
         *(f"#define {name} {value}" for name, value in macros.items()),
-        *braced(f"INLINE void transposed({_PAIRS}, real *tape, real *seeds)", [_OPENING, *back]),
+        *braced(f"INLINE void transposed({_PAIRS}, real *tape, real *seeds)", back),
         "",
-        *braced(f"INLINE void own_parts{own_signature}", [_OPENING, *own_lines]),
+        *braced(f"INLINE void own_parts{own_signature}", own_lines),
     ], work
 
 
 def _own_parts(
-    sweeps: list[SweepOp], adjoints: dict[SweepOp, str], printer: Printer
+    sweeps: list[SweepOp],
+    adjoints: dict[SweepOp, str],
+    loop: Callable[[SweepOp, Block, str], list[str]],
 ) -> tuple[list[str], int]:
     """A sweep runs forwards only if a later one has an own part."""
     lines, source, work = [], "contracted", 0
     for number, op in enumerate(sweeps):
         if op.own_part is not None:
             tensors = f"const real *in = {source}, *adjoint = {adjoints[op]};"
-            lines += _over_the_other_side(op, op.own_part, tensors, printer)
+            lines += loop(op, op.own_part, tensors)
         if any(later.own_part is not None for later in sweeps[number + 1 :]):
             tensors = f"real *restrict in = {source}, *restrict out = work + {work};"
-            lines += _over_the_other_side(op, op.body.block, tensors, printer)
+            lines += loop(op, op.body.block, tensors)
             source, work = f"work + {work}", work + op.target.size
     return lines, work
 
 
-def _over_the_other_side(op: SweepOp, block: Block, tensors: str, printer: Printer) -> list[str]:
+def _over_the_other_side(
+    printer: Printer, unrolls: Unrolls, op: SweepOp, block: Block, tensors: str
+) -> list[str]:
     if block is op.body.block:
         statements = sweep_statements(op, None, printer)
     else:
         statements = reverse_sweep_statements(op, block, printer)
-    form = "UNROLLED" if op.repeats * len(block.ops) <= _SMALL else "ROLLED"
-    loop = braced(f"{form} for (int i = 0; i < {op.repeats}; i++)", statements)
+    unrolled = f"UNROLLED for (int i = 0; i < {op.repeats}; i++)"
+    loop = braced(unrolled if unrolls(op, block) else f"EACH(i, {op.repeats}, 0)", statements)
     factors = sweep_factors(op, printer, op.side.data, block)
     return braced(f"/* {op.target} */", [*factors, tensors, *loop])

@@ -34,7 +34,14 @@ FLAGS = (
     "-Wno-psabi",
 )
 # gcc otherwise moves each expression to its use, which undoes the schedule.
-_GCC_FLAGS = ("-fno-tree-ter", "-fno-tree-vectorize", "-fno-single-precision-constant")
+_GCC_FLAGS: tuple[str, ...] = (
+    "-fno-tree-ter",
+    "-fno-tree-vectorize",
+    "-fno-single-precision-constant",
+)
+# These passes find nothing in our kernels, and take up to a third of gcc's time.
+_GCC_FLAGS += ("-fno-gcse", "-fno-tree-pre", "-fno-code-hoisting", "-fno-tree-vrp", "-fno-dse")
+_GCC_FLAGS += ("-fno-rerun-cse-after-loop",)
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _PORTABLE = f"portable-{platform.system()}-{platform.machine()}".lower()

@@ -17,8 +17,9 @@ from rcgc.dialects.errors import InputError
 
 MAX_L = 6
 SHELL_LETTERS = "spdfghiklmno"
-# Beyond this, the model finds that a reversed kernel loses more by its spills than it saves.
-_MOST_SEEDS_IN_A_THREAD = int(__import__("os").environ.get("SEEDS", 128))
+# Beyond this, CUDA's `default` factors a reversed VRR. The model finds that its tables then cost
+# one thread more than the two forward kernels cost a team.
+_MOST_SEEDS_IN_A_THREAD = 128
 
 Powers = tuple[int, ...]
 """The exponents of x, y and z in one Cartesian component."""

@@ -16,7 +16,7 @@ from rcgc.backends.cuda.toolchain import Nvcc
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe
 from rcgc.backends.system.resources import usable_cores
 from rcgc.dialects.warps import WARP
-from rcgc.engine.builds.forces import USUAL_OF_FORCES, for_products
+from rcgc.engine.builds.forces import for_products, force_tolerance
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.screening import classes_of
@@ -40,7 +40,7 @@ def counted_build(
     profiler = Profiler(store)
     try:
         if of_forces:
-            _run_forces(prepared, dm, profiler)
+            _run_forces(prepared, dm, profiler, force_tolerance(mol.natm))
         else:
             profiler.prepare(classes_of(prepared.groups))
             profiler.bind(prepared.groups).build(prepared.request(dm[None], dm[None], 0))
@@ -49,11 +49,13 @@ def counted_build(
     return {key: each for key, each in profiler.profiles.items() if np.any(each.totals)}
 
 
-def _run_forces(prepared: PreparedMolecule, dm: np.ndarray, profiler: Profiler) -> None:
-    """Of RHF, at their default threshold."""
+def _run_forces(
+    prepared: PreparedMolecule, dm: np.ndarray, profiler: Profiler, tolerance: float
+) -> None:
+    """Of RHF."""
     pairs, exchange_scale = prepared.force_pairs, 0.5
     profiler.prepare(k for each in classes_of(pairs.groups) for k in each.for_forces_on("cuda"))
-    request = prepared.request(dm[None], dm[None], 0, pairs, USUAL_OF_FORCES)
+    request = prepared.request(dm[None], dm[None], 0, pairs, tolerance)
     profiler.bind(pairs.groups).forces(for_products(request, exchange_scale), exchange_scale)
 
 

@@ -15,7 +15,15 @@ from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.passes.manager.pipelines import compile_class
 from rcgc.testing import pipelines, quartets
-from support import assert_close, coarse, converged, four_shells, only_our_integrals, random_density
+from support import (
+    assert_close,
+    coarse,
+    converged,
+    four_shells,
+    molecule,
+    only_our_integrals,
+    random_density,
+)
 
 BENT = "O 0 0 0.1; H 0.1 0.75 -0.5; H 0 -0.8 -0.4"
 
@@ -122,3 +130,20 @@ def test_geometric_optimises_on_our_kernels(tmp_path, monkeypatch):
         best = optimize(rcgc.accelerate(scf.RHF(bent("sto-3g")), "cpu"))
     # Szabo and Ostlund, Modern Quantum Chemistry, give 1.871 bohr in STO-3G.
     assert np.linalg.norm(best.atom_coord(0) - best.atom_coord(1)) == pytest.approx(1.871, abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["water5", pytest.param("water20", marks=pytest.mark.sweep)])
+def test_the_threshold_of_forces_follows_the_users_settings(name):
+    mol = molecule(name, "6-31g")
+    dm = scf.RHF(mol).get_init_guess()
+    j, k = rhf_grad.get_jk(mol, dm)
+    by_ao = 2 * np.einsum("xij,ij->ix", j - k / 2, dm)
+    expected = [by_ao[start:stop].sum(axis=0) for *_, start, stop in mol.aoslice_by_atom()]
+
+    def error(**settings):
+        mf = rcgc.accelerate(scf.RHF(mol), "cpu").set(**settings)
+        return abs(two_electron_gradient(mf, mol, dm) - expected).max()
+
+    assert error() < 1e-8
+    assert error(conv_tol=1e-11) < 1e-10
+    assert error(direct_scf_tol=1e-14) < 1e-10

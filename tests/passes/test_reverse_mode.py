@@ -1,6 +1,7 @@
 """Reverse mode, against forward mode, finite differences and PySCF."""
 
 import importlib.util
+import re
 
 import numpy as np
 import pytest
@@ -18,8 +19,13 @@ from rcgc.commands import opt
 from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.dialects.factors import Factors
 from rcgc.passes.manager import plugins
-from rcgc.passes.manager.pipelines import compile_class, finish_lowering, textbook_module
-from rcgc.plugin import ONE, Family, Term, Total, compile_function, kernels_in
+from rcgc.passes.manager.pipelines import (
+    compile_class,
+    finish_lowering,
+    run_pipeline,
+    textbook_module,
+)
+from rcgc.plugin import ONE, Family, Term, Total, build_module, compile_function, kernels_in
 from rcgc.testing import pipelines, quartets
 from support import ROOT, WATER, assert_close, assert_one_line_error, call
 
@@ -158,3 +164,11 @@ def test_the_nuclear_attraction_of_the_examples(backend):
         "xba,ab", mol.intor("int1e_ipnuc", shls_slice=(j, j + 1, i, i + 1)), weights
     )
     assert_close(nuclear.force_on_second(mol, i, j, weights, backend), expected, 1e-11)
+
+
+def test_the_manual_shows_real_lines():
+    page = (ROOT / "docs" / "forces.md").read_text()
+    shown = "".join(re.findall(r"```mlir\n(.*?)```", page, re.DOTALL)).splitlines()
+    module = build_module(Quartet(1, 0, 0, 0))
+    run_pipeline(module, "lower-axis-priority,differentiate{mode=reverse}", "c")
+    assert len(shown) > 4 and set(shown) <= {line.strip() for line in str(module).splitlines()}

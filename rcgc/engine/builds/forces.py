@@ -19,17 +19,21 @@ from rcgc.engine.pairs.screening import classes_of
 # Forces meet 4 D D from J and 4 k D D from each density's K. Screening takes the larger of the
 # two parts, so each counts twice.
 _FORCE_WEIGHT = 8.0
-_USUAL_OF_BUILDS, _USUAL_OF_ENERGY, USUAL_OF_FORCES = 1e-13, 1e-9, 1e-10
+_USUAL_OF_BUILDS, _USUAL_OF_ENERGY = 1e-13, 1e-9
+# A force's error was measured at up to 1.5 times the threshold for each atom of the molecule.
+_LOOSEST, _OVER_ALL_ATOMS = 1e-10, 2e-9
 
 
-def force_tolerance(of_builds: float, of_energy: float) -> float:
+def force_tolerance(
+    atoms: int, of_builds: float = _USUAL_OF_BUILDS, of_energy: float = _USUAL_OF_ENERGY
+) -> float:
     """The threshold of forces, given those of an SCF's builds and of its energy.
 
-    PySCF's defaults leave 1e-6 of noise in a force, and this then adds about 1e-9. A user who
+    PySCF's defaults leave 1e-6 of noise in a force, and this then adds about 3e-9. A user who
     tightens either wants more digits, so it falls twice as fast, down to that of the builds.
     """
     tightening = min(1, of_builds / _USUAL_OF_BUILDS, of_energy / _USUAL_OF_ENERGY)
-    return max(of_builds, USUAL_OF_FORCES * tightening**2)
+    return max(of_builds, min(_LOOSEST, _OVER_ALL_ATOMS / atoms) * max(tightening, 0) ** 2)
 
 
 def build_forces(

@@ -16,6 +16,8 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.kernel import kernels_in
+from rcgc.dialects.eri.shells import Use
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.digraphs import checked_order, titled_graphs
 from rcgc.passes.analyses.graph import apply_order
@@ -40,10 +42,13 @@ class ApplyOrderPass(ModulePass):
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         orders, graphs = self._orders(), dict(titled_graphs(op))
         owners = {title.partition(".")[0] for title in graphs}
+        # A gradient comes here before and after its reversal, with other graphs each time.
+        classes = (kernel.kernel_class for kernel in kernels_in(op))
+        complete = owners - {each.name for each in classes if each.use is Use.GRADIENT}
         for title in orders.keys() - graphs.keys():
-            if title.partition(".")[0] in owners:
+            if title.partition(".")[0] in complete:
                 raise PipelineError(f"{self.file} names {title[:80]!r}, which is no graph here")
-        if graphs.keys().isdisjoint(orders):
+        if owners.isdisjoint(title.partition(".")[0] for title in orders):
             print(f"warning: {self.name} found none of this kernel's graphs", file=sys.stderr)
         for title in graphs.keys() & orders.keys():
             block = graphs[title].block

@@ -29,7 +29,8 @@ _REVERSE_OVER_FORWARD = 2.5
 class FactorizeVrrPass(ModulePass):
     """Lower each VRR with more than `above` accumulators to a table for each axis, and loops.
 
-    Code then grows with the number of tile shapes, not of vertices.
+    Code then grows with the number of tile shapes, not of vertices. A gradient's accumulators
+    count 2.5 times.
     """
 
     name = "factorize-vrr"

@@ -24,9 +24,9 @@ from rcgc.passes.lower_hrr import LowerHrrPass
 from rcgc.passes.manager.named import UNROLL_LIMIT
 from rcgc.passes.manager.phases import Phase, phase_of
 
+_LOWERING_THE_VRR = FactorizeVrrPass(UNROLL_LIMIT), LowerAxisPriorityPass()
 FINISHING = (
-    FactorizeVrrPass(UNROLL_LIMIT),
-    LowerAxisPriorityPass(),
+    *_LOWERING_THE_VRR,
     LowerHrrPass(),
     DifferentiatePass(mode="reverse"),
     LegalizeTierPass(),
@@ -78,7 +78,9 @@ def with_reverse_mode(passes: list[ModulePass]) -> list[ModulePass]:
     placed = next((n for n in range(built, len(passes)) if phases[n] is Phase.PLACE), len(passes))
     if built == placed:
         return passes
-    return [*passes[:placed], DifferentiatePass(mode="reverse"), *passes[built:]]
+    is_lowered = any(isinstance(each, LowerAxisPriorityPass) for each in passes[:placed])
+    lowering = () if is_lowered else _LOWERING_THE_VRR
+    return [*passes[:placed], *lowering, DifferentiatePass(mode="reverse"), *passes[built:]]
 
 
 def digests_in_one_thread(kernel: KernelOp) -> bool:

@@ -146,4 +146,5 @@ def test_the_threshold_of_forces_follows_the_users_settings(name):
 
     assert error() < 1e-8
     assert error(conv_tol=1e-11) < 1e-10
+    assert error(conv_tol_grad=1e-6) < 1e-10
     assert error(direct_scf_tol=1e-14) < 1e-10

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 
+import networkx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,6 +13,7 @@ from pyscf import gto
 import rcgc
 from rcgc.backends.interpreter.arithmetic import PRIME, RESIDUES
 from rcgc.backends.interpreter.check import run_checked
+from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
 from rcgc.backends.interpreter.evaluate import run_kernel
 from rcgc.backends.interpreter.gradient import run_gradient
 from rcgc.backends.interpreter.primitives import RandomResidues
@@ -79,6 +81,25 @@ def test_schedulers_after_the_last_build_pass_get_the_reverse_graphs(capsys):
         return rcgc.compile_quartet((1, 1, 1, 1), "c", pipeline, kind="gradient").stats["peak_live"]
 
     assert peak("default,schedule-search{moves=2000}") < peak("default")
+
+
+def test_a_pipeline_may_leave_the_vrr_and_end_with_a_schedule():
+    rcgc.testing.assert_preserves_numbers(
+        (1, 1, 1, 0), "fuse-spherical,split-sweeps", GENERIC_SHELLS, kind="gradient"
+    )
+
+
+@pytest.mark.parametrize("before", ["", ",differentiate{mode=reverse}"])
+def test_an_order_from_a_file_suits_either_side_of_the_reversal(before, capsys, tmp_path):
+    def printed(pipeline, target):
+        flags = "--quartet=1,0,1,0", "--kind=gradient", f"-plower-axis-priority{pipeline}"
+        return call(opt.main, capsys, *flags, "-t", target).stdout
+
+    graph = networkx.parse_graphml(printed(before, "graphml"))
+    order = tmp_path / "order.txt"
+    order.write_text(" ".join(networkx.lexicographical_topological_sort(graph)))
+    ordered = printed(f',apply-order{{file="{order}"}}', "mlir")
+    assert "gradient[8]" in ordered and ordered != printed(",differentiate{mode=reverse}", "mlir")
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,9 @@ def two_electron_gradient(
     """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
     is_kohn_sham = hasattr(mf, "_numint") if is_kohn_sham is None else is_kohn_sham
     build = partial(mf._rcgc.gradient, mf.direct_scf_tol, mol, dm)
-    tolerance = force_tolerance(mol.natm, mf.direct_scf_tol, mf.conv_tol)
+    # PySCF's own conv_tol_grad is the root of conv_tol.
+    of_energy = min(mf.conv_tol, (mf.conv_tol_grad or 1) ** 2)
+    tolerance = force_tolerance(mol.natm, mf.direct_scf_tol, of_energy)
     terms = two_electron_terms(mf, mol, dm.ndim - 1, is_kohn_sham)
     return np.sum([build(*term, tolerance) for term in terms], axis=0)
 

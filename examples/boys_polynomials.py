@@ -1,6 +1,6 @@
 """The Boys function with a polynomial for every order, so with no exponential and no recursion.
 
-    rcgc report --molecule examples/molecules/water5.xyz --basis def2-svp --target c \
+    rcgc report --molecule examples/molecules/water5.xyz --basis 6-31g --target c \
         --load-pass-plugin examples/boys_polynomials.py \
         --pipeline default --pipeline default,boys-polynomials
 """

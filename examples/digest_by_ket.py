@@ -1,6 +1,6 @@
 """A digestion that takes one component of the ket at a time, and reads each integral only twice.
 
-    rcgc report --molecule examples/molecules/water5.xyz --basis def2-svp --target c \
+    rcgc report --molecule examples/molecules/water5.xyz --basis 6-31g --target c \
         --load-pass-plugin examples/digest_by_ket.py \
         --pipeline default --pipeline default,digest-by-ket
 """

@@ -95,7 +95,9 @@ def check_library(folder, backend, variables, compiler):
         assert run_script(script, variables).stderr.count(advice) == 1
         assert run(*advice.split(), env=os.environ | variables).returncode == 0
         after = json.loads((folder / "manifest.json").read_text())
-        assert (after["abi"], after["kernels"].keys()) == (KERNEL_ABI, before["kernels"].keys())
+        assert after["abi"] == KERNEL_ABI
+        # Forces are now in reverse mode.
+        assert after["kernels"].keys() == {*before["kernels"], "0000r"}
     assert "upgrade" not in run_script(script, bare).stderr
     # Beside classes that it lacks.
     run_script(f"check_jk(molecule(basis='sto-3g'), backend={backend})", variables)

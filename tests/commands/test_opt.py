@@ -42,7 +42,7 @@ def test_edited_ir_compiles_to_the_edited_kernel(opt, tmp_path):
     (tmp_path / "edited.mlir").write_text(text.replace(old, new))
     opt(tmp_path / "edited.mlir", "-t", "c", "-o", tmp_path / "edited.c")
     source = (tmp_path / "edited.c").read_text()
-    assert "e101_f000_m0 = out.from[2] + g.PA_x * e001_f000_m0 + g.WP_x * e001_f000_m1;" in source
+    assert "e101_f000_m0 = out.from[3] + g.PA_x * e001_f000_m0 + g.WP_x * e001_f000_m1;" in source
     assert run("cc", "-shared", "-fPIC", "edited.c", "-o", "k.so", cwd=tmp_path).returncode == 0
     assert ctypes.c_int.in_dll(ctypes.CDLL(tmp_path / "k.so"), "rcgc_kernel").value == 2
 

@@ -91,7 +91,7 @@ def test_an_interrupted_rebuild_leaves_a_working_library(library, command, monke
 
 def test_two_libraries_serve_together(library):
     other = Path(shutil.copytree(library, "other"))
-    for folder, dropped in ((library, "0000ab"), (other, "0000a")):
+    for folder, dropped in ((library, "0000r"), (other, "0000")):
         manifest = json.loads((folder / "manifest.json").read_text())
         del manifest["kernels"][dropped]
         (folder / "manifest.json").write_text(json.dumps(manifest))

@@ -150,9 +150,9 @@ def test_a_failing_command_ends_every_rank(flags):
 
 def test_a_library_is_built_across_ranks(tmp_path):
     flags = ["--target=cpu", "--lmax=0", "--gradients", "-o", tmp_path]
-    assert "(2 + 2 by rank)" in run("mpiexec", "-n", 2, "rcgc", "build", *flags, timeout=400).stdout
+    assert "(2 + 1 by rank)" in run("mpiexec", "-n", 2, "rcgc", "build", *flags, timeout=400).stdout
     kernels = json.loads((tmp_path / "manifest.json").read_text())["kernels"]
-    assert set(kernels) == {"common", "0000", "0000a", "0000ab"}
+    assert set(kernels) == {"common", "0000", "0000r"}
 
 
 @pytest.mark.sweep

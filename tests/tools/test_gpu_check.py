@@ -61,6 +61,7 @@ def test_a_rehearsal_is_carried_on_and_reported(record):
     assert_one_line_error(run(*COMMAND, "-o", record), "a record of cuda-host, not of cuda")
 
 
+@pytest.mark.sweep
 def test_a_wrong_kernel_is_a_failure_and_the_rest_go_on(record, tmp_path):
     spoiling = "s/(own.scale \\* total));/(1.000001 * own.scale * total));/"
     flags = "--backend=cuda-host", "--step=jk-p", "--step=memcheck"

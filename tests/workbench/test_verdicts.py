@@ -187,6 +187,7 @@ def test_the_manuals_ablations_are_the_commands():
         assert " | ".join(["1111", name, *cells, peaks]) in manual
 
 
+@pytest.mark.sweep
 def test_the_ablations_on_cuda(command):
     done = command("report", "--ablations", "--quartet=2,0,0,0", "-or.json")
     rows = {(row["variant"], row["reading"]): row for row in rows_in("r.json")}

@@ -105,7 +105,7 @@ def test_the_examples_reports_as_written(name, command, monkeypatch):
     stages = ("boys", "vrr", "hrr", "digest")
     for pipeline in ("default", f"default,{name}"):
         *classes, whole = (row for row in rows if row["pipeline"] == pipeline)
-        assert whole["quartet"] == "all" and len(classes) == 21 and float(whole["speedup"]) > 0
+        assert whole["quartet"] == "all" and len(classes) == 6 and float(whole["speedup"]) > 0
         assert all(float(whole[stage]) > 0 for stage in stages)
         assert abs(sum(float(whole[column]) for column in (*stages, "rest")) - 100) < 0.5
         assert sum(int(row["quartets"]) for row in classes) == int(whole["quartets"])

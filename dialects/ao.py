@@ -96,8 +96,8 @@ AO_VALUES = Family(
 
 def ao_module(shell: Shell, order: int) -> ModuleOp:
     """Each component's value and then its derivatives up to `order`, all in PySCF's order."""
-    if not (0 <= shell.l <= MAX_L and 0 <= order <= 2):
-        raise InputError(f"AO values take l from 0 to {MAX_L}, and 0, 1 or 2 derivatives")
+    if not (0 <= shell.l <= MAX_L and 0 <= order <= 3):
+        raise InputError(f"AO values take l from 0 to {MAX_L}, and up to 3 derivatives")
     derivatives = [
         tuple(axes.count(axis) for axis in range(3))
         for count in range(order + 1)

@@ -21,6 +21,7 @@ import pyscf
 from rcgc.adapters.intercept.stock import RECORD, function_of, mark_of, split_path
 from rcgc.adapters.intercept.table import ROLES, Step
 from rcgc.adapters.steps.all import STEPS
+from rcgc.adapters.steps.excitations import EXCITED_STATES
 from rcgc.adapters.steps.forces import FORCES
 
 MANUAL = Path(__file__).resolve().parents[1] / "docs" / "pyscf-steps.md"
@@ -41,6 +42,8 @@ _OWNERS = {
     "functional": "dft.libxc dft.xcfun",
     "grids": "dft.gen_grid.Grids",
     "gradients": f"{_GRADIENTS} {_FITTED_GRADIENTS}",
+    "hess": " ".join(f"hessian.{name}.Hessian" for name in ("rhf", "uhf", "rks", "uks")),
+    "td": " ".join(f"tdscf.{name}" for name in EXCITED_STATES),
 }
 
 
@@ -52,6 +55,8 @@ def _owners(step: Step, entry: str) -> list[str]:
     # A solvent adds its own term to what it is given.
     if step.name == "surrogate" and name == "get_veff":
         owners += " solvent._attach_solvent.SCFWithSolvent"
+    if name == "gen_response":
+        owners += f" solvent._attach_solvent.{'TD' * (role == 'td')}SCFWithSolvent"
     # Smearing notes the free energy that it starts from.
     if name == "pre_kernel" and find_spec("pyscf.scf.smearing"):
         owners += " scf.smearing._SmearingSCF"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,7 @@ from rcgc.backends.cpu.threads import parallel_map
 from rcgc.engine.cache import PairCache, content_of
 from rcgc.grid.engine import GridEngine
 
-_POINTS_FOR_A_FUNCTIONAL = 1 << 13
-
-
+_POINTS_FOR_A_FUNCTIONAL, _POINTS_IN_CACHE = 1 << 13, 1 << 10
 _FIELD_BYTES = 1 << 26
 
 
@@ -72,6 +71,20 @@ class Integrator:
     def _functional(self, rho: np.ndarray, order: int) -> Any:
         return self._ni.eval_xc_eff(self._xc, self._as_pyscf(rho), deriv=order, xctype=self._kind)
 
+    def _in_slices(self, evaluate: Callable[[slice], None], rho: np.ndarray, order: int) -> None:
+        """`evaluate` asks the functional about some of these points."""
+
+        def alone(points: slice) -> None:
+            with lib.with_omp_threads(1):
+                evaluate(points)
+
+        # One call on this thread fills PySCF's caches. The others run on ours, since OpenMP's would
+        # go on spinning on the cores that the matrices need next.
+        if rho.size:
+            with lib.with_omp_threads(1):
+                self._functional(rho[..., :1], order)
+        parallel_map(alone, _slices(rho.shape[-1], _POINTS_FOR_A_FUNCTIONAL), self._engine.threads)
+
     def _potentials(self, spins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each spin's electrons and then the energy, in one array; and the potentials."""
         field, weights = self._engine.densities(spins, self._components), self._engine.weights
@@ -79,18 +92,25 @@ class Integrator:
         energy = electrons.sum(axis=0)
 
         def evaluate(points: slice) -> None:
-            with lib.with_omp_threads(1):
-                per_electron, potential = self._functional(field[..., points], 1)[:2]
+            per_electron, potential = self._functional(field[..., points], 1)[:2]
             energy[points] *= per_electron
             field[..., points] = np.reshape(potential, (*field.shape[:2], -1))
 
-        # One call on this thread fills PySCF's caches. The others run on ours, since OpenMP's would
-        # go on spinning on the cores that the matrices need next.
-        if len(weights):
-            with lib.with_omp_threads(1):
-                self._functional(field[..., :1], 1)
-        parallel_map(evaluate, self._engine.slices(_POINTS_FOR_A_FUNCTIONAL), self._engine.threads)
+        self._in_slices(evaluate, field, 1)
         return self._engine.summed(np.append(electrons.sum(axis=1), energy.sum())), field
+
+    def _expansion(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The functional's first and second derivatives, each index a spin and a component."""
+        first, second = np.empty(rho.shape), np.empty((*rho.shape[:2], *rho.shape))
+
+        def evaluate(points: slice) -> None:
+            for whole, own in zip(
+                (first, second), self._functional(rho[..., points], 2)[1:3], strict=True
+            ):
+                whole[..., points] = np.reshape(own, (*whole.shape[:-1], -1))
+
+        self._in_slices(evaluate, rho, 2)
+        return first, second
 
     def energies(self, dms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         totals, matrices = np.empty((len(dms) + 1, dms.shape[1])), np.empty(dms.shape)
@@ -106,20 +126,76 @@ class Integrator:
         """The density, and the functional's first and second derivatives, on the whole grid."""
         rho = self._engine.on_whole_grid(self._engine.densities(spins, self._components))
         rho = np.repeat(rho / 2, 2, axis=0) if spin and len(rho) == 1 else rho
-        first, second = self._functional(rho, 2)[1:3]
+        first, second = self._expansion(rho)
+        if len(rho) == 1:
+            first, second = first[0], second[0, :, 0]
         return self._as_pyscf(rho), first, second
+
+    def _apply_kernel(self, kernel: np.ndarray, fields: np.ndarray, places: np.ndarray) -> None:
+        """Turns [set, spin and component, point] into potentials. `places` are in the kernel."""
+
+        def apply(points: slice) -> None:
+            own = fields[..., points]
+            own[:] = np.einsum("sxg,xyg->syg", own, kernel.take(places[points], axis=2))
+
+        parallel_map(apply, _slices(len(places), _POINTS_IN_CACHE), self._engine.threads)
 
     def response(self, dms: np.ndarray, fxc: np.ndarray) -> np.ndarray:
         engine, (spins, sets, aos, _) = self._engine, dms.shape
         width = spins * self._components
-        kernel = np.reshape(fxc, (width, width, -1)).take(engine.order, axis=2)
-        matrices = np.empty(dms.shape)
+        kernel, matrices = np.reshape(fxc, (width, width, -1)), np.empty(dms.shape)
         for start, end in lib.prange(0, sets, max(1, _FIELD_BYTES // (8 * width * engine.size))):
             by_set = dms[:, start:end].swapaxes(0, 1).reshape(-1, aos, aos)
             field = engine.densities(by_set, self._components)
-            for own in field.reshape(end - start, width, len(engine.order)):
-                own[:] = np.einsum("xg,xyg->yg", own, kernel)
+            self._apply_kernel(
+                kernel, field.reshape(end - start, width, len(engine.order)), engine.order
+            )
             matrices[:, start:end] = (
                 engine.matrices(field).reshape(-1, spins, aos, aos).swapaxes(0, 1)
             )
         return matrices
+
+    def _moved(
+        self, spins: np.ndarray, rho: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For each block of points: the densities' derivatives by the nuclei, and the potentials'.
+
+        Both are [coordinate, spin and component, point].
+        """
+        engine, width = self._engine, len(spins) * self._components
+        for block in engine.blocks(_FIELD_BYTES // (2 * 8 * width * 3 * engine.atoms)):
+            by_spin = [engine.moved_densities(own, self._components, block) for own in spins]
+            fields = np.concatenate(by_spin, axis=1)
+            kernel = self._expansion(rho[..., block])[1].reshape(width, width, fields.shape[2])
+            self._apply_kernel(kernel, potentials := fields.copy(), np.arange(fields.shape[2]))
+            yield block, fields, potentials
+
+    def hessian(self, spins: np.ndarray) -> np.ndarray:
+        """Of the energy at fixed densities, points and weights, as [atom, atom, axis, axis]."""
+        engine, count = self._engine, 3 * self._engine.atoms
+        rho, total = engine.densities(spins, self._components), np.zeros((count, count))
+        for block, fields, potentials in self._moved(spins, rho):
+            fields *= engine.weights[block]
+            total += fields.reshape(count, -1) @ potentials.reshape(count, -1).T
+        whole = engine.summed(total).reshape(engine.atoms, 3, engine.atoms, 3)
+        whole += sum(map(engine.hessian, spins, self._potentials(spins)[1]))
+        return whole.swapaxes(1, 2)
+
+    def moved_matrices(self, spins: np.ndarray) -> np.ndarray:
+        """The potential's derivatives by the nuclei, as [spin, atom, axis, AO, AO]."""
+        engine, aos = self._engine, spins.shape[-1]
+        total = np.zeros((len(spins), engine.atoms, 3, aos, aos))
+        for block, _, potentials in self._moved(spins, engine.densities(spins, self._components)):
+            for own, by_spin in zip(total, np.split(potentials, len(spins), axis=1), strict=True):
+                own += engine.matrices(by_spin, block.start).reshape(own.shape)
+        for own, potential in zip(total, self._potentials(spins)[1], strict=True):
+            by_row = engine.moved_matrix(potential)
+            for atom, matrices in enumerate(own):
+                rows = by_row[:, is_own := engine.ao_atoms == atom]
+                matrices[:, is_own] += rows
+                matrices[:, :, is_own] += rows.swapaxes(1, 2)
+        return total
+
+
+def _slices(count: int, length: int) -> list[slice]:
+    return [slice(start, end) for start, end in lib.prange(0, count, length)]

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from functools import partial
+from math import inf
 from typing import Any
 
 from pyscf import lib
 
+from rcgc.adapters.intercept.facades import holding
 from rcgc.backends.cpu.stored import promised_bytes
 from rcgc.engine.cache import PairCache, idle_bytes, release_idle_stores
 from rcgc.engine.estimate import free_memory
@@ -18,6 +22,7 @@ _MATRICES = 90
 _MARGIN, _MARGIN_BYTES = 0.05, 100e6
 # Stored integrals that take less of `max_memory` than this are in nobody's way.
 _SMALL_SHARE = 0.1
+_reserved: ContextVar[float] = ContextVar("reserved", default=0)
 
 
 def make_room(pairs: PairCache, max_memory: float) -> None:
@@ -26,12 +31,18 @@ def make_room(pairs: PairCache, max_memory: float) -> None:
     release_idle_stores(above=1e6 * _SMALL_SHARE * max_memory)
 
 
-def room_for(mf: Any) -> Callable[[], float]:
+def reserving(count: float) -> AbstractContextManager[None]:
+    """Meanwhile, there is no room for anything else in this many bytes."""
+    return holding(_reserved, count)
+
+
+def room_for(mf: Any, max_memory: float = inf) -> Callable[[], float]:
     """Gives the bytes that the process does not hold, has not promised, and the SCF will not need.
 
     It does not keep `mf` alive.
     """
-    return partial(_room, mf.max_memory, int(mf.mol.nao), mf._rcgc.settings.ranks.on_node)
+    limit = min(mf.max_memory, max_memory)
+    return partial(_room, limit, int(mf.mol.nao), mf._rcgc.settings.ranks.on_node)
 
 
 def expected_room(mf: Any) -> float:
@@ -48,4 +59,5 @@ def _room(max_memory: float, aos: int, ranks_on_node: int) -> float:
 
 def _free_room(max_memory: float, aos: int, ranks_on_node: int) -> float:
     allowed = 1e6 * ((1 - _MARGIN) * max_memory - lib.current_memory()[0]) - promised_bytes()
+    allowed = max(0, allowed - _reserved.get())
     return float(min(allowed, free_memory(ranks_on_node)) - _MARGIN_BYTES - 8 * _MATRICES * aos**2)

@@ -74,7 +74,7 @@ def fill(arguments: argparse.Namespace) -> int:
         cpu.prepare(fitted := fitted | set(metric_classes(columns)))
         classes |= fitted
     grid = GridDriver((each.shell for each in basis.shells), True)
-    for order in range(3 if arguments.gradients else 2):
+    for order in range(4 if arguments.hessians else 3 if arguments.gradients else 2):
         grid.functions(order)
     PartitionDriver("becke")
     return len(classes)

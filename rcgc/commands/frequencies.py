@@ -11,10 +11,10 @@ from pyscf import scf
 from rcgc.dialects.errors import InputError
 
 _STEPS = {
-    "partial_hess_elec": "Hessian 1/3: second derivatives",
-    "make_h1": "Hessian 2/3: first derivatives of the Fock matrix",
-    "solve_mo1": "Hessian 3/3: the orbitals' response",
+    "partial_hess_elec": "Hessian 2/3: first derivatives of the Fock matrix",
+    "make_h1": "Hessian 3/3: the orbitals' response",
 }
+"""What follows each. An override of `solve_mo1` would send the response to PySCF."""
 
 
 def check_hessian(mf: Any) -> None:
@@ -41,12 +41,14 @@ def harmonic_frequencies(mf: Any, announce: Callable[[str], None]) -> np.ndarray
 
     def announced(step: Callable[..., Any], text: str) -> Callable[..., Any]:
         def run(*given: Any, **named: Any) -> Any:
+            result = step(*given, **named)
             announce(text)
-            return step(*given, **named)
+            return result
 
         return run
 
     for name, text in _STEPS.items():
         setattr(hessian, name, announced(getattr(hessian, name), text))
+    announce("Hessian 1/3: second derivatives")
     analysis = thermo.harmonic_analysis(mf.mol, hessian.kernel(), imaginary_freq=False)
     return np.asarray(analysis["freq_wavenumber"], float)

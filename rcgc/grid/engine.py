@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from rcgc.backends.cpu.grid import (
+    CURVATURES,
     DENSITIES,
     FORCES,
+    HESSIAN_MATRICES,
     MATRICES,
+    MOVED_DENSITIES,
+    MOVED_MATRICES,
     POINTS,
     ROW,
     SURVEY,
@@ -19,7 +23,7 @@ from rcgc.backends.cpu.grid import (
 from rcgc.backends.cpu.threads import parallel_map
 from rcgc.engine.builds.precision import ROUNDING
 from rcgc.engine.cache import PairCache
-from rcgc.engine.pairs.basis import check_finite, read_basis
+from rcgc.engine.pairs.basis import ao_atoms, check_finite, read_basis
 from rcgc.grid.batches import compact_order, shell_table
 
 THRESHOLD = 1e-11
@@ -28,8 +32,10 @@ THRESHOLD = 1e-11
 A norm counts the weights, and the gradient with the value. So no element of a matrix loses more
 than this times the potential, in each batch. FP32 takes the AOs whose rounding stays below it.
 """
-# Larger ones could overflow FP32 in a second derivative.
-_LARGEST_SINGLE_COEFFICIENT = 1e12
+# Larger ones could overflow FP32 in a third derivative.
+_LARGEST_SINGLE_COEFFICIENT = 1e9
+_DERIVATIVES_BY_CENTRES = {DENSITIES: 0, MATRICES: 0, CURVATURES: 2}
+"""Of an AO, beyond those that the functional needs. Any other task takes one."""
 _SURVEYED_AT_ONCE, _WEIGHED_AT_ONCE = 1 << 22, 1 << 14
 
 
@@ -53,6 +59,7 @@ class GridEngine:
         self._settings = settings = pairs.settings
         self._pairs, self._ranks, self._borrower = pairs, settings.ranks, object()
         self._basis = basis = read_basis(mol, False)
+        self.ao_atoms, self.atoms = ao_atoms(mol).astype(np.int64), int(mol.natm)
         self._scales = np.outer(basis.norms, basis.norms)
         shells, terms = shell_table(basis)
         columns = np.subtract(points.T, np.reshape(basis.origin, (3, 1)), order="C")
@@ -81,11 +88,6 @@ class GridEngine:
     def threads(self) -> int:
         return self._settings.thread_count()
 
-    def slices(self, length: int) -> list[slice]:
-        """Of this rank's points."""
-        count = len(self.order)
-        return [slice(start, min(start + length, count)) for start in range(0, count, length)]
-
     def _survey(self, shells: np.ndarray, with_single: bool) -> None:
         """Lists each batch's large shells, and then its small ones."""
         weights = np.pad(np.abs(self.weights), (0, -len(self.order) % POINTS))
@@ -100,10 +102,11 @@ class GridEngine:
                 *(1, self._settings.thread_count(), (1,)),
                 **self._common,
                 task=SURVEY,
-                points=self._points.ravel()[first * POINTS :],
+                points=self._points,
                 fields=weights[first * POINTS :],
                 norms=norms,
-                batch_count=len(norms),
+                first_batch=first,
+                field_count=len(norms) * POINTS,
                 most_aos=int(sizes.max()),
             )
             norms *= scales
@@ -121,7 +124,6 @@ class GridEngine:
             "points": self._points,
             "lists": np.concatenate(lists),
             "starts": np.cumsum(np.concatenate(counts)),
-            "batch_count": batches,
             "most_aos": int(self.aos_by_batch.max(initial=1)),
         }
 
@@ -137,12 +139,13 @@ class GridEngine:
     def _run(
         self, task: int, fields: np.ndarray, shape: tuple[int, ...], **more: Any
     ) -> np.ndarray:
-        sets, components, _ = fields.shape
-        order, threads = (components > 1) + (task == FORCES), self._settings.thread_count()
-        more |= {"task": task, "fields": fields, "sets": sets, "components": components}
-        more |= {} if task == FORCES else self._kept(order)
+        sets, *_, components, points = fields.shape
+        by_centres = _DERIVATIVES_BY_CENTRES.get(task, 1)
+        order = (components > 1) + by_centres
+        more |= {"task": task, "fields": fields, "field_count": points}
+        more |= {"sets": sets, "components": components} | ({} if by_centres else self._kept(order))
         return self._ranks.together(
-            lambda: self._driver.run(order, threads, shape, **self._common, **more)
+            lambda: self._driver.run(order, self.threads, shape, **self._common, **more)
         )
 
     def _scaled(self, matrices: np.ndarray) -> np.ndarray:
@@ -157,29 +160,73 @@ class GridEngine:
         fields[:, 4:] /= 2
         return fields[..., : len(self.order)]
 
-    def _weighted(self, potentials: np.ndarray, for_tau: float) -> np.ndarray:
-        fields = np.zeros((*potentials.shape[:-1], self._points.shape[1]))
+    def blocks(self, most_points: int) -> list[slice]:
+        """Of whole batches. Every rank gets as many, so the last may be empty."""
+        step, count = max(1, most_points // POINTS) * POINTS, len(self.order)
+        longest = -(-self.size // (POINTS * self._ranks.size)) * POINTS
+        return [slice(min(at, count), min(at + step, count)) for at in range(0, longest, step)]
 
-        def weigh(points: slice) -> None:
-            own = fields[..., points]
-            np.multiply(potentials[..., points], self.weights[points], out=own)
-            own[:, 0] /= 2
-            own[:, 4:] *= for_tau
+    def moved_densities(self, matrix: np.ndarray, components: int, block: slice) -> np.ndarray:
+        """The derivatives of a field by the atoms, as [coordinate, component, point]."""
+        count = block.stop - block.start
+        fields = np.zeros((1, 3 * self.atoms, components, count + -count % POINTS))
+        given = {"densities": self._scaled(matrix[None]), "atoms": self.ao_atoms}
+        self._run(MOVED_DENSITIES, fields, (1,), first_batch=block.start // POINTS, **given)
+        fields[:, :, :4] *= -2
+        fields[:, :, 4:] *= -1
+        return fields[0, ..., :count]
 
-        parallel_map(weigh, self.slices(_WEIGHED_AT_ONCE), self.threads)
+    def _weighted(self, potentials: np.ndarray, for_tau: float, start: int = 0) -> np.ndarray:
+        *leading, components, count = potentials.shape
+        fields = np.zeros((*leading, components, count + -count % POINTS))
+        scales = np.array([0.5, 1, 1, 1, for_tau])[:components, None]
+
+        def weigh(first: int) -> None:
+            points = slice(first, min(first + step, count))
+            weights = scales * self.weights[start:][points]
+            np.multiply(potentials[..., points], weights, out=fields[..., points])
+
+        step = max(POINTS, _WEIGHED_AT_ONCE // len(potentials))
+        parallel_map(weigh, range(0, count, step), self.threads)
         return fields
 
-    def matrices(self, potentials: np.ndarray) -> np.ndarray:
-        """The derivatives by the density matrices of the integral of potentials times fields."""
-        shape = len(potentials), *self._scales.shape
-        half = self.summed(self._run(MATRICES, self._weighted(potentials, 0.25), shape))
-        half *= self._scales
+    def _halves(
+        self, task: int, potentials: np.ndarray, shape: tuple[int, ...], start: int = 0
+    ) -> np.ndarray:
+        fields, shape = self._weighted(potentials, 0.25, start), (*shape, *self._scales.shape)
+        halves = self.summed(self._run(task, fields, shape, first_batch=start // POINTS))
+        halves *= self._scales
+        return halves
+
+    def matrices(self, potentials: np.ndarray, start: int = 0) -> np.ndarray:
+        """The derivatives by the density matrices of the integral of potentials times fields.
+
+        The potentials may cover just the block of points that begins at `start`.
+        """
+        half = self._halves(MATRICES, potentials, (len(potentials),), start)
         return np.asarray(half + half.swapaxes(1, 2))
 
+    def moved_matrix(self, potential: np.ndarray) -> np.ndarray:
+        """With each row's AO differentiated by its centre, as [axis, AO, AO]."""
+        by_row, by_column = self._halves(MOVED_MATRICES, potential[None], (2, 3))
+        return np.asarray(-by_row - by_column.swapaxes(1, 2))
+
     def forces(self, matrices: np.ndarray, potentials: np.ndarray) -> np.ndarray:
-        """Its derivatives by each AO's centre, at fixed points and weights, as [AO, axis]."""
+        """That integral's derivatives by each AO's centre, at fixed points and weights."""
         fields, shape = self._weighted(potentials, 0.5), (self._basis.ao_count, 3)
         return -2 * self.summed(self._run(FORCES, fields, shape, densities=self._scaled(matrices)))
+
+    def hessian(self, matrix: np.ndarray, potential: np.ndarray) -> np.ndarray:
+        """Its second derivatives for one set, as [atom, axis, atom, axis]."""
+        owners = np.eye(self.atoms)[self.ao_atoms]
+        by_pair = self._halves(HESSIAN_MATRICES, potential[None], (3, 3)) * matrix
+        half = (owners.T @ by_pair @ owners).transpose(2, 0, 3, 1)
+        fields, shape = self._weighted(potential[None], 0.5), (2, len(matrix), 3)
+        by_ao = self._run(CURVATURES, fields, shape, densities=self._scaled(matrix[None]))
+        triangles = owners.T @ np.hstack([*self.summed(by_ao)])
+        atoms = np.arange(self.atoms)
+        half[atoms, :, atoms] += triangles[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]] / 2
+        return np.asarray(2 * (half + half.transpose(2, 3, 0, 1)))
 
     def summed(self, array: np.ndarray) -> np.ndarray:
         self._ranks.sum(array := np.ascontiguousarray(array))

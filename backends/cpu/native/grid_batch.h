@@ -36,12 +36,14 @@ typedef struct {
   const double *densities;  // [set][AO][AO], symmetric
   double *fields;           // [set][component][point]: densities to fill, or weighted potentials
   float *norms;             // [batch][shell], to fill
+  const int64_t *atoms;     // of each AO
   char *kept;               // values from an earlier run, after a flag for each batch that has them
   const int64_t *kept_starts;
   int64_t kept_batches;     // this many leading batches have a place there
-  int64_t shell_count, aos, batch_count, point_count, sets;
+  int64_t shell_count, aos, point_count, sets;
   int64_t components;  // of a field: 1, 4 with the gradient, or 5 with tau
-  int64_t values;      // of an AO: 1, 4 with first derivatives, or 10 with second ones
+  int64_t values;      // of an AO: 1, or 4, 10 or 20 with derivatives up to the first, second or third
+  int64_t first_batch, field_count;  // the fields, and the run, cover this many points from that batch on
   int64_t most_aos, task, next_batch, cancelled;
 } grid_job;
 

@@ -24,6 +24,8 @@ ROLES = {
     "functional": "the library of functionals, `ni.libxc`",
     "grids": "the Kohn-Sham grid",
     "gradients": "the gradient object",
+    "hess": "the Hessian object",
+    "td": "the object of excited states, such as `mf.TDA()`",
 }
 
 

@@ -77,12 +77,12 @@ def _is_good(start: Any, overlap: np.ndarray) -> bool:
 
 
 def _chosen(mf: MeanField, accuracy: Accuracy, has_good_start: bool) -> tuple[str, Surrogate]:
-    pairs, find_auxmol = mf._rcgc, cache(partial(_fitting_molecule, mf))
+    pairs, find_auxmol = mf._rcgc, cache(partial(usable_fitting_molecule, mf))
     prepared = pairs.use(mf.mol, mf.direct_scf_tol, lambda ready: ready)
     if prepared.pairs is None:
         raise Misled("there are no integrals")
     room = room_for(mf)() + sum(store.capacity for store in pairs.stores)
-    scf = _described(mf, prepared.groups, accuracy, has_good_start, prepared.is_solved, room)
+    scf = described(mf, prepared.groups, accuracy, has_good_start, prepared.is_solved, room)
     prepared.is_solved = True
     name, reason = prepared.ranks.from_root(prepared.plan.surrogate(scf, find_auxmol))
     if reason:
@@ -93,7 +93,7 @@ def _chosen(mf: MeanField, accuracy: Accuracy, has_good_start: bool) -> tuple[st
     return name, Screened(pairs, mf.mol, mf.direct_scf_tol, accuracy, room_for(mf))
 
 
-def _described(
+def described(
     mf: MeanField,
     groups: Sequence[PairGroup],
     accuracy: Accuracy,
@@ -125,7 +125,7 @@ def _described(
     )
 
 
-def _fitting_molecule(mf: MeanField) -> Any:
+def usable_fitting_molecule(mf: MeanField) -> Any:
     """None if there can be none."""
     try:
         auxmol = fitting_molecule(mf.mol)
@@ -138,13 +138,13 @@ def expected_scf(mf: MeanField) -> Scf:
     """A first run, before any kernel has given bounds, in a basis that is far from dependent."""
     groups = estimated_pairs(read_basis(mf.mol), mf.direct_scf_tol)
     accuracy = Accuracy(*Criteria.of(mf), least_overlap=1)
-    return _described(mf, groups, accuracy, False, False, expected_room(mf))
+    return described(mf, groups, accuracy, False, False, expected_room(mf))
 
 
 def expected_choice(mf: MeanField, scf: Scf | None) -> Choice:
     try:
         plan = Plan(mf._rcgc.settings, mf.mol)
-        return plan.surrogate(scf or expected_scf(mf), partial(_fitting_molecule, mf))
+        return plan.surrogate(scf or expected_scf(mf), partial(usable_fitting_molecule, mf))
     except BackendError as error:
         return Choice("none", str(error))
 
@@ -155,7 +155,7 @@ def fitted_over_exact(mf: MeanField) -> float:
         costs = Plan(mf._rcgc.settings, mf.mol).costs(scf := expected_scf(mf))
     except BackendError:
         return 0
-    if (auxmol := _fitting_molecule(mf)) is None:
+    if (auxmol := usable_fitting_molecule(mf)) is None:
         return 0
     exact = [costs.none(), costs.screened()]
     if costs.fitted_bytes(auxmol.nao) < scf.room:

@@ -27,6 +27,17 @@ class Terms(NamedTuple):
     matrices: np.ndarray
 
 
+def coarse_grids(mf: Any, level: int) -> Any:
+    grids = gen_grid.Grids(mf.mol).set(level=level, verbose=0)
+    our_grids[grids] = mf._rcgc
+    return grids.build(sort_grids=False)
+
+
+def integrator_on(mf: Any, grids: Any, threshold: float, keeps_values: bool) -> Integrator:
+    engine = GridEngine(mf.mol, grids.coords, grids.weights, mf._rcgc, keeps_values, threshold)
+    return Integrator(mf._numint, engine, mf.xc, mf._numint._xc_type(mf.xc))
+
+
 class AnchoredGrid:
     def __init__(self, mf: Any, conditioning: float) -> None:
         """`conditioning` is below 1 if the basis magnifies an error between AOs."""
@@ -38,21 +49,16 @@ class AnchoredGrid:
 
     @cached_property
     def _coarse_grids(self) -> Any:
-        grids = gen_grid.Grids(self._mf.mol).set(level=COARSE_LEVEL, verbose=0)
-        our_grids[grids] = self._mf._rcgc
-        return grids.build(sort_grids=False)
+        return coarse_grids(self._mf, COARSE_LEVEL)
 
     def _coarse_integrator(self) -> Integrator:
         has_been_exact = True in self._latest
         threshold = _THRESHOLD if has_been_exact else self._rough_threshold
         if self._coarse is None or self._coarse[0] != threshold:
-            mf, ni, grids = self._mf, self._mf._numint, self._coarse_grids
-            engine = GridEngine(
-                *(mf.mol, grids.coords, grids.weights, mf._rcgc),
-                keeps_values=threshold == _THRESHOLD,
-                threshold=threshold,
+            integrator = integrator_on(
+                self._mf, self._coarse_grids, threshold, threshold == _THRESHOLD
             )
-            self._coarse = threshold, Integrator(ni, engine, mf.xc, ni._xc_type(mf.xc))
+            self._coarse = threshold, integrator
         return self._coarse[1]
 
     def energies(self, dms: np.ndarray, fine: Callable[[], Integrator], is_exact: bool) -> Terms:

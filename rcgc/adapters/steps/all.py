@@ -1,10 +1,12 @@
 """The table of the steps that rcgc takes over from PySCF."""
 
 from rcgc.adapters.steps.correlated import CASCI, CASSCF, MP2
+from rcgc.adapters.steps.cphf import CPHF
 from rcgc.adapters.steps.derivative_matrices import DERIVATIVE_MATRICES
+from rcgc.adapters.steps.excitations import EXCITATIONS
 from rcgc.adapters.steps.forces import FORCES, GRID_FORCES
 from rcgc.adapters.steps.grid import GRID
-from rcgc.adapters.steps.hessian import HESSIAN
+from rcgc.adapters.steps.hessian import GRID_HESSIAN, HESSIAN
 from rcgc.adapters.steps.increments import INCREMENTS
 from rcgc.adapters.steps.jk import JK
 from rcgc.adapters.steps.partition import PARTITION
@@ -20,6 +22,9 @@ STEPS = (
     GRID_FORCES,
     DERIVATIVE_MATRICES,
     HESSIAN,
+    GRID_HESSIAN,
+    CPHF,
+    EXCITATIONS,
     MP2,
     CASCI,
     CASSCF,

@@ -90,13 +90,14 @@ def _grid_obstacle(gradients: Any, hooked: Any) -> Obstacle:
     mf = gradients.base
     if getattr(gradients, "grid_response", False):
         return "grid_response needs the derivatives of the weights"
-    where = gradients.mol, _grids_of(gradients), mf.xc
-    return grid.obstacle_on_grid(GRID_FORCES, hooked, mf._numint, *where, gradients)
+    where = gradients.mol, grids_of(gradients), mf.xc
+    return grid.obstacle_on_grid(GRID_FORCES, hooked, mf._numint, *where, 1, gradients=gradients)
 
 
-def _grids_of(gradients: Any) -> Any:
-    own = getattr(gradients, "grids", None)
-    return gradients.base.grids if own is None else own
+def grids_of(method: Any) -> Any:
+    """A gradient or a Hessian may have a grid of its own."""
+    own = getattr(method, "grids", None)
+    return method.base.grids if own is None else own
 
 
 def _explained(find: Callable[[Any, Any], Obstacle], mf: MeanField) -> Obstacle:
@@ -153,7 +154,7 @@ class _Potential:
     def _add_grid(self, mol: Molecule, dm: np.ndarray) -> dict[str, Any]:
         from rcgc.adapters.integrator import integrator_for
 
-        mf, grids = self._gradients.base, _grids_of(self._gradients)
+        mf, grids = self._gradients.base, grids_of(self._gradients)
         integrator = integrator_for(mf._numint, mol, grids, mf.xc)
         np.add.at(self.forces, ao_atoms(mol), integrator.forces(dm.reshape(-1, *dm.shape[-2:])))
         return {"grids": _without_points(grids)}

@@ -30,11 +30,11 @@ _WITH_LAPLACIAN = ("CC06", "CS", "BR89", "MK00")
 _LOOSEST_CUTOFF = 1.01e-13
 
 
-def _offer(mol: Molecule, grids: Any, order: int, for_forces: bool, rates: Rates) -> Offer:
-    """`order` is the highest derivative of the AOs."""
+def _offer(mol: Molecule, grids: Any, order: int, by_nuclei: int, rates: Rates) -> Offer:
+    """`order` is the highest derivative of the AOs, and `by_nuclei` that of the energy."""
     points, aos, momenta = usual_size(grids), int(mol.nao), sizes_of(mol).momenta
     pyscfs = points * aos * (rates.pyscf_point_and_ao + rates.pyscf_point_and_pair * aos)
-    passes = rates.pyscf_grid_forces if for_forces else 1
+    passes = (1, rates.pyscf_grid_forces, rates.pyscf_grid_hessian * mol.natm)[by_nuclei]
     now = passes * (1 - rates.our_grid_share) * pyscfs - rates.call
 
     def missing_kernels(is_cache_empty: bool) -> int:
@@ -44,19 +44,27 @@ def _offer(mol: Molecule, grids: Any, order: int, for_forces: bool, rates: Rates
 
         return GridDriver((Shell(l, not mol.cart) for l in momenta), True).count_unbuilt({order, 1})
 
-    saving = now * (1 if for_forces else rates.cycles) - points * rates.point_set_up
-    return Offer(saving, now, grid_kernels=missing_kernels)
+    saving = now * (1 if by_nuclei else rates.cycles) - points * rates.point_set_up
+    flag = "--hessians" if by_nuclei == 2 else "--gradients"
+    return Offer(saving, now, grid_kernels=missing_kernels, fill_flag=flag)
 
 
 def obstacle_on_grid(
-    step: Step, hooked: Any, ni: Any, mol: Molecule, grids: Any, xc: Any, gradients: Any = None
+    step: Step,
+    hooked: Any,
+    ni: Any,
+    mol: Molecule,
+    grids: Any,
+    xc: Any,
+    by_nuclei: int = 0,
+    **roles: Any,
 ) -> Obstacle:
     from pyscf.dft import numint
 
     if "_rcgc_grids" not in getattr(ni, "__dict__", ()):
         return "mf._numint is not the integrator that rcgc.accelerate gave it"
-    pairs, roles = ni._rcgc_grids.pairs, {"ni": ni, "mol": mol, "gradients": gradients}
-    if change := first_change(step, hooked, functional=ni.libxc, **roles):
+    pairs = ni._rcgc_grids.pairs
+    if change := first_change(step, hooked, ni=ni, mol=mol, functional=ni.libxc, **roles):
         return change
     if not isinstance(xc, str):
         return "the functional is not given by name"
@@ -67,8 +75,7 @@ def obstacle_on_grid(
         return "the functional needs the Laplacian"
     if max(ni.cutoff, getattr(grids, "cutoff", 0)) > _LOOSEST_CUTOFF:
         return "a cutoff of the grid has been loosened"
-    for_forces = step is not GRID
-    offer = partial(_offer, mol, grids, (kind != "LDA") + for_forces, for_forces)
+    offer = partial(_offer, mol, grids, (kind != "LDA") + by_nuclei, by_nuclei)
     if reason := pairs.planner.aside(step.name, mol, offer) or pairs.obstacle(mol):
         return reason
     if not all(pairs.settings.ranks.gather(has_compiler())):

@@ -9,7 +9,7 @@ import os
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from rcgc.engine.planning.storage import Storage, storage_for
 from rcgc.engine.planning.workload import Workload
 
 if TYPE_CHECKING:
+    from rcgc.engine.planning.response_costs import Response
     from rcgc.engine.planning.scf_costs import Scf, ScfCosts
 
 FOR_AN_ENGINE, FOR_A_SURROGATE, FOR_A_JOB = 400, 12, 2
@@ -208,20 +209,47 @@ class Plan:
         """The one that was asked for if it can run, and else the quickest."""
         asked, costs = self._settings.surrogate, self.costs(scf)
         seconds = {"screened": costs.screened()}
-        is_local = self._backend.name == "cpu" and self._settings.ranks.size == 1
-        if asked == "fitted" or (asked == "auto" and is_local):
-            auxmol, cpu = fitting_molecule(), self._settings.cpu_backend(self._mol)
-            if auxmol is not None and cpu.can_compile and costs.fitted_bytes(auxmol.nao) < scf.room:
-                unbuilt = cpu.unbuilt(costs.fitted_classes(auxmol))
-                waiting = sum(map(rates_for("cpu", 1).compiling, unbuilt)) / usable_cores()
-                rival, fitted = min(seconds["screened"], costs.none()), costs.fitted(auxmol.nao)
-                saving = self.rates.jobs_to_repay * (rival - fitted) / self._threads
-                if asked == "fitted" or is_repaid(waiting, saving):
-                    seconds["fitted"] = fitted
+        if (auxmol := self._fitting_molecule(fitting_molecule)) is not None:
+            rival, fitted = min(seconds["screened"], costs.none()), costs.fitted(auxmol.nao)
+            fits = costs.fitted_bytes(auxmol.nao) < scf.room
+            if fits and self._repays_fitting(costs.fitted_classes(auxmol), rival - fitted):
+                seconds["fitted"] = fitted
         name = asked if asked in seconds else min(seconds, key=seconds.__getitem__)
         if asked == "auto" and seconds[name] > self.rates.surrogate_margin * costs.none():
             return Choice("none", "the cost model expects no gain from a surrogate")
         return Choice(name)
+
+    def fitting(
+        self, scf: Scf, response: Response, fitting_molecule: Callable[[], Any]
+    ) -> bool | None:
+        """Whether a response's fitted operator keeps its matrix. None means the screened one."""
+        from rcgc.engine.planning.response_costs import ResponseCosts
+
+        if (auxmol := self._fitting_molecule(fitting_molecule)) is None:
+            return None
+        costs, functions = ResponseCosts(scf, response, self.rates, self._settings), auxmol.nao
+        forms = [
+            keeps_matrix for keeps_matrix in (True, False) if costs.fits(functions, keeps_matrix)
+        ]
+        if not forms:
+            return None
+        best = min(forms, key=partial(costs.by_fitting, functions))
+        saving = costs.by_screening() - costs.by_fitting(functions, best)
+        return best if self._repays_fitting(costs.fitted_classes(auxmol), saving) else None
+
+    def _fitting_molecule(self, find: Callable[[], Any]) -> Any:
+        """None unless fitting may be chosen."""
+        asked = self._settings.surrogate
+        is_local = self._backend.name == "cpu" and self._settings.ranks.size == 1
+        if asked != "fitted" and not (asked == "auto" and is_local):
+            return None
+        return find() if self._settings.cpu_backend(self._mol).can_compile else None
+
+    def _repays_fitting(self, classes: set[KernelClass], saving: float) -> bool:
+        unbuilt = self._settings.cpu_backend(self._mol).unbuilt(classes)
+        waiting = sum(map(rates_for("cpu", 1).compiling, unbuilt)) / usable_cores()
+        saving *= self.rates.jobs_to_repay / self._threads
+        return self._settings.surrogate == "fitted" or is_repaid(waiting, saving)
 
 
 def _has_no_kernels() -> bool:

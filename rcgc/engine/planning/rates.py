@@ -25,6 +25,10 @@ class Rates(NamedTuple):
     surrogate_set_up: float = 0.03
     surrogate_margin: float = 0.9
 
+    # Response: the share of its products' time that a cheap operator saves, and its least set-up.
+    response_saving: float = 0.7
+    response_set_up: float = 0.2
+
     # PySCF's integrals: a quartet of weighted primitives, a stored integral in a build, and a
     # three-centre one. Screening leaves about this many of a shell's partners, by weight.
     pyscf_primitive_quartet: float = 5.5e-9
@@ -40,8 +44,9 @@ class Rates(NamedTuple):
     pyscf_point_and_pair: float = 1e-10
     pyscf_point_and_atoms: float = 3.5e-9
     pyscf_sorted_point: float = 1.1e-6
-    # Its forces on the grid, in units of a potential.
+    # Its forces on the grid, and a Hessian's terms for each atom, in units of a potential.
     pyscf_grid_forces: float = 4
+    pyscf_grid_hessian: float = 6
 
     # Our kernels: their flops, and their time as a share of PySCF's before any pair is known.
     kernel_flops: float = 15e9
@@ -81,6 +86,10 @@ class Rates(NamedTuple):
     grid_kernel: float = 0.5
     # Kernels stay in the cache, so this many jobs can be expected to repay an optional one.
     jobs_to_repay: int = 5
+
+    def on_grid(self, aos: float) -> float:
+        """For one point: a density, and the matrix of its potential."""
+        return self.point + self.point_and_pair * min(aos, self.most_aos_at_a_point) ** 2
 
     def compiling(self, kernel: KernelClass) -> float:
         by_use = {Use.FORCES: 1.7, Use.GRADIENT: 2, Use.MATRICES: 2.5, Use.HESSIAN: 6}

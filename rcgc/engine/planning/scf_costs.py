@@ -49,10 +49,7 @@ class ScfCosts:
 
     def _grid(self, points: float) -> float:
         scf, rates = self._scf, self._rates
-        pairs = min(scf.aos, rates.most_aos_at_a_point) ** 2
-        return (
-            len(scf.occupied) * points * (rates.point + rates.point_and_pair * pairs) / self._ranks
-        )
+        return len(scf.occupied) * points * rates.on_grid(scf.aos) / self._ranks
 
     def _own_work(self, cycles: float) -> float:
         products = cycles * len(self._scf.occupied) * self._rates.pyscf_products_in_a_cycle
@@ -98,7 +95,11 @@ class ScfCosts:
         exchanges = sum(request.with_k for request in scf.requests)
         orbitals = exchanges * sum(scf.occupied) + max(scf.occupied) * min(1, exchanges)
         elements = len(operators) * self._fitted_rows + scf.aos * orbitals
-        return 4.0 * functions * elements + 8.0 * _METRIC_COPIES * functions**2
+        return 4.0 * functions * elements + self._metric_bytes(functions)
+
+    @staticmethod
+    def _metric_bytes(functions: int) -> float:
+        return 8.0 * _METRIC_COPIES * functions**2
 
     def fitted_classes(self, auxmol: Any) -> set[KernelClass]:
         return {

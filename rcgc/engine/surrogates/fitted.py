@@ -45,12 +45,17 @@ class Fitted:
         self._integrals: dict[float, FittedIntegrals] = {}
         self._earlier: dict[tuple[FittedIntegrals, int], _Earlier] = {}
 
+    def new_integrals(self, omega: float | None) -> FittedIntegrals:
+        prepared = self._pairs.use(self._mol, self._tolerance, lambda ready: ready)
+        backend, omega = (
+            self._pairs.settings.cpu_backend(self._mol),
+            checked_omega(self._mol, omega),
+        )
+        return FittedIntegrals(prepared, backend, self._auxmol, omega, self._threshold)
+
     def _integrals_for(self, omega: float | None) -> FittedIntegrals:
         if (omega := checked_omega(self._mol, omega)) not in self._integrals:
-            prepared = self._pairs.use(self._mol, self._tolerance, lambda ready: ready)
-            backend = self._pairs.settings.cpu_backend(self._mol)
-            made = FittedIntegrals(prepared, backend, self._auxmol, omega, self._threshold)
-            self._integrals[omega] = made
+            self._integrals[omega] = self.new_integrals(omega)
         return self._integrals[omega]
 
     def change(

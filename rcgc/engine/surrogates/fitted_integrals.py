@@ -208,6 +208,14 @@ class FittedIntegrals:
         self._map(fill, shrinking_slices(self._aos, self._threads))
         return result.reshape(self._aos, -1)
 
+    def transformed(self, orbitals: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """The other AO of a half transform goes to these orbitals."""
+        rows = np.ascontiguousarray(orbitals.T, np.float32)
+        result = np.empty((len(rows), half.shape[1]), np.float32)
+        parts = shrinking_slices(half.shape[1], self._threads)
+        self._map(lambda part: np.matmul(rows, half[:, part], out=result[:, part]), parts)
+        return result
+
     def product(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """X Y', in FP64. The threads share the columns."""
         parts = shrinking_slices(one.shape[1], self._threads)

@@ -1,0 +1,107 @@
+"""The cheap operator for a mean-field object's response, from the parts of the SCF's surrogates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from pyscf.scf import hf
+
+from rcgc.adapters.intercept.table import MeanField
+from rcgc.adapters.memory import room_for
+from rcgc.adapters.scf.choice import described, usable_fitting_molecule
+from rcgc.adapters.scf.criteria import Criteria
+from rcgc.adapters.steps.forces import two_electron_terms
+from rcgc.dialects.errors import BackendError
+from rcgc.engine.planning.response_costs import Response
+from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling
+from rcgc.engine.response.fitted_coupling import FittedCoupling
+from rcgc.engine.response.rotations import Rotations
+from rcgc.engine.surrogates.accuracy import Accuracy
+from rcgc.engine.surrogates.anchored import Misled
+from rcgc.engine.surrogates.fitted import Fitted
+from rcgc.engine.surrogates.screened import Screened
+
+# A meta-GGA's second derivatives vary too quickly for the coarsest grid.
+_LEVELS = {"LDA": 0, "GGA": 0, "MGGA": 1}
+_GRID_THRESHOLD = 1e-6
+# A product through AO matrices holds about this many of them for each density.
+_MATRICES_FOR_A_DENSITY = 16
+
+
+class Need(NamedTuple):
+    rotations: Rotations
+    ground_state: np.ndarray
+    """The total density, or each spin's, as [spin, AO, AO]."""
+    is_triplet: bool
+    signs: Sequence[int]
+    products: float
+    max_memory: float
+
+
+def sets_within(room: float, rotations: Rotations) -> int:
+    """How many vectors one product through AO matrices may take."""
+    return max(
+        1, int(room / (8 * _MATRICES_FOR_A_DENSITY * len(rotations.spins) * rotations.aos**2))
+    )
+
+
+def cheap_response(
+    mf: MeanField, need: Need, report: Callable[[str], None]
+) -> CheapResponse | None:
+    """None if there can be none."""
+    ranks, room = mf._rcgc.settings.ranks, room_for(mf, need.max_memory)
+    # Ranks meet a backend's error in different forms, so they could not go on together.
+    failures = (Misled, MemoryError, np.linalg.LinAlgError, *[BackendError] * (ranks.size == 1))
+    mf._rcgc.release_store()
+    try:
+        on_grid = _on_grid(mf, need)
+        name, coupling = _coupling(mf, need, room())
+    except failures as error:
+        report(f"no cheap operator could be set up: {error}")
+        return None
+    report(f"the cheap operator takes {name} integrals")
+    sets = ranks.from_root(sets_within(room() / 2, need.rotations))
+    return CheapResponse(need.rotations, coupling, on_grid, ranks, sets)
+
+
+def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:
+    pairs, mol, rotations = mf._rcgc, mf.mol, need.rotations
+    terms = two_electron_terms(mf, mol, 2, isinstance(mf, hf.KohnShamDFT))
+    coulomb = 1 if len(rotations.spins) == 2 else 0 if need.is_triplet else 2
+    interaction = Interaction(coulomb, {omega: weight for _, weight, omega in terms if weight})
+    prepared = pairs.use(mol, mf.direct_scf_tol, lambda ready: ready)
+    if prepared.pairs is None:
+        raise Misled("there are no integrals")
+    least = scipy.linalg.eigvalsh(mf.get_ovlp(mol), subset_by_index=(0, 0))[0]
+    accuracy = prepared.ranks.from_root(Accuracy(*Criteria.of(mf), least))
+    scf = described(mf, prepared.groups, accuracy, True, False, room)
+    shapes = [spin.gaps.shape for spin in rotations.spins]
+    response = Response(shapes, interaction, need.signs, need.products)
+    find_auxmol = cache(partial(usable_fitting_molecule, mf))
+    keeps_matrix = prepared.ranks.from_root(prepared.plan.fitting(scf, response, find_auxmol))
+    if keeps_matrix is None:
+        builds = Screened(pairs, mol, mf.direct_scf_tol, accuracy, room=lambda: 0)
+        return "screened", ScreenedCoupling(rotations, interaction, builds)
+    fitted = Fitted(pairs, mol, mf.direct_scf_tol, accuracy, find_auxmol())
+    options = need.signs if keeps_matrix else (), pairs.settings.thread_count()
+    return "fitted", FittedCoupling(rotations, interaction, fitted.new_integrals, *options)
+
+
+def _on_grid(mf: MeanField, need: Need) -> Callable[[np.ndarray], np.ndarray] | None:
+    if not isinstance(mf, hf.KohnShamDFT) or (kind := mf._numint._xc_type(mf.xc)) not in _LEVELS:
+        return None
+    from rcgc.adapters.scf.coarse_grid import coarse_grids, integrator_on
+
+    grids = coarse_grids(mf, _LEVELS[kind])
+    if mf.grids.weights is not None and mf.grids.weights.size < 2 * grids.weights.size:
+        grids = mf.grids
+    integrator = integrator_on(mf, grids, _GRID_THRESHOLD, keeps_values=False)
+    is_open_shell = len(need.ground_state) == 2
+    kernel = integrator.kernel(need.ground_state, int(is_open_shell or need.is_triplet))[2]
+    if not is_open_shell:
+        kernel = kernel[0, :, 0] - kernel[0, :, 1] if need.is_triplet else 2 * kernel
+    return partial(integrator.response, fxc=kernel)

@@ -1,0 +1,105 @@
+"""PySCF's `hess_elec`, with our solver for the orbitals' response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from rcgc.adapters.cheap_response import Need, cheap_response, sets_within
+from rcgc.adapters.intercept.calls import Call
+from rcgc.adapters.intercept.table import Molecule
+from rcgc.adapters.memory import reserving, room_for
+from rcgc.adapters.steps.forces import method_of
+from rcgc.backends.cpu.blas_threads import blas_threads
+from rcgc.engine.response.coupled import CoupledEquations, Limits, NotConverged, Perturbations
+from rcgc.engine.response.rotations import Rotations, Spin
+
+_USUAL_TOLERANCE = 1e-8
+"""PySCF's `conv_tol_cpscf`."""
+
+
+def electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> Any:
+    mf, given, (spins, _) = hessian.base, call.arguments, method_of(call.function)
+    names = "mo_energy", "mo_coeff", "mo_occ"
+    orbitals = [getattr(mf, name) if given[name] is None else given[name] for name in names]
+    energies, coefficients, occupations = orbitals if spins == 2 else ([own] for own in orbitals)
+    atoms = range(hessian.mol.natm) if given["atmlst"] is None else given["atmlst"]
+    rotations = Rotations([*map(Spin.of, coefficients, energies, occupations)])
+    is_whole = np.isin(np.hstack(occupations), (0, 2 / spins)).all()
+    if any(map(np.iscomplexobj, coefficients)) or not (
+        is_whole and len(rotations.gaps) and len(atoms)
+    ):
+        return call()
+    log = lib.logger.new_logger(hessian, given["verbose"])
+    fixed = hessian.partial_hess_elec(*orbitals, atoms, given["max_memory"], log)
+    if (moved := given["h1ao"]) is None:
+        moved = hessian.make_h1(*orbitals[1:], None, atoms, log)
+    distinct, places = np.unique(np.arange(hessian.mol.natm)[list(atoms)], return_inverse=True)
+    filled = [own[np.asarray(n) > 0] for own, n in zip(energies, occupations, strict=True)]
+    perturbations = _perturbations(hessian.mol, rotations, filled, moved, distinct)
+    del moved
+    products = products_for_an_atom * len(distinct)
+    try:
+        with blas_threads(1):
+            relaxed = _relaxation(hessian, orbitals[1:], rotations, perturbations, products, log)
+    except NotConverged as error:
+        log.info("rcgc: PySCF's solver takes over, because %s", error)
+        return call()
+    by_atom = relaxed.reshape(len(distinct), 3, len(distinct), 3).swapaxes(1, 2)
+    return fixed + 4 / spins * by_atom[np.ix_(places, places)]
+
+
+def _perturbations(
+    mol: Molecule,
+    rotations: Rotations,
+    filled: Sequence[np.ndarray],
+    moved: Any,
+    atoms: np.ndarray,
+) -> Perturbations:
+    """`moved` has the Fock matrix's derivatives, and `filled` the occupied orbitals' energies."""
+    by_row, limits = -mol.intor("int1e_ipovlp", comp=3), mol.aoslice_by_atom()[:, 2:]
+    virtual, occupied, within = [], [], []
+    by_spin = moved if len(filled) == 2 else [moved]
+    for spin, energies, matrices in zip(rotations.spins, filled, by_spin, strict=True):
+        overlaps = np.zeros((len(atoms), 3, *spin.occupied.shape))
+        for own, (start, end) in zip(overlaps, limits[atoms], strict=True):
+            own[:, start:end] = by_row[:, start:end] @ spin.occupied
+            own += by_row[:, start:end].swapaxes(1, 2) @ spin.occupied[start:end]
+        overlaps = np.concatenate(overlaps)
+        columns = np.concatenate([matrices[atom] @ spin.occupied for atom in atoms])
+        columns -= overlaps * energies
+        virtual.append(columns.swapaxes(1, 2) @ spin.virtual)
+        occupied.append(spin.occupied.T @ columns)
+        within.append(-spin.occupied.T @ overlaps / 2)
+    return Perturbations(rotations.joined(virtual), occupied, within)
+
+
+def _relaxation(
+    hessian: Any,
+    orbitals: Sequence[Any],
+    rotations: Rotations,
+    perturbations: Perturbations,
+    products: int,
+    log: Any,
+) -> np.ndarray:
+    mf, is_open_shell = hessian.base, len(rotations.spins) == 2
+    exact = mf.gen_response(*orbitals, hermi=1)
+
+    def response(densities: np.ndarray) -> np.ndarray:
+        return np.asarray(exact(densities) if is_open_shell else [exact(2 * densities[0])])
+
+    def report(text: str) -> None:
+        log.info("rcgc: %s", text)
+
+    ground_state = np.reshape(mf.make_rdm1(*orbitals), (-1, rotations.aos, rotations.aos))
+    need = Need(rotations, ground_state, False, (1,), products, hessian.max_memory)
+    cheap = cheap_response(mf, need, report)
+    room = mf._rcgc.settings.ranks.from_root(room_for(mf, hessian.max_memory)())
+    tightening = min(1, mf.conv_tol_cpscf / _USUAL_TOLERANCE)
+    limits = Limits(hessian.max_cycle, tightening, room / 2, sets_within(room / 2, rotations))
+    # So few exact builds would not repay storing their integrals.
+    with reserving(np.inf):
+        return CoupledEquations(rotations, response, limits, report).hessian(perturbations, cheap)

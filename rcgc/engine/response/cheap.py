@@ -1,0 +1,99 @@
+"""The cheap operator: the gaps, the J and K of a surrogate, and a coarse grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rcgc.engine.ranks import Ranks
+from rcgc.engine.response.rotations import Rotations
+from rcgc.engine.surrogates.accuracy import Request
+from rcgc.engine.surrogates.screened import Screened
+
+
+class Interaction(NamedTuple):
+    coulomb: float
+    """J's weight: 2 for a singlet, 0 for a triplet, and 1 between the spins of an open shell."""
+    exchanges: dict[float | None, float]
+    """K's weight, for each omega."""
+
+    @property
+    def omegas(self) -> list[float | None]:
+        return list(dict.fromkeys([None] * bool(self.coulomb) + list(self.exchanges)))
+
+
+class Coupling(Protocol):
+    """The terms of A + sign B that are two-electron integrals."""
+
+    def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray: ...
+
+    def of_occupied(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        """The potential of symmetric densities between occupied orbitals, as rotations."""
+        ...
+
+
+class ScreenedCoupling:
+    """Through AO matrices, so it needs next to no memory."""
+
+    def __init__(self, rotations: Rotations, interaction: Interaction, builds: Screened) -> None:
+        self._rotations, self._interaction, self._builds = rotations, interaction, builds
+
+    def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray:
+        densities = self._rotations.densities(vectors)
+        return self._of_densities(densities + sign * densities.swapaxes(2, 3))
+
+    def of_occupied(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        return self._of_densities(self._rotations.occupied_densities(matrices))
+
+    def _of_densities(self, densities: np.ndarray) -> np.ndarray:
+        (for_j, for_k), potentials = self._interaction, np.zeros(densities.shape)
+        for omega in self._interaction.omegas:
+            request = Request(bool(for_j) and omega is None, omega in for_k, omega)
+            coulomb, exchange = self._builds.change(None, densities, request, is_rough=True)
+            if coulomb is not None:
+                potentials += for_j * coulomb.sum(axis=0)
+            if exchange is not None:
+                potentials -= for_k[omega] * exchange
+        return self._rotations.projected(potentials)
+
+
+class CheapResponse:
+    """With MPI, every method is collective, and rank 0's result is everyone's."""
+
+    def __init__(
+        self,
+        rotations: Rotations,
+        coupling: Coupling,
+        on_grid: Callable[[np.ndarray], np.ndarray] | None,
+        ranks: Ranks,
+        most_sets: int,
+    ) -> None:
+        """`on_grid` gives the functional's response to [spin, set, AO, AO] densities."""
+        self._rotations, self._coupling, self._on_grid = rotations, coupling, on_grid
+        self._ranks, self._most_sets = ranks, most_sets
+
+    def _batches(self, count: int) -> list[slice]:
+        return [slice(at, at + self._most_sets) for at in range(0, count, self._most_sets)]
+
+    def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray:
+        """Multiplies each row by A + sign B, where the sign is 1, 0 or -1."""
+        rotations, images = self._rotations, self._rotations.gaps * vectors
+        for own in self._batches(len(vectors)):
+            images[own] += self._coupling.apply(vectors[own], sign)
+            if self._on_grid and sign >= 0:
+                potentials = self._on_grid(rotations.densities(vectors[own]))
+                images[own] += (1 + sign) * rotations.projected(potentials)
+        return self._ranks.from_root(images)
+
+    def of_occupied(self, within: Sequence[np.ndarray]) -> np.ndarray:
+        """As for A + B, but of changes that stay within the occupied orbitals."""
+        rotations, images = self._rotations, np.zeros((len(within[0]), len(self._rotations.gaps)))
+        for own in self._batches(len(images)):
+            matrices = [each[own] + each[own].swapaxes(1, 2) for each in within]
+            images[own] = self._coupling.of_occupied(matrices)
+            if self._on_grid:
+                potentials = self._on_grid(rotations.occupied_densities(matrices))
+                images[own] += rotations.projected(potentials)
+        return self._ranks.from_root(images)

@@ -25,7 +25,7 @@ ROW = POINTS + 16
 VALUES = (1, 4, 10, 20)
 """Of an AO, by the order of its derivatives."""
 SURVEY, DENSITIES, MATRICES, FORCES = range(4)
-MOVED_DENSITIES, MOVED_MATRICES, HESSIAN_MATRICES, CURVATURES = range(4, 8)
+RESPONSE, MOVED_RESPONSE, COUPLINGS, MOVED_MATRICES, HESSIAN_MATRICES, CURVATURES = range(4, 10)
 SHELL = np.dtype(
     [("centre", "f8", 3), ("reach", "f8"), ("terms", "i8")]
     + [(name, "i4") for name in ("term_count", "l", "size", "first_ao")]
@@ -39,10 +39,16 @@ class _Job(Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("shells", "terms", "functions", "dgemm", "sgemm")),
         *((name, c_void_p) for name in ("points", "starts", "lists")),
-        *((name, c_void_p) for name in ("densities", "fields", "norms", "atoms")),
+        *(
+            (name, c_void_p)
+            for name in ("densities", "fields", "norms", "kernel", "places", "atoms")
+        ),
         *(("kept", c_void_p), ("kept_starts", c_void_p), ("kept_batches", c_int64)),
-        *((name, c_int64) for name in ("shell_count", "aos", "point_count", "sets")),
-        *((name, c_int64) for name in ("components", "values", "first_batch", "field_count")),
+        *((name, c_int64) for name in ("shell_count", "aos", "batch_count", "point_count", "sets")),
+        *(
+            (name, c_int64)
+            for name in ("spins", "place_count", "first_atom", "components", "values")
+        ),
         *((name, c_int64) for name in ("most_aos", "task", "next_batch", "cancelled")),
     )
 

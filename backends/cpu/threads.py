@@ -103,6 +103,10 @@ def parallel_sum(
     return np.asarray(sum(sums.values()))
 
 
+def slices(count: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
 def shrinking_slices(length: int, threads: int) -> list[slice]:
     """Long ones first and short ones last, so that threads of unequal speed end together."""
     shortest = length if threads == 1 else length // (_SHORTEST_SLICES_IN_A_SHARE * threads)

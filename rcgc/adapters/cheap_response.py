@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from pyscf.scf import hf
 
 from rcgc.adapters.intercept.table import MeanField
@@ -20,7 +19,7 @@ from rcgc.engine.planning.response_costs import Response
 from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling
 from rcgc.engine.response.fitted_coupling import FittedCoupling
 from rcgc.engine.response.rotations import Rotations
-from rcgc.engine.surrogates.accuracy import Accuracy
+from rcgc.engine.surrogates.accuracy import Accuracy, least_overlap
 from rcgc.engine.surrogates.anchored import Misled
 from rcgc.engine.surrogates.fitted import Fitted
 from rcgc.engine.surrogates.screened import Screened
@@ -76,7 +75,7 @@ def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:
     prepared = pairs.use(mol, mf.direct_scf_tol, lambda ready: ready)
     if prepared.pairs is None:
         raise Misled("there are no integrals")
-    least = scipy.linalg.eigvalsh(mf.get_ovlp(mol), subset_by_index=(0, 0))[0]
+    least = least_overlap(mf.get_ovlp(mol))
     accuracy = prepared.ranks.from_root(Accuracy(*Criteria.of(mf), least))
     scf = described(mf, prepared.groups, accuracy, True, False, room)
     shapes = [spin.gaps.shape for spin in rotations.spins]

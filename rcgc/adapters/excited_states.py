@@ -12,6 +12,7 @@ from pyscf.tdscf import rhf, uhf
 from rcgc.adapters.cheap_response import Need, cheap_response, sets_within
 from rcgc.adapters.memory import reserving, room_for
 from rcgc.backends.cpu.blas_threads import blas_threads
+from rcgc.backends.cpu.threads import slices
 from rcgc.engine.response.cheap import CheapResponse
 from rcgc.engine.response.excitations import Davidson, Operator, Wanted, by_symmetry
 from rcgc.engine.response.roots import Paired, Problem, Roots, Sides, Symmetric
@@ -100,8 +101,7 @@ class ExcitedStates:
         count = max(map(len, sides))
         whole = [self._whole(own, count) for own in sides]
         vectors = _as_x_and_y(*whole) if self._kind == "TDHF" else whole[0]
-        batches = np.array_split(vectors, -(-count // self._sets))
-        images = [np.vstack([self._products(batch) for batch in batches])]
+        images = [np.vstack([self._products(vectors[own]) for own in slices(count, self._sets)])]
         if self._kind == "TDHF":
             top, minus_bottom = np.hsplit(images[0], 2)
             images = [top - minus_bottom, top + minus_bottom]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from pyscf import lib
 
 from rcgc import pickles
 from rcgc.adapters.grids import COMPONENTS
-from rcgc.backends.cpu.threads import parallel_map
+from rcgc.adapters.loosening import loosening
+from rcgc.backends.cpu.threads import parallel_map, slices
 from rcgc.engine.cache import PairCache, content_of
-from rcgc.grid.engine import GridEngine
+from rcgc.grid.engine import THRESHOLD, GridEngine, Kernel
 
-_POINTS_FOR_A_FUNCTIONAL, _POINTS_IN_CACHE = 1 << 13, 1 << 10
-_FIELD_BYTES = 1 << 26
+_POINTS_FOR_A_FUNCTIONAL = 1 << 13
 
 
 class GridCache:
@@ -32,11 +32,15 @@ class GridCache:
     def engine(self, mol: Any, grids: Any) -> GridEngine:
         if grids.coords is None:
             grids.build(with_non0tab=True)
-        settings, key = self._pairs.settings, (content_of(mol), grids.coords, grids.weights)
+        threshold = THRESHOLD * loosening()
+        settings, key = (
+            self._pairs.settings,
+            (content_of(mol), grids.coords, grids.weights, threshold),
+        )
         is_same = self._latest is not None and all(map(np.array_equal, key, self._latest[0]))
         if not all(settings.ranks.gather(is_same)):
-            key = key[0], np.array(key[1]), np.array(key[2])
-            self._latest = key, GridEngine(mol, key[1], key[2], self._pairs)
+            key = key[0], np.array(key[1]), np.array(key[2]), threshold
+            self._latest = key, GridEngine(mol, key[1], key[2], self._pairs, threshold=threshold)
         assert self._latest is not None
         return self._latest[1]
 
@@ -83,7 +87,7 @@ class Integrator:
         if rho.size:
             with lib.with_omp_threads(1):
                 self._functional(rho[..., :1], order)
-        parallel_map(alone, _slices(rho.shape[-1], _POINTS_FOR_A_FUNCTIONAL), self._engine.threads)
+        parallel_map(alone, slices(rho.shape[-1], _POINTS_FOR_A_FUNCTIONAL), self._engine.threads)
 
     def _potentials(self, spins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each spin's electrons and then the energy, in one array; and the potentials."""
@@ -131,71 +135,29 @@ class Integrator:
             first, second = first[0], second[0, :, 0]
         return self._as_pyscf(rho), first, second
 
-    def _apply_kernel(self, kernel: np.ndarray, fields: np.ndarray, places: np.ndarray) -> None:
-        """Turns [set, spin and component, point] into potentials. `places` are in the kernel."""
-
-        def apply(points: slice) -> None:
-            own = fields[..., points]
-            own[:] = np.einsum("sxg,xyg->syg", own, kernel.take(places[points], axis=2))
-
-        parallel_map(apply, _slices(len(places), _POINTS_IN_CACHE), self._engine.threads)
-
     def response(self, dms: np.ndarray, fxc: np.ndarray) -> np.ndarray:
-        engine, (spins, sets, aos, _) = self._engine, dms.shape
-        width = spins * self._components
-        kernel, matrices = np.reshape(fxc, (width, width, -1)), np.empty(dms.shape)
-        for start, end in lib.prange(0, sets, max(1, _FIELD_BYTES // (8 * width * engine.size))):
-            by_set = dms[:, start:end].swapaxes(0, 1).reshape(-1, aos, aos)
-            field = engine.densities(by_set, self._components)
-            self._apply_kernel(
-                kernel, field.reshape(end - start, width, len(engine.order)), engine.order
-            )
-            matrices[:, start:end] = (
-                engine.matrices(field).reshape(-1, spins, aos, aos).swapaxes(0, 1)
-            )
-        return matrices
+        engine, indices = self._engine, (len(dms), self._components)
+        kernel = Kernel(np.reshape(fxc, (*indices, *indices, engine.size)), engine.order)
+        return np.ascontiguousarray(engine.response(kernel, dms.swapaxes(0, 1)).swapaxes(0, 1))
 
-    def _moved(
-        self, spins: np.ndarray, rho: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For each block of points: the densities' derivatives by the nuclei, and the potentials'.
-
-        Both are [coordinate, spin and component, point].
-        """
-        engine, width = self._engine, len(spins) * self._components
-        for block in engine.blocks(_FIELD_BYTES // (2 * 8 * width * 3 * engine.atoms)):
-            by_spin = [engine.moved_densities(own, self._components, block) for own in spins]
-            fields = np.concatenate(by_spin, axis=1)
-            kernel = self._expansion(rho[..., block])[1].reshape(width, width, fields.shape[2])
-            self._apply_kernel(kernel, potentials := fields.copy(), np.arange(fields.shape[2]))
-            yield block, fields, potentials
+    def _at(self, spins: np.ndarray) -> tuple[np.ndarray, Kernel]:
+        first, second = self._expansion(self._engine.densities(spins, self._components))
+        return first, Kernel(second, np.arange(first.shape[-1]))
 
     def hessian(self, spins: np.ndarray) -> np.ndarray:
         """Of the energy at fixed densities, points and weights, as [atom, atom, axis, axis]."""
-        engine, count = self._engine, 3 * self._engine.atoms
-        rho, total = engine.densities(spins, self._components), np.zeros((count, count))
-        for block, fields, potentials in self._moved(spins, rho):
-            fields *= engine.weights[block]
-            total += fields.reshape(count, -1) @ potentials.reshape(count, -1).T
-        whole = engine.summed(total).reshape(engine.atoms, 3, engine.atoms, 3)
-        whole += sum(map(engine.hessian, spins, self._potentials(spins)[1]))
-        return whole.swapaxes(1, 2)
+        engine, (potentials, kernel) = self._engine, self._at(spins)
+        total = sum(map(engine.hessian, spins, potentials), engine.couplings(kernel, spins))
+        return total.swapaxes(1, 2)
 
     def moved_matrices(self, spins: np.ndarray) -> np.ndarray:
         """The potential's derivatives by the nuclei, as [spin, atom, axis, AO, AO]."""
-        engine, aos = self._engine, spins.shape[-1]
-        total = np.zeros((len(spins), engine.atoms, 3, aos, aos))
-        for block, _, potentials in self._moved(spins, engine.densities(spins, self._components)):
-            for own, by_spin in zip(total, np.split(potentials, len(spins), axis=1), strict=True):
-                own += engine.matrices(by_spin, block.start).reshape(own.shape)
-        for own, potential in zip(total, self._potentials(spins)[1], strict=True):
+        engine, (potentials, kernel) = self._engine, self._at(spins)
+        total = np.moveaxis(engine.moved_response(kernel, spins), 2, 0)
+        for own, potential in zip(total, potentials, strict=True):
             by_row = engine.moved_matrix(potential)
             for atom, matrices in enumerate(own):
                 rows = by_row[:, is_own := engine.ao_atoms == atom]
                 matrices[:, is_own] += rows
                 matrices[:, :, is_own] += rows.swapaxes(1, 2)
         return total
-
-
-def _slices(count: int, length: int) -> list[slice]:
-    return [slice(start, end) for start, end in lib.prange(0, count, length)]

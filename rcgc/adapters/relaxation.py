@@ -10,18 +10,38 @@ from pyscf import lib
 
 from rcgc.adapters.cheap_response import Need, cheap_response, sets_within
 from rcgc.adapters.intercept.calls import Call
-from rcgc.adapters.intercept.table import Molecule
+from rcgc.adapters.intercept.table import MeanField, Molecule
+from rcgc.adapters.loosening import loosened_by
 from rcgc.adapters.memory import reserving, room_for
 from rcgc.adapters.steps.forces import method_of
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.engine.response.coupled import CoupledEquations, Limits, NotConverged, Perturbations
 from rcgc.engine.response.rotations import Rotations, Spin
+from rcgc.engine.surrogates.accuracy import least_overlap
 
-_USUAL_TOLERANCE = 1e-8
-"""PySCF's `conv_tol_cpscf`."""
+# PySCF's `conv_tol_cpscf` and `direct_scf_tol`.
+_USUAL_OF_RESPONSE, _USUAL_OF_BUILDS = 1e-8, 1e-13
+# This adds about 5e-8 to the Hessian of 20 atoms. The error grows with the atoms, and as the
+# overlap's lowest eigenvalue falls below this one.
+_LOOSENING, _ATOMS, _WELL_CONDITIONED = 1000, 20, 1e-4
 
 
-def electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> Any:
+def electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> np.ndarray | None:
+    """None if PySCF must do it."""
+    mf, mol = hessian.base, hessian.mol
+    conditioning = min(1, least_overlap(mf.get_ovlp(mol)) / _WELL_CONDITIONED)
+    factor = _LOOSENING * _tightening(mf) * min(1, _ATOMS / mol.natm) * conditioning
+    with loosened_by(mf._rcgc.settings.ranks.from_root(factor)):
+        return _electronic_hessian(call, hessian, products_for_an_atom)
+
+
+def _tightening(mf: MeanField) -> float:
+    return float(
+        min(1, mf.conv_tol_cpscf / _USUAL_OF_RESPONSE, mf.direct_scf_tol / _USUAL_OF_BUILDS)
+    )
+
+
+def _electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> np.ndarray | None:
     mf, given, (spins, _) = hessian.base, call.arguments, method_of(call.function)
     names = "mo_energy", "mo_coeff", "mo_occ"
     orbitals = [getattr(mf, name) if given[name] is None else given[name] for name in names]
@@ -32,7 +52,7 @@ def electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> A
     if any(map(np.iscomplexobj, coefficients)) or not (
         is_whole and len(rotations.gaps) and len(atoms)
     ):
-        return call()
+        return None
     log = lib.logger.new_logger(hessian, given["verbose"])
     fixed = hessian.partial_hess_elec(*orbitals, atoms, given["max_memory"], log)
     if (moved := given["h1ao"]) is None:
@@ -47,9 +67,9 @@ def electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> A
             relaxed = _relaxation(hessian, orbitals[1:], rotations, perturbations, products, log)
     except NotConverged as error:
         log.info("rcgc: PySCF's solver takes over, because %s", error)
-        return call()
+        return None
     by_atom = relaxed.reshape(len(distinct), 3, len(distinct), 3).swapaxes(1, 2)
-    return fixed + 4 / spins * by_atom[np.ix_(places, places)]
+    return np.asarray(fixed + 4 / spins * by_atom[np.ix_(places, places)])
 
 
 def _perturbations(
@@ -98,8 +118,7 @@ def _relaxation(
     need = Need(rotations, ground_state, False, (1,), products, hessian.max_memory)
     cheap = cheap_response(mf, need, report)
     room = mf._rcgc.settings.ranks.from_root(room_for(mf, hessian.max_memory)())
-    tightening = min(1, mf.conv_tol_cpscf / _USUAL_TOLERANCE)
-    limits = Limits(hessian.max_cycle, tightening, room / 2, sets_within(room / 2, rotations))
+    limits = Limits(hessian.max_cycle, _tightening(mf), room / 2, sets_within(room / 2, rotations))
     # So few exact builds would not repay storing their integrals.
     with reserving(np.inf):
         return CoupledEquations(rotations, response, limits, report).hessian(perturbations, cheap)

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcgc.backends.cpu.grid import (
+    COUPLINGS,
     CURVATURES,
     DENSITIES,
     FORCES,
     HESSIAN_MATRICES,
     MATRICES,
-    MOVED_DENSITIES,
     MOVED_MATRICES,
+    MOVED_RESPONSE,
     POINTS,
+    RESPONSE,
     ROW,
     SURVEY,
     VALUES,
     GridDriver,
 )
-from rcgc.backends.cpu.threads import parallel_map
+from rcgc.backends.cpu.threads import parallel_map, slices
 from rcgc.engine.builds.precision import ROUNDING
 from rcgc.engine.cache import PairCache
 from rcgc.engine.pairs.basis import ao_atoms, check_finite, read_basis
@@ -34,9 +36,20 @@ than this times the potential, in each batch. FP32 takes the AOs whose rounding 
 """
 # Larger ones could overflow FP32 in a third derivative.
 _LARGEST_SINGLE_COEFFICIENT = 1e9
-_DERIVATIVES_BY_CENTRES = {DENSITIES: 0, MATRICES: 0, CURVATURES: 2}
+_DERIVATIVES_BY_CENTRES = {DENSITIES: 0, MATRICES: 0, RESPONSE: 0, CURVATURES: 2}
 """Of an AO, beyond those that the functional needs. Any other task takes one."""
+# For each thread's own matrices of a response. More would leave the cache, and gain nothing.
+_MATRIX_BYTES = 1 << 23
 _SURVEYED_AT_ONCE, _WEIGHED_AT_ONCE = 1 << 22, 1 << 14
+
+
+class Kernel(NamedTuple):
+    """The functional's second derivatives."""
+
+    values: np.ndarray
+    """[spin, component, spin, component, place]"""
+    places: np.ndarray
+    """Of each of the engine's own points."""
 
 
 class GridEngine:
@@ -102,11 +115,10 @@ class GridEngine:
                 *(1, self._settings.thread_count(), (1,)),
                 **self._common,
                 task=SURVEY,
-                points=self._points,
+                points=self._points.ravel()[first * POINTS :],
                 fields=weights[first * POINTS :],
                 norms=norms,
-                first_batch=first,
-                field_count=len(norms) * POINTS,
+                batch_count=len(norms),
                 most_aos=int(sizes.max()),
             )
             norms *= scales
@@ -124,6 +136,7 @@ class GridEngine:
             "points": self._points,
             "lists": np.concatenate(lists),
             "starts": np.cumsum(np.concatenate(counts)),
+            "batch_count": batches,
             "most_aos": int(self.aos_by_batch.max(initial=1)),
         }
 
@@ -139,18 +152,22 @@ class GridEngine:
     def _run(
         self, task: int, fields: np.ndarray, shape: tuple[int, ...], **more: Any
     ) -> np.ndarray:
-        sets, *_, components, points = fields.shape
+        more = {
+            "task": task,
+            "fields": fields,
+            "sets": len(fields),
+            "components": fields.shape[1],
+        } | more
         by_centres = _DERIVATIVES_BY_CENTRES.get(task, 1)
-        order = (components > 1) + by_centres
-        more |= {"task": task, "fields": fields, "field_count": points}
-        more |= {"sets": sets, "components": components} | ({} if by_centres else self._kept(order))
+        order = (more["components"] > 1) + by_centres
+        more |= {} if by_centres else self._kept(order)
         return self._ranks.together(
             lambda: self._driver.run(order, self.threads, shape, **self._common, **more)
         )
 
     def _scaled(self, matrices: np.ndarray) -> np.ndarray:
         """Only the symmetric part of a real matrix gives a density. Rank 0's counts."""
-        symmetric = (matrices + matrices.swapaxes(1, 2)) * (self._scales / 2)
+        symmetric = (matrices + matrices.swapaxes(-1, -2)) * (self._scales / 2)
         return np.ascontiguousarray(self._ranks.from_root(symmetric))
 
     def densities(self, matrices: np.ndarray, components: int) -> np.ndarray:
@@ -160,55 +177,81 @@ class GridEngine:
         fields[:, 4:] /= 2
         return fields[..., : len(self.order)]
 
-    def blocks(self, most_points: int) -> list[slice]:
-        """Of whole batches. Every rank gets as many, so the last may be empty."""
-        step, count = max(1, most_points // POINTS) * POINTS, len(self.order)
-        longest = -(-self.size // (POINTS * self._ranks.size)) * POINTS
-        return [slice(min(at, count), min(at + step, count)) for at in range(0, longest, step)]
+    def _weighted(self, potentials: np.ndarray, for_tau: float) -> np.ndarray:
+        fields = np.zeros((*potentials.shape[:-1], self._points.shape[1]))
 
-    def moved_densities(self, matrix: np.ndarray, components: int, block: slice) -> np.ndarray:
-        """The derivatives of a field by the atoms, as [coordinate, component, point]."""
-        count = block.stop - block.start
-        fields = np.zeros((1, 3 * self.atoms, components, count + -count % POINTS))
-        given = {"densities": self._scaled(matrix[None]), "atoms": self.ao_atoms}
-        self._run(MOVED_DENSITIES, fields, (1,), first_batch=block.start // POINTS, **given)
-        fields[:, :, :4] *= -2
-        fields[:, :, 4:] *= -1
-        return fields[0, ..., :count]
+        def weigh(points: slice) -> None:
+            own = fields[..., points]
+            np.multiply(potentials[..., points], self.weights[points], out=own)
+            own[:, 0] /= 2
+            own[:, 4:] *= for_tau
 
-    def _weighted(self, potentials: np.ndarray, for_tau: float, start: int = 0) -> np.ndarray:
-        *leading, components, count = potentials.shape
-        fields = np.zeros((*leading, components, count + -count % POINTS))
-        scales = np.array([0.5, 1, 1, 1, for_tau])[:components, None]
-
-        def weigh(first: int) -> None:
-            points = slice(first, min(first + step, count))
-            weights = scales * self.weights[start:][points]
-            np.multiply(potentials[..., points], weights, out=fields[..., points])
-
-        step = max(POINTS, _WEIGHED_AT_ONCE // len(potentials))
-        parallel_map(weigh, range(0, count, step), self.threads)
+        parallel_map(weigh, slices(len(self.order), _WEIGHED_AT_ONCE), self.threads)
         return fields
 
     def _halves(
-        self, task: int, potentials: np.ndarray, shape: tuple[int, ...], start: int = 0
+        self, task: int, fields: np.ndarray, shape: tuple[int, ...], **more: Any
     ) -> np.ndarray:
-        fields, shape = self._weighted(potentials, 0.25, start), (*shape, *self._scales.shape)
-        halves = self.summed(self._run(task, fields, shape, first_batch=start // POINTS))
+        halves = self.summed(self._run(task, fields, (*shape, *self._scales.shape), **more))
         halves *= self._scales
         return halves
 
-    def matrices(self, potentials: np.ndarray, start: int = 0) -> np.ndarray:
-        """The derivatives by the density matrices of the integral of potentials times fields.
-
-        The potentials may cover just the block of points that begins at `start`.
-        """
-        half = self._halves(MATRICES, potentials, (len(potentials),), start)
+    def matrices(self, potentials: np.ndarray) -> np.ndarray:
+        """The derivatives by the density matrices of the integral of potentials times fields."""
+        half = self._halves(MATRICES, self._weighted(potentials, 0.25), (len(potentials),))
         return np.asarray(half + half.swapaxes(1, 2))
+
+    def _with_kernel(self, kernel: Kernel, densities: np.ndarray) -> dict[str, Any]:
+        spins, components, *_, count = kernel.values.shape
+        padding = 0, -len(self.order) % POINTS
+        return {
+            "fields": np.pad(self.weights, padding)[None, None],
+            "densities": self._scaled(densities),
+            "kernel": np.ascontiguousarray(kernel.values, float),
+            "places": np.pad(kernel.places, padding).astype(np.int64),
+            "atoms": self.ao_atoms,
+            "spins": spins,
+            "components": components,
+            "place_count": count,
+        }
+
+    def _sets_at_once(self, kernel: Kernel) -> int:
+        return max(1, _MATRIX_BYTES // (len(kernel.values) * self._scales.nbytes))
+
+    def response(self, kernel: Kernel, changes: np.ndarray) -> np.ndarray:
+        """The matrices of the potentials that they cause. Both are [set, spin, AO, AO]."""
+        matrices = np.empty(changes.shape)
+        for sets in slices(len(changes), self._sets_at_once(kernel) + 3):
+            own = changes[sets]
+            half = self._halves(
+                RESPONSE, shape=own.shape[:2], sets=len(own), **self._with_kernel(kernel, own)
+            )
+            np.add(half, half.swapaxes(2, 3), out=matrices[sets])
+        return matrices
+
+    def moved_response(self, kernel: Kernel, spins: np.ndarray) -> np.ndarray:
+        """The same for the changes that moving the nuclei makes, as [atom, axis, spin, AO, AO]."""
+        matrices, given = np.empty((self.atoms, 3, *spins.shape)), self._with_kernel(kernel, spins)
+        for atoms in slices(self.atoms, self._sets_at_once(kernel) // 2 + 2):
+            shape = matrices[atoms].shape[:3]
+            half = self._halves(
+                MOVED_RESPONSE, shape=shape, sets=3 * shape[0], first_atom=atoms.start, **given
+            )
+            np.add(half, half.swapaxes(3, 4), out=matrices[atoms])
+        return matrices
+
+    def couplings(self, kernel: Kernel, spins: np.ndarray) -> np.ndarray:
+        """The kernel between those changes, as [atom, axis, atom, axis]."""
+        given = self._with_kernel(kernel, spins)
+        return self.summed(
+            self._run(COUPLINGS, shape=(self.atoms, 3) * 2, sets=3 * self.atoms, **given)
+        )
 
     def moved_matrix(self, potential: np.ndarray) -> np.ndarray:
         """With each row's AO differentiated by its centre, as [axis, AO, AO]."""
-        by_row, by_column = self._halves(MOVED_MATRICES, potential[None], (2, 3))
+        by_row, by_column = self._halves(
+            MOVED_MATRICES, self._weighted(potential[None], 0.25), (2, 3)
+        )
         return np.asarray(-by_row - by_column.swapaxes(1, 2))
 
     def forces(self, matrices: np.ndarray, potentials: np.ndarray) -> np.ndarray:
@@ -219,7 +262,9 @@ class GridEngine:
     def hessian(self, matrix: np.ndarray, potential: np.ndarray) -> np.ndarray:
         """Its second derivatives for one set, as [atom, axis, atom, axis]."""
         owners = np.eye(self.atoms)[self.ao_atoms]
-        by_pair = self._halves(HESSIAN_MATRICES, potential[None], (3, 3)) * matrix
+        by_pair = (
+            self._halves(HESSIAN_MATRICES, self._weighted(potential[None], 0.25), (3, 3)) * matrix
+        )
         half = (owners.T @ by_pair @ owners).transpose(2, 0, 3, 1)
         fields, shape = self._weighted(potential[None], 0.5), (2, len(matrix), 3)
         by_ao = self._run(CURVATURES, fields, shape, densities=self._scaled(matrix[None]))

@@ -24,6 +24,8 @@ from rcgc.backends.cpu.partition import PartitionDriver
 from rcgc.engine.builds.derivatives import Derivatives
 from rcgc.engine.builds.increments import Increments
 from rcgc.engine.cache import PairCache
+from rcgc.engine.response.coupled import CoupledEquations
+from rcgc.engine.response.excitations import Davidson
 from rcgc.engine.surrogates.screened import Screened
 from rcgc.grid.engine import GridEngine
 from support import assert_close
@@ -39,7 +41,7 @@ def solved(method, xc):
     mf = method(gto.M(atom=atoms, basis="6-31g", verbose=0))
     if xc:
         mf.xc, mf.grids.level = xc, 0
-    return mf.run(conv_tol=1e-12)
+    return mf.run(conv_tol=1e-12, conv_tol_cpscf=1e-12)
 
 
 def objects_for(step, wrap, method=None, xc="tpssh"):
@@ -61,6 +63,8 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
         grids=getattr(mf, "grids", None),
         functional=dft.libxc,
         gradients=mf.nuc_grad_method(),
+        hess=mf.Hessian(),
+        td=mf.TDA().set(nstates=2, conv_tol=1e-7),
     )
 
 
@@ -81,7 +85,7 @@ def read(eris, name):
 
 
 def hessian_terms(own):
-    hessian, mf = own.mf.Hessian(), own.mf
+    hessian, mf = own.hess, own.mf
     return np.append(hessian.partial_hess_elec(), hessian.make_h1(mf.mo_coeff, mf.mo_occ))
 
 
@@ -96,6 +100,9 @@ PROBES = {
     "grid forces": (lambda own: own.gradients.kernel(), GridEngine, "forces"),
     "derivative matrices": (lambda own: own.gradients.get_jk(), Derivatives, "by_row"),
     "hessian": (hessian_terms, Derivatives, "hessian"),
+    "grid hessian": (hessian_terms, GridEngine, "couplings"),
+    "cphf": (lambda own: own.hess.hess_elec(), CoupledEquations, "hessian"),
+    "excited states": (lambda own: own.td.kernel()[0], Davidson, "solve"),
     "mp2": (lambda own: read(mp.MP2(own.mf).ao2mo(), "ovov"), correlated, "transformed"),
     "casci": (lambda own: mcscf.CASCI(own.mf, 2, 2).get_h2eff(), correlated, "transformed"),
     "casscf": (
@@ -209,7 +216,7 @@ def test_an_override_sends_the_step_to_pyscf(step, entry, engine_calls, caplog):
             assert not calls, way.__name__
             name = entry.rpartition(".")[2]
             assert re.search(f"{step}: PySCF runs .* \\S*{name} is overridden", caplog.text)
-            if not entry.startswith("gradients.") or way is by_class_patch:
+            if not entry.startswith(("gradients.", "hess.", "td.")) or way is by_class_patch:
                 who, why = route_of(BY_NAME[step], own.mf)
                 assert who == "PySCF" and name in why
 
@@ -223,6 +230,9 @@ HOOKED = {
     "grid forces": "grad.rhf.Gradients.grad_elec",
     "derivative matrices": "grad.rhf.GradientsBase.get_jk",
     "hessian": "hessian.rhf.Hessian.partial_hess_elec",
+    "grid hessian": "hessian.rks.Hessian.partial_hess_elec",
+    "cphf": "hessian.rhf.Hessian.hess_elec",
+    "excited states": "tdscf.rhf.TDA.kernel",
     **{step: next(iter(BY_NAME[step].hooks)) for step in ("mp2", "casci", "casscf")},
 }
 
@@ -293,6 +303,9 @@ def test_the_table_has_all_that_a_step_bypasses(step, spins):
         "increments": ["jk"],
         "surrogate": ["jk"],
         "grid forces": ["forces"],
+        "grid hessian": ["hessian"],
+        "cphf": ["hessian", "jk"],
+        "excited states": ["jk"],
         "casscf": ["jk"],
     }.get(step, [])
     marks = [m for name in (step, *within) for own in RECORDED[name].values() for m in own]

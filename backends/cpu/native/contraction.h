@@ -70,7 +70,7 @@ OUTLINE void spread(const ket_chunk *chunk, int count, int length, int contracti
 INLINE void scale_row(const real *restrict in, int length, const real *factors, int weights, long stride, int keep,
                       real *restrict out) {
   for (int i = 0; i < length; i++)
-    _Pragma("GCC unroll 3") for (int w = 0; w < weights; w++) {
+    _Pragma("GCC unroll 6") for (int w = 0; w < weights; w++) {
       if (keep) out[w * stride + i] += factors[w] * in[i];
       else out[w * stride + i] = factors[w] * in[i];
     }
@@ -101,6 +101,7 @@ static void spread_with_exponents(const bra_batch *bra, int primitive, const ket
   else scale_row(in, row, factors, weights, of_ket * length, 0, out);
             if (weights == 2) { SCALE(2) }
             else if (weights == 3) { SCALE(3) }
+            else if (weights == 6) { SCALE(6) }
             else { SCALE(weights) }
           }
   }

@@ -34,16 +34,17 @@ typedef struct {
   const int64_t *starts;  // [batch][2]: where in `lists` its large shells begin, and its small ones
   const int32_t *lists;
   const double *densities;  // [set][AO][AO], symmetric
-  double *fields;           // [set][component][point]: densities to fill, or weighted potentials
+  double *fields;           // [set][component][point]: densities to fill, weighted potentials, or weights
   float *norms;             // [batch][shell], to fill
+  const double *kernel;     // [spin and component][the same][place]: the functional's second derivatives
+  const int64_t *places;    // of each point, in the kernel
   const int64_t *atoms;     // of each AO
   char *kept;               // values from an earlier run, after a flag for each batch that has them
   const int64_t *kept_starts;
   int64_t kept_batches;     // this many leading batches have a place there
-  int64_t shell_count, aos, point_count, sets;
+  int64_t shell_count, aos, batch_count, point_count, sets, spins, place_count, first_atom;
   int64_t components;  // of a field: 1, 4 with the gradient, or 5 with tau
   int64_t values;      // of an AO: 1, or 4, 10 or 20 with derivatives up to the first, second or third
-  int64_t first_batch, field_count;  // the fields, and the run, cover this many points from that batch on
   int64_t most_aos, task, next_batch, cancelled;
 } grid_job;
 
@@ -59,6 +60,7 @@ typedef struct {
   rows values, first, second, third;
   double *square;
   float *single_square, *single_fields;
+  double *kernel, *changes, *potentials;  // of a response, each with rows of points
 } grid_batch;
 
 INLINE rows shifted(rows r, int component) {

@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf.scf import hf
 
 from rcgc.adapters.grids import coarse_size, usual_size
@@ -24,7 +23,7 @@ from rcgc.engine.estimate import estimated_pairs
 from rcgc.engine.pairs.basis import read_basis
 from rcgc.engine.planning.plan import Choice, Plan
 from rcgc.engine.planning.scf_costs import Scf
-from rcgc.engine.surrogates.accuracy import Accuracy, Request
+from rcgc.engine.surrogates.accuracy import Accuracy, Request, least_overlap
 from rcgc.engine.surrogates.anchored import AnchoredPotential, Misled, Surrogate
 from rcgc.engine.surrogates.fitted import Fitted
 from rcgc.engine.surrogates.screened import Screened
@@ -43,8 +42,7 @@ def solve_on_surrogate(
         raise Misled("the orbitals are complex")
     if np.shape(overlap) != (mf.mol.nao,) * 2:
         raise Misled("the overlap is not that of the molecule's AOs")
-    least = scipy.linalg.eigvalsh(overlap, subset_by_index=(0, 0))[0]
-    figures = Accuracy(*Criteria.of(mf), least), _is_good(start, overlap)
+    figures = Accuracy(*Criteria.of(mf), least_overlap(overlap)), _is_good(start, overlap)
     accuracy, has_good_start = ranks.from_root(figures)
     # Ranks meet a backend's error in different forms, so they could not go on together.
     failures = (MemoryError, np.linalg.LinAlgError, *[BackendError] * (ranks.size == 1))

@@ -12,13 +12,13 @@ from rcgc.adapters.steps.hessian import explained
 from rcgc.adapters.steps.response import cheap_obstacle
 from rcgc.engine.planner import Obstacle
 
-PRODUCTS_FOR_AN_ATOM = 30
+_PRODUCTS_FOR_AN_ATOM = 30
 
 
 def _obstacle(hessian: Any, hooked: Any) -> Obstacle:
     mf = hessian.base
     return first_change(CPHF, hooked, hess=hessian, mf=mf) or cheap_obstacle(
-        CPHF.name, mf, PRODUCTS_FOR_AN_ATOM * mf.mol.natm
+        CPHF.name, mf, _PRODUCTS_FOR_AN_ATOM * mf.mol.natm
     )
 
 
@@ -32,7 +32,8 @@ def hess_elec(call: Call, hessian: Any, mo1: Any, mo_e1: Any) -> Any:
     # A job without a Hessian should not pay for this import.
     from rcgc.adapters.relaxation import electronic_hessian
 
-    return electronic_hessian(call, hessian, PRODUCTS_FOR_AN_ATOM)
+    result = electronic_hessian(call, hessian, _PRODUCTS_FOR_AN_ATOM)
+    return call() if result is None else result
 
 
 def obstacle(mf: MeanField) -> Obstacle:

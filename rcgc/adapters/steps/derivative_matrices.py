@@ -18,6 +18,7 @@ from rcgc.adapters.intercept.table import (
     each,
 )
 from rcgc.adapters.intercept.wrappers import accelerated_base
+from rcgc.adapters.loosening import loosened
 from rcgc.dialects.eri.shells import KernelClass
 from rcgc.engine.builds.derivatives import FOR_MATRICES, HIGHEST_L, Derivatives, Use
 from rcgc.engine.planner import Obstacle
@@ -57,7 +58,7 @@ def derivatives_for(mf: MeanField, mol: Molecule, *uses: Use) -> Derivatives | N
     prepared = mf._rcgc.use(mol, mf.direct_scf_tol, lambda ready: ready)
     if not prepared.groups:
         return None
-    derivatives = Derivatives(prepared, mol)
+    derivatives = Derivatives(prepared, mol, loosened(mf.direct_scf_tol))
     return derivatives if derivatives.has_kernels(*uses) else None
 
 

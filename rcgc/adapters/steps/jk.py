@@ -21,6 +21,7 @@ from rcgc.adapters.intercept.table import (
     each,
 )
 from rcgc.adapters.intercept.wrappers import beneath
+from rcgc.adapters.loosening import loosened, loosening
 from rcgc.adapters.memory import room_for
 from rcgc.adapters.scf.context import Run, run_of, running
 from rcgc.dialects.errors import InputError
@@ -134,7 +135,8 @@ def _alone(mf: MeanField, mol: Molecule, dm: Any, hermi: int, *request: Any) -> 
     pairs, room = mf._rcgc, None
     if (before := pairs.at_hand(mol)) and (before.has_lone_build or before.stores):
         room = room_for(mf)
-    matrices = pairs.get_jk(mf.direct_scf_tol, mol, dm, hermi, *request, room=room)
+    options = {"room": room} if loosening() == 1 else {"threshold": loosened(mf.direct_scf_tol)}
+    matrices = pairs.get_jk(mf.direct_scf_tol, mol, dm, hermi, *request, **options)
     pairs.at_hand(mol).has_lone_build = True
     return matrices
 

@@ -25,7 +25,8 @@ _SECOND_DERIVATIVE_MARGIN = 0.1
 class Derivatives:
     """Densities are real, as [density, AO, AO]. With MPI, every method is collective."""
 
-    def __init__(self, prepared: PreparedMolecule, mol: Any) -> None:
+    def __init__(self, prepared: PreparedMolecule, mol: Any, threshold: float) -> None:
+        self._threshold = threshold
         self._prepared, self._mol, self._pairs = prepared, mol, prepared.unfolded_pairs
         self._builder, self._atoms = self._pairs.builder, prepared.ao_atoms.astype(np.int32)
 
@@ -45,7 +46,9 @@ class Derivatives:
         prepared = self._prepared
         for_j, for_k = prepared.ranks.from_root((for_j + for_j.swapaxes(1, 2), for_k))
         packed, exchange = prepared.divided(
-            lambda: prepared.request(for_j, for_k, checked_omega(self._mol, omega), self._pairs),
+            lambda: prepared.request(
+                for_j, for_k, checked_omega(self._mol, omega), self._pairs, self._threshold
+            ),
             lambda own: self._builder.derivative_matrices(own, self._atoms, by_atom),
         )
         for each in (packed, exchange):
@@ -78,7 +81,7 @@ class Derivatives:
         """Of the energy that `PreparedMolecule.gradient` differentiates once."""
         prepared = self._prepared
         for_j, for_k = energy_densities(prepared.ranks.from_root(spins), with_j, exchange_scale)
-        options = self._pairs, _SECOND_DERIVATIVE_MARGIN * prepared.key[1]
+        options = self._pairs, _SECOND_DERIVATIVE_MARGIN * self._threshold
         hessian = prepared.divided(
             lambda: for_products(
                 prepared.request(for_j, for_k, checked_omega(self._mol, omega), *options),

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rcgc.backends.cpu.threads import slices
 from rcgc.engine.ranks import Ranks
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Request
@@ -74,13 +75,10 @@ class CheapResponse:
         self._rotations, self._coupling, self._on_grid = rotations, coupling, on_grid
         self._ranks, self._most_sets = ranks, most_sets
 
-    def _batches(self, count: int) -> list[slice]:
-        return [slice(at, at + self._most_sets) for at in range(0, count, self._most_sets)]
-
     def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray:
         """Multiplies each row by A + sign B, where the sign is 1, 0 or -1."""
         rotations, images = self._rotations, self._rotations.gaps * vectors
-        for own in self._batches(len(vectors)):
+        for own in slices(len(vectors), self._most_sets):
             images[own] += self._coupling.apply(vectors[own], sign)
             if self._on_grid and sign >= 0:
                 potentials = self._on_grid(rotations.densities(vectors[own]))
@@ -90,7 +88,7 @@ class CheapResponse:
     def of_occupied(self, within: Sequence[np.ndarray]) -> np.ndarray:
         """As for A + B, but of changes that stay within the occupied orbitals."""
         rotations, images = self._rotations, np.zeros((len(within[0]), len(self._rotations.gaps)))
-        for own in self._batches(len(images)):
+        for own in slices(len(images), self._most_sets):
             matrices = [each[own] + each[own].swapaxes(1, 2) for each in within]
             images[own] = self._coupling.of_occupied(matrices)
             if self._on_grid:

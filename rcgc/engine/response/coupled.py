@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rcgc.backends.cpu.threads import slices
 from rcgc.engine.response.cheap import CheapResponse
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.response.subspace import Subspace
@@ -78,7 +79,7 @@ class CoupledEquations:
         within, occupied = joined(given.within), joined(given.occupied)
         turns, residuals, steps = (np.zeros(given.virtual.shape) for _ in range(3))
         potentials = np.zeros(within.shape)
-        for batch in np.array_split(np.arange(count), -(-count // self._batch)):
+        for batch in slices(count, self._batch):
             own = given.virtual[batch], [each[batch] for each in given.within]
             try:
                 solution = self._solve(*own, cheap)
@@ -95,7 +96,7 @@ class CoupledEquations:
     def _exactly(self, turns: np.ndarray, within: Sequence[np.ndarray]) -> list[np.ndarray]:
         """(gaps + G) U, as rotations and between occupied orbitals."""
         rotations, outer, inner = self._rotations, [], []
-        for sets in np.array_split(np.arange(len(turns)), -(-len(turns) // self._sets)):
+        for sets in slices(len(turns), self._sets):
             half = rotations.densities(turns[sets])
             if within:
                 half += rotations.occupied_densities([own[sets] for own in within])

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+import scipy.linalg
+
 # A screened build of a change moves the gradient by about 6 times its threshold for each AO, and
 # the energy by about 10 times the threshold times the change. These keep that to 5% and 1%.
 _OF_GRADIENT_TOLERANCE, _OF_ENERGY_TOLERANCE = 8e-3, 1e-3
@@ -19,6 +22,10 @@ _WELL_CONDITIONED = 1e-5
 _OF_A_STEP = 1e-7
 # Orthonormal orbitals magnify what a missing pair leaves out, by the inverse of the overlap.
 _OF_A_PAIR, _OF_LEAST_OVERLAP = 1e-5, 1e-4
+
+
+def least_overlap(overlap: np.ndarray) -> float:
+    return float(scipy.linalg.eigvalsh(overlap, subset_by_index=(0, 0))[0])
 
 
 class Request(NamedTuple):

@@ -17,7 +17,7 @@ from scipy.linalg import cholesky, lapack
 from rcgc.backends.cpu.blas import apply_lower_triangle
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.backends.cpu.loader import Loader
-from rcgc.backends.cpu.threads import parallel_map, parallel_sum, shrinking_slices
+from rcgc.backends.cpu.threads import parallel_map, parallel_sum, shrinking_slices, slices
 from rcgc.backends.cpu.three_centre import Columns, Rows, classes_for, fill_rows
 from rcgc.backends.layouts import WIDEST_VECTOR, PairGroup
 from rcgc.engine.builds.packed import products_of
@@ -132,7 +132,7 @@ class FittedIntegrals:
         return Columns(columns.groups, columns.factors * scales, places)
 
     def _slabs(self) -> list[slice]:
-        return [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(self._rows), _ROWS_AT_ONCE)]
+        return slices(len(self._rows), _ROWS_AT_ONCE)
 
     def apply_metric(self) -> None:
         """K needs it in the integrals. J alone is cheaper with the metric on a vector."""

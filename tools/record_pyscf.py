@@ -42,6 +42,7 @@ _OWNERS = {
     "functional": "dft.libxc dft.xcfun",
     "grids": "dft.gen_grid.Grids",
     "gradients": f"{_GRADIENTS} {_FITTED_GRADIENTS}",
+    "pcm": "solvent.pcm.PCM solvent.smd.SMD",
     "hess": " ".join(f"hessian.{name}.Hessian" for name in ("rhf", "uhf", "rks", "uks")),
     "td": " ".join(f"tdscf.{name}" for name in EXCITED_STATES),
 }

@@ -36,9 +36,14 @@ def _selections(request: JKRequest) -> list[Selection]:
 class CpuBuilder(Jobs):
     derivative_matrices, hessian_sums = derivatives.derivative_matrices, derivatives.hessian_sums
 
-    def __init__(self, backend: Loader, groups: Sequence[PairGroup]) -> None:
+    def __init__(
+        self, backend: Loader, groups: Sequence[PairGroup], meetings: Sequence[tuple[int, int]] = ()
+    ) -> None:
+        """`meetings` lists the bra and ket groups that meet, unless all do."""
         super().__init__(backend, groups)
-        self._pairs_of_groups = [(i, k) for i in range(len(groups)) for k in range(i + 1)]
+        self._pairs_of_groups = meetings or [
+            (i, k) for i in range(len(groups)) for k in range(i + 1)
+        ]
         self._tables: dict[tuple[bool, Selection], Any] = {}
         self._digests: dict[Selection, np.ndarray] = {}
         self._classes(False, None)

@@ -17,7 +17,8 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.dialects.function import FunctionOp
 
 
-def emit_function(function: FunctionOp, printer: Printer) -> str:
+def emit_function(function: FunctionOp, printer: Printer, driver: str | None = None) -> str:
+    """A `driver` is a native file that follows the function, and inlines it."""
     body = function_statements(
         function,
         printer,
@@ -28,6 +29,8 @@ def emit_function(function: FunctionOp, printer: Printer) -> str:
         *function_opening(function, printer, "c", "function.h"),
         *braced("FUNCTION", braced("for (long n = 0; n < count; n += LANES)", body)),
     ]
+    if driver:
+        lines = ["#define LINKAGE INLINE", *lines, f'#include "{driver}"']
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 

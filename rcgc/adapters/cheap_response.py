@@ -93,12 +93,13 @@ def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:
 def _on_grid(mf: MeanField, need: Need) -> Callable[[np.ndarray], np.ndarray] | None:
     if not isinstance(mf, hf.KohnShamDFT) or (kind := mf._numint._xc_type(mf.xc)) not in _LEVELS:
         return None
-    from rcgc.adapters.scf.coarse_grid import coarse_grids, integrator_on
+    from rcgc.adapters.integrator import Integrator
+    from rcgc.adapters.scf.coarse_grid import coarse_grids, engine_on
 
     grids = coarse_grids(mf, _LEVELS[kind])
     if mf.grids.weights is not None and mf.grids.weights.size < 2 * grids.weights.size:
         grids = mf.grids
-    integrator = integrator_on(mf, grids, _GRID_THRESHOLD, keeps_values=False)
+    integrator = Integrator(mf._numint, engine_on(mf, grids, _GRID_THRESHOLD, False), mf.xc, kind)
     is_open_shell = len(need.ground_state) == 2
     kernel = integrator.kernel(need.ground_state, int(is_open_shell or need.is_triplet))[2]
     if not is_open_shell:

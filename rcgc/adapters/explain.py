@@ -25,8 +25,7 @@ def explain(mf: MeanField) -> str:
 
 def _rows(mf: MeanField) -> Iterator[tuple[str, str, str]]:
     """The steps, and then the parts of a job that no step takes over."""
-    has_grid = isinstance(mf, scf.hf.KohnShamDFT)
-    steps = [step for step in STEPS if has_grid or not step.needs_grid]
+    steps = [step for step in STEPS if step.applies(mf)]
     for step in steps:
         yield step.name, *route_of(step, mf)
     if accelerated_base(mf) is mf:

@@ -19,17 +19,17 @@ _POINTS_FOR_A_FUNCTIONAL = 1 << 13
 
 
 class GridCache:
-    """The latest grid's engine. Grids and molecules change in place, so they are compared."""
+    """The latest grid's engine, for each use. Its inputs change in place, so they are compared."""
 
     def __init__(self, pairs: PairCache) -> None:
         self._pairs = pairs
-        self._latest: tuple[tuple[Any, ...], GridEngine] | None = None
+        self._latest: dict[str, tuple[tuple[Any, ...], GridEngine]] = {}
 
     @property
     def pairs(self) -> PairCache:
         return self._pairs
 
-    def engine(self, mol: Any, grids: Any) -> GridEngine:
+    def engine(self, mol: Any, grids: Any, use: str = "") -> GridEngine:
         if grids.coords is None:
             grids.build(with_non0tab=True)
         threshold = THRESHOLD * loosening()
@@ -37,19 +37,23 @@ class GridCache:
             self._pairs.settings,
             (content_of(mol), grids.coords, grids.weights, threshold),
         )
-        is_same = self._latest is not None and all(map(np.array_equal, key, self._latest[0]))
+        is_same = use in self._latest and all(map(np.array_equal, key, self._latest[use][0]))
         if not all(settings.ranks.gather(is_same)):
             key = key[0], np.array(key[1]), np.array(key[2]), threshold
-            self._latest = key, GridEngine(mol, key[1], key[2], self._pairs, threshold=threshold)
-        assert self._latest is not None
-        return self._latest[1]
+            self._latest[use] = (
+                key,
+                GridEngine(mol, key[1], key[2], self._pairs, threshold=threshold),
+            )
+        return self._latest[use][1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickles.reduction("grids", pairs=self._pairs)
 
 
-def integrator_for(ni: Any, mol: Any, grids: Any, xc: str) -> Integrator:
-    return Integrator(ni, ni._rcgc_grids.engine(mol, grids), xc, ni._xc_type(xc))
+def integrator_for(
+    ni: Any, mol: Any, grids: Any, xc: str, engine: GridEngine | None = None
+) -> Integrator:
+    return Integrator(ni, engine or ni._rcgc_grids.engine(mol, grids), xc, ni._xc_type(xc))
 
 
 def unscreened_integrator(ni: Any, mol: Any, grids: Any, xc: str) -> Integrator:

@@ -11,8 +11,8 @@ from pyscf import gto
 from pyscf.data import radii
 
 from rcgc.adapters.scf.fitting_basis import fitting_molecule
+from rcgc.backends.cpu import families
 from rcgc.backends.cpu.grid import GridDriver
-from rcgc.backends.cpu.partition import PartitionDriver
 from rcgc.backends.cpu.three_centre import classes_for
 from rcgc.dialects.eri.shells import KernelClass, with_forces
 from rcgc.dialects.errors import InputError
@@ -76,5 +76,5 @@ def fill(arguments: argparse.Namespace) -> int:
     grid = GridDriver((each.shell for each in basis.shells), True)
     for order in range(4 if arguments.hessians else 3 if arguments.gradients else 2):
         grid.functions(order)
-    PartitionDriver("becke")
+    families.libraries("partition-becke", *families.SURFACE, *families.VV10)
     return len(classes)

@@ -69,7 +69,7 @@ class GridEngine:
         threshold: float = THRESHOLD,
     ) -> None:
         self._keeps_values, self._threshold = keeps_values, threshold
-        self._settings = settings = pairs.settings
+        self.settings = settings = pairs.settings
         self._pairs, self._ranks, self._borrower = pairs, settings.ranks, object()
         self._basis = basis = read_basis(mol, False)
         self.ao_atoms, self.atoms = ao_atoms(mol).astype(np.int64), int(mol.natm)
@@ -99,7 +99,12 @@ class GridEngine:
 
     @property
     def threads(self) -> int:
-        return self._settings.thread_count()
+        return self.settings.thread_count()
+
+    @property
+    def points(self) -> np.ndarray:
+        """As [axis, point], from the basis's origin."""
+        return self._points[:, : len(self.order)]
 
     def _survey(self, shells: np.ndarray, with_single: bool) -> None:
         """Lists each batch's large shells, and then its small ones."""
@@ -112,7 +117,7 @@ class GridEngine:
         for first in range(0, batches, step):
             norms = np.zeros((min(step, batches - first), len(sizes)), np.float32)
             self._driver.run(
-                *(1, self._settings.thread_count(), (1,)),
+                *(1, self.settings.thread_count(), (1,)),
                 **self._common,
                 task=SURVEY,
                 points=self._points.ravel()[first * POINTS :],

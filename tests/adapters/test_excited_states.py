@@ -197,11 +197,11 @@ def test_a_wrong_cheap_operator_does_no_harm(fault, method, monkeypatch):
 
 @pytest.mark.parametrize(("name", "method"), [("N2", "TDA"), ("N2", "TDDFT"), ("NH2", "TDA")])
 def test_states_have_one_symmetry_each(name, method):
-    plain = solved(name, "6-31g", "hf", symmetry=True)
+    plain = solved(name, "6-31g", "hf", symmetry="D2h" if name == "N2" else True)
     check(plain, every := states_of(plain, method, nstates=5), method == "TDA")
     every.verbose, every.stdout = 4, io.StringIO()
     assert "???" not in every.analyze().stdout.getvalue()
-    ours = states_of(plain, method, wfnsym="A1g" if name == "N2" else "B2", nstates=2).run()
+    ours = states_of(plain, method, wfnsym="Ag" if name == "N2" else "B2", nstates=2).run()
     theirs = type(ours)(plain).run(wfnsym=ours.wfnsym, nstates=6)
     assert_close(ours.e, theirs.e[:2], 1e-7)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcgc.backends import layouts
-from rcgc.backends.cpu import grid, partition, structures, three_centre
+from rcgc.backends.cpu import families, grid, partition, structures, three_centre, vv10
 from rcgc.backends.cuda import device
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
 from rcgc.backends.kernels.store import COMMON, Recipe
@@ -76,9 +76,10 @@ def complaints(source, mirrors, *command):
             DRIVER | {"ket_primitive": PRIMITIVE},
         ),
         (lambda: grid._source("grid"), {"grid_job": grid._Job, "grid_shell": grid.SHELL}),
-        (lambda: partition._source("partition-becke"), {"partition_job": partition._Job}),
+        (lambda: families.source_of("partition-becke"), {"partition_job": partition._Job}),
+        (lambda: families.source_of("vv10-f32"), {"vv10_job": vv10._Job}),
     ],
-    ids=["driver", "grid", "partition"],
+    ids=["driver", "grid", "partition", "vv10"],
 )
 def test_the_cpus(source, mirrors):
     assert complaints(source(), mirrors, "gcc", "-xc") == []

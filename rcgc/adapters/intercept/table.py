@@ -24,6 +24,7 @@ ROLES = {
     "functional": "the library of functionals, `ni.libxc`",
     "grids": "the Kohn-Sham grid",
     "gradients": "the gradient object",
+    "pcm": "the solvent, `mf.with_solvent`",
     "hess": "the Hessian object",
     "td": "the object of excited states, such as `mf.TDA()`",
 }
@@ -43,7 +44,8 @@ class Step:
     """What we run with a part left out, or follow. The text of each must be one that we know."""
     borrows_hooked: bool = False
     """Whether that holds for the hooked functions too."""
-    needs_grid: bool = False
+    applies: Callable[[MeanField], bool] = lambda _: True
+    """Whether this object has such a step at all."""
     remark: Callable[[MeanField], str] = lambda _: "all that it bypasses is stock"
     """For `rcgc.explain`, if the step is ours."""
     leaves: Callable[[MeanField], Iterable[tuple[str, str]]] = lambda _: ()

@@ -13,7 +13,7 @@ from rcgc.adapters.intercept.table import MeanField
 from rcgc.engine.builds.increments import Increments
 
 if TYPE_CHECKING:
-    from rcgc.adapters.scf.coarse_grid import AnchoredGrid
+    from rcgc.adapters.scf.coarse_grid import AnchoredGrids
     from rcgc.engine.surrogates.anchored import AnchoredPotential
 
 
@@ -21,7 +21,7 @@ class Potentials(NamedTuple):
     """For one call of `get_veff` by the anchored loop. No other code ever meets a surrogate."""
 
     jk: AnchoredPotential
-    grid: AnchoredGrid | None
+    grids: AnchoredGrids | None
     is_jk_exact: bool
     is_grid_exact: bool
 

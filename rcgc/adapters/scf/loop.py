@@ -21,7 +21,7 @@ from rcgc.engine.surrogates.accuracy import Accuracy
 from rcgc.engine.surrogates.anchored import AnchoredPotential, Misled
 
 if TYPE_CHECKING:
-    from rcgc.adapters.scf.coarse_grid import AnchoredGrid
+    from rcgc.adapters.scf.coarse_grid import AnchoredGrids
 
 # The cycle after one with this gradient is the first anchor.
 _ROUGH_GRADIENT = 8e-3
@@ -63,14 +63,14 @@ class AnchoredScf:
         if np.iscomplexobj(core := run.mf.get_hcore(run.mf.mol)):
             raise Misled("the orbitals are complex")
         self._cycles, self._progress = Cycles(run.mf, overlap, core, options), Progress()
-        self._grid: AnchoredGrid | None = None
+        self._grids: AnchoredGrids | None = None
         if isinstance(run.mf, hf.KohnShamDFT):
             from rcgc.adapters.scf import coarse_grid
 
-            self._grid = coarse_grid.AnchoredGrid(run.mf, accuracy.conditioning)
+            self._grids = coarse_grid.AnchoredGrids(run.mf, accuracy.conditioning)
         # Of the surrogate's error, in the energy too, little may be left at the end.
         self._target = min(accuracy.gradient, accuracy.energy**0.5) / 2
-        self._enough = self._target * (_LENIENCE_WITHOUT_A_GRID if self._grid is None else 1)
+        self._enough = self._target * (_LENIENCE_WITHOUT_A_GRID if self._grids is None else 1)
         self._anchors, self._anchor_gain = 0, _ANCHOR_GAIN
         self._anchor_gradient: float | None = None
 
@@ -192,7 +192,7 @@ class AnchoredScf:
         return self._cycles.count < self._mf.max_cycle - _LAST_EXACT_CYCLES
 
     def _potential(self, density: Any, is_exact: bool, is_jk_exact: bool = True) -> Any:
-        self._run.potentials = Potentials(self._jk, self._grid, is_exact and is_jk_exact, is_exact)
+        self._run.potentials = Potentials(self._jk, self._grids, is_exact and is_jk_exact, is_exact)
         try:
             return self._mf.get_veff(self._mf.mol, density)
         finally:
@@ -200,8 +200,8 @@ class AnchoredScf:
 
     def _adopt_anchor(self) -> None:
         self._jk.adopt_anchor()
-        if self._grid is not None:
-            self._grid.adopt_anchor()
+        if self._grids is not None:
+            self._grids.adopt_anchor()
         self._anchors += 1
 
     def _cycle(self, is_exact: bool) -> None:

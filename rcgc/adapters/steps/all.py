@@ -9,7 +9,9 @@ from rcgc.adapters.steps.grid import GRID
 from rcgc.adapters.steps.hessian import GRID_HESSIAN, HESSIAN
 from rcgc.adapters.steps.increments import INCREMENTS
 from rcgc.adapters.steps.jk import JK
+from rcgc.adapters.steps.non_local import NON_LOCAL
 from rcgc.adapters.steps.partition import PARTITION
+from rcgc.adapters.steps.solvent import SOLVENT, SOLVENT_FORCES
 from rcgc.adapters.steps.surrogate import SURROGATE
 
 STEPS = (
@@ -18,8 +20,11 @@ STEPS = (
     SURROGATE,
     PARTITION,
     GRID,
+    NON_LOCAL,
+    SOLVENT,
     FORCES,
     GRID_FORCES,
+    SOLVENT_FORCES,
     DERIVATIVE_MATRICES,
     HESSIAN,
     GRID_HESSIAN,

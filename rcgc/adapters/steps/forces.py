@@ -206,5 +206,5 @@ GRID_FORCES = Step(
     ),
     (*_BORROWED, "grad.rks._initialize_grids"),
     borrows_hooked=True,
-    needs_grid=True,
+    applies=grid.is_kohn_sham,
 )

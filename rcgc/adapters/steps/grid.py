@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from rcgc.adapters.grids import COMPONENTS, usual_size
+from rcgc.adapters.grids import COMPONENTS, is_kohn_sham, usual_size
 from rcgc.adapters.intercept.calls import Call
 from rcgc.adapters.intercept.stock import first_change
 from rcgc.adapters.intercept.table import MeanField, Molecule, Step, each
@@ -25,12 +25,13 @@ if TYPE_CHECKING:
     from rcgc.adapters.integrator import Integrator
 
 T = TypeVar("T")
+NOT_OUR_INTEGRATOR = "mf._numint is not the integrator that rcgc.accelerate gave it"
 _WITH_LAPLACIAN = ("CC06", "CS", "BR89", "MK00")
 # PySCF's default for `ni.cutoff`. Looser ones change its numbers.
 _LOOSEST_CUTOFF = 1.01e-13
 
 
-def _offer(mol: Molecule, grids: Any, order: int, by_nuclei: int, rates: Rates) -> Offer:
+def offer(mol: Molecule, grids: Any, order: int, by_nuclei: int, rates: Rates) -> Offer:
     """`order` is the highest derivative of the AOs, and `by_nuclei` that of the energy."""
     points, aos, momenta = usual_size(grids), int(mol.nao), sizes_of(mol).momenta
     pyscfs = points * aos * (rates.pyscf_point_and_ao + rates.pyscf_point_and_pair * aos)
@@ -62,8 +63,7 @@ def obstacle_on_grid(
     from pyscf.dft import numint
 
     if "_rcgc_grids" not in getattr(ni, "__dict__", ()):
-        return "mf._numint is not the integrator that rcgc.accelerate gave it"
-    pairs = ni._rcgc_grids.pairs
+        return NOT_OUR_INTEGRATOR
     if change := first_change(step, hooked, ni=ni, mol=mol, functional=ni.libxc, **roles):
         return change
     if not isinstance(xc, str):
@@ -73,10 +73,17 @@ def obstacle_on_grid(
     is_named = any(name in xc.upper() for name in _WITH_LAPLACIAN)
     if kind == "MGGA" and (numint.MGGA_DENSITY_LAPL or is_named):
         return "the functional needs the Laplacian"
+    order = (kind != "LDA") + by_nuclei
+    return engine_obstacle(step, ni, mol, grids, partial(offer, mol, grids, order, by_nuclei))
+
+
+def engine_obstacle(
+    step: Step, ni: Any, mol: Molecule, grids: Any, offer_at: Callable[[Rates], Offer]
+) -> Obstacle:
+    pairs = ni._rcgc_grids.pairs
     if max(ni.cutoff, getattr(grids, "cutoff", 0)) > _LOOSEST_CUTOFF:
         return "a cutoff of the grid has been loosened"
-    offer = partial(_offer, mol, grids, (kind != "LDA") + by_nuclei, by_nuclei)
-    if reason := pairs.planner.aside(step.name, mol, offer) or pairs.obstacle(mol):
+    if reason := pairs.planner.aside(step.name, mol, offer_at) or pairs.obstacle(mol):
         return reason
     if not all(pairs.settings.ranks.gather(has_compiler())):
         return "the kernels for AO values are in no library, and there is no compiler"
@@ -90,7 +97,7 @@ def obstacle(mf: MeanField) -> Obstacle:
     return next(filter(None, reasons), None)
 
 
-def _integrated(call: Call, ni: Any, ours: Callable[[Callable[[], Integrator]], T]) -> T:
+def _integrated(call: Call, ni: Any, ours: Callable[[Callable[..., Integrator]], T]) -> T:
     """`ours` gets a function that gives the integrator for the call's grid and functional."""
     if "_rcgc_grids" not in vars(ni):
         return call()
@@ -102,7 +109,7 @@ def _integrated(call: Call, ni: Any, ours: Callable[[Callable[[], Integrator]], 
     return ni._rcgc_grids.pairs.planner.run(GRID.name, reason, partial(ours, integrator), call)
 
 
-def _are_real_matrices(dms: Any, mol: Molecule) -> bool:
+def are_real_matrices(dms: Any, mol: Molecule) -> bool:
     dms = np.asarray(dms)
     return dms.dtype == float and dms.shape[-2:] == (mol.nao,) * 2 and dms.size > 0
 
@@ -116,13 +123,13 @@ def _by_spin(dms: Any, spins: int) -> tuple[np.ndarray, bool]:
 
 
 def energies(spins: int, call: Call, ni: Any, mol: Molecule, grids: Any, dms: Any) -> Any:
-    def ours(integrator: Callable[[], Integrator]) -> Any:
-        if not _are_real_matrices(dms, mol):
+    def ours(integrator: Callable[..., Integrator]) -> Any:
+        if not are_real_matrices(dms, mol):
             return call()
         stack, has_sets = _by_spin(dms, spins)
         run = current_run()
-        if run and run.potentials and run.potentials.grid and grids is run.mf.grids:
-            terms: Any = run.potentials.grid.energies(
+        if run and run.potentials and run.potentials.grids and grids is run.mf.grids:
+            terms: Any = run.potentials.grids.local.energies(
                 stack, integrator, run.potentials.is_grid_exact
             )
         else:
@@ -146,8 +153,8 @@ def response(
     dms: Any,
     fxc: np.ndarray | None,
 ) -> Any:
-    def ours(integrator: Callable[[], Integrator]) -> Any:
-        if not _are_real_matrices(dms, mol):
+    def ours(integrator: Callable[..., Integrator]) -> Any:
+        if not are_real_matrices(dms, mol):
             return call()
         own = ni.cache_xc_kernel1(mol, grids, xc_code, dm0, spins - 1)[2] if fxc is None else fxc
         stack, has_sets = _by_spin(dms, spins)
@@ -164,7 +171,7 @@ def kernel_of_density(
     def ours(_: object) -> Any:
         from rcgc.adapters.integrator import unscreened_integrator
 
-        if not _are_real_matrices(dm, mol) or np.shape(dm)[:-2] not in ((), (2,) * spin):
+        if not are_real_matrices(dm, mol) or np.shape(dm)[:-2] not in ((), (2,) * spin):
             return call()
         spins = np.reshape(dm, (-1, mol.nao, mol.nao))
         return unscreened_integrator(ni, mol, grids, xc_code).kernel(spins, spin)
@@ -189,18 +196,15 @@ def kernel_of_orbitals(
     return kernel_of_density(call, ni, mol, grids, xc_code, dm, spin)
 
 
-def _leaves(mf: MeanField) -> list[tuple[str, str]]:
-    if not mf.do_nlc():
-        return []
-    return [("non-local term", "VV10 is PySCF's, and takes most of each cycle")]
-
-
-BYPASSED = (
+VALUES_BYPASSED = (
     *each("ni", "block_loop eval_ao eval_rho eval_rho1 eval_rho2 _gen_rho_evaluator"),
     *each("dft.numint", "eval_rho1 _dot_ao_ao _dot_ao_dm _scale_ao _contract_rho"),
     *each("dft.numint", "_dot_ao_ao_sparse _dot_ao_dm_sparse _scale_ao_sparse"),
     *each("dft.numint", "_contract_rho_sparse _tau_dot_sparse _dot_ao_ao_dense"),
     "mol.eval_gto",
+)
+BYPASSED = (
+    *VALUES_BYPASSED,
     # We call these, but with the points in another order. A user's own may depend on it.
     *each("ni", "eval_xc_eff eval_xc1 eval_xc"),
     *each("functional", "eval_xc1 _eval_xc"),
@@ -218,6 +222,5 @@ GRID = Step(
     },
     obstacle,
     BYPASSED,
-    needs_grid=True,
-    leaves=_leaves,
+    applies=is_kohn_sham,
 )

@@ -240,5 +240,5 @@ GRID_HESSIAN = Step(
         *each("hessian.uks", "_get_vxc_diag _get_vxc_deriv1 _get_vxc_deriv2"),
     ),
     borrows_hooked=True,
-    needs_grid=True,
+    applies=grid.is_kohn_sham,
 )

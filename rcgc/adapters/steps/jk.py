@@ -164,12 +164,6 @@ def second_order_kernel(call: Call, mf: MeanField) -> Any:
         return call()
 
 
-def _leaves(mf: MeanField) -> list[tuple[str, str]]:
-    if getattr(mf, "with_solvent", None) is None:
-        return []
-    return [("solvent", "its terms are PySCF's, and often take most of the time")]
-
-
 JK = Step(
     "jk",
     "J and K, and the array `_eri`",
@@ -183,5 +177,4 @@ JK = Step(
         *INTEGRALS,
         *RANGE,
     ),
-    leaves=_leaves,
 )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rcgc.adapters.grids import our_grids, usual_size
+from rcgc.adapters.grids import is_kohn_sham, our_grids, usual_size
 from rcgc.adapters.intercept.calls import Call
 from rcgc.adapters.intercept.facades import Facade, with_globals
 from rcgc.adapters.intercept.stock import first_change
@@ -22,6 +22,7 @@ from rcgc.adapters.intercept.table import (
     each,
 )
 from rcgc.adapters.intercept.wrappers import beneath
+from rcgc.backends.cpu import families
 from rcgc.backends.cpu.toolchain import has_compiler
 from rcgc.engine.cache import PairCache
 from rcgc.engine.planner import Obstacle
@@ -35,10 +36,8 @@ _CLOSEST = 1e-6
 
 def _offer(mol: Molecule, grids: Any, scheme: str, threads: int, rates: Rates) -> Offer:
     def missing_kernels(is_cache_empty: bool) -> int:
-        from rcgc.backends.cpu.partition import is_compiled
-
         # Its one kernel takes as long as three of the grid's.
-        return 3 * (is_cache_empty or not is_compiled(scheme))
+        return 3 * (is_cache_empty or families.count_unbuilt([f"partition-{scheme}"]))
 
     # While PySCF sorts, on one core, the others wait.
     for_a_point = rates.pyscf_point_and_atoms * mol.natm**2 / 2 + rates.pyscf_sorted_point * threads
@@ -136,5 +135,5 @@ PARTITION = Step(
         *each("dft.radi", "treutler_atomic_radii_adjust becke_atomic_radii_adjust"),
     ),
     borrows_hooked=True,
-    needs_grid=True,
+    applies=is_kohn_sham,
 )

@@ -19,7 +19,7 @@ from rcgc.adapters.intercept.wrappers import beneath
 from rcgc.adapters.scf.context import Run, running
 from rcgc.adapters.scf.criteria import Criteria
 from rcgc.adapters.scf.mpi import on_all_ranks
-from rcgc.adapters.steps import grid, jk
+from rcgc.adapters.steps import grid, jk, non_local, solvent
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.engine.planner import Obstacle, Outcome
 from rcgc.engine.surrogates.anchored import Misled
@@ -80,8 +80,8 @@ def _own_obstacle(mf: MeanField, hooked: Any) -> Obstacle:
 def _grid_obstacle(mf: MeanField) -> str | None:
     if not isinstance(mf, hf.KohnShamDFT) or mf._rcgc.settings.surrogate != "auto":
         return None
-    if mf.do_nlc():
-        return "non-local correlation makes every further cycle dear"
+    if mf.do_nlc() and non_local.obstacle(mf):
+        return "PySCF's non-local correlation makes every further cycle dear"
     if grid.obstacle(mf) and mf._numint._xc_type(mf.xc) != "HF":
         return "PySCF's grid makes every further cycle dear"
     return None
@@ -97,6 +97,7 @@ def scf(call: Call, mf: MeanField, dm0: Any, kwargs: dict[str, Any] | None) -> A
     """Stored integrals stay afterwards only where PySCF would have kept its own."""
     pairs = mf._rcgc
     pairs.planner.outcome = None
+    solvent.make_ready(mf)
     attempt = _Attempt(_obstacle(mf, call.function))
     try:
         with running(mf) as run, _without_idle_spinning(mf):

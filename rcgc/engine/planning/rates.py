@@ -44,6 +44,8 @@ class Rates(NamedTuple):
     pyscf_point_and_pair: float = 1e-10
     pyscf_point_and_atoms: float = 3.5e-9
     pyscf_sorted_point: float = 1.1e-6
+    # VV10, for each ordered pair of points.
+    pyscf_pair_of_points: float = 1e-9
     # Its forces on the grid, and a Hessian's terms for each atom, in units of a potential.
     pyscf_grid_forces: float = 4
     pyscf_grid_hessian: float = 6

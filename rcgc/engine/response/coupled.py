@@ -24,10 +24,10 @@ from rcgc.engine.response.subspace import Subspace
 from rcgc.engine.surrogates.anchored import Misled
 
 # A residual's size is r.r / gaps, which is about the error that it leaves in the Hessian. Below
-# this, the cheap step leaves under 1e-6 even if it is 5% off.
-_ACCEPTED_SIZE, _LEAST_SIZE = 1e-5, 1e-14
+# this, the cheap step leaves under 1e-6 even if it is 10% off.
+_ACCEPTED_SIZE, _LEAST_SIZE = 2e-6, 1e-14
 # Cheap solutions aim for these shares of that size.
-_BEFORE_AN_ANCHOR, _AT_THE_END = 0.3, 0.01
+_BEFORE_AN_ANCHOR, _AT_THE_END = 0.3, 0.05
 _LEAST_GAP = 0.02
 # A round that gains less than this shows that the cheap operator misleads.
 _LEAST_GAIN = 0.1
@@ -140,6 +140,8 @@ class CoupledEquations:
             largest, is_open = sizes.max(), sizes > self._accepted
             goals = self._accepted * np.where(is_open, _BEFORE_AN_ANCHOR, _AT_THE_END)
             steps = self._steps(space, operator, residuals, goals)
+            # Near an instability, the gaps are a poor guide to the error.
+            is_open |= np.abs((residuals * steps).sum(axis=1)) > self._accepted
         return turns, residuals, steps, potentials
 
     def _steps(

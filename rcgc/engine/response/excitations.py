@@ -146,13 +146,15 @@ class Davidson:
             roots, has_ended = self._iterate(cheaply, aim, _MOST_CHEAP_CYCLES)
             if not has_ended:
                 raise Misled("the cheap iterations stalled")
+            if self._above(roots) < self._wanted.states:
+                raise Misled("the cheap operator has too few roots")
             distances = self._distances(roots.values)
             is_near = distances < self._margin
             exact = self._anchor(roots.chosen(is_near))
             self._report_on(exact)
             is_open = exact.errors > self._goals(exact.values, tolerance)
             is_whole = (distances[~is_near] >= self._margin).all()
-            is_whole &= self._above(exact) >= min(self._wanted.states, self._above(roots))
+            is_whole &= self._above(exact) >= self._wanted.states
             if (is_whole and not is_open.any()) or self._exact_cycles >= self._wanted.most_cycles:
                 return exact
             left = exact.errors[is_open].max(initial=0)

@@ -18,7 +18,8 @@ PARTS = {
     "jk": "one J/K build beside PySCF's direct one",
     "release": "one J/K build beside the latest release's",
     "scf": "whole SCF runs beside the latest release's, and PySCF's",
-    "dft": "whole Kohn-Sham jobs beside PySCF's density-fitted ones",
+    "dft": "Kohn-Sham energies with their gradients, also in a solvent and with VV10",
+    "response": "excited states and a Kohn-Sham Hessian, without their SCF",
     "grid": "the grid's part of a cycle and of a gradient, and its growth",
     "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
     "hessian": "a Hessian and an excited-state gradient",
@@ -53,7 +54,7 @@ _HOMES = {
     "first-gradient": "gradient.first",
     "three-centre": "set_up.three_centre",
     "partition": "set_up.partition",
-    **{part: f"jobs.{part}" for part in ("scf", "dft", "correlated", "hessian")},
+    **{part: f"jobs.{part}" for part in ("scf", "dft", "response", "correlated", "hessian")},
 }
 
 

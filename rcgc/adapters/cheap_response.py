@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf.scf import hf
@@ -13,10 +13,11 @@ from rcgc.adapters.intercept.table import MeanField
 from rcgc.adapters.memory import room_for
 from rcgc.adapters.scf.choice import described, usable_fitting_molecule
 from rcgc.adapters.scf.criteria import Criteria
+from rcgc.adapters.steps import solvent
 from rcgc.adapters.steps.forces import two_electron_terms
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.planning.response_costs import Response
-from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling
+from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling, Term
 from rcgc.engine.response.fitted_coupling import FittedCoupling
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Accuracy, least_overlap
@@ -27,8 +28,9 @@ from rcgc.engine.surrogates.screened import Screened
 # A meta-GGA's second derivatives vary too quickly for the coarsest grid.
 _LEVELS = {"LDA": 0, "GGA": 0, "MGGA": 1}
 _GRID_THRESHOLD = 1e-6
-# A product through AO matrices holds about this many of them for each density.
-_MATRICES_FOR_A_DENSITY = 16
+# A product through AO matrices holds about this many of them for each density. It may also take
+# some of those that are set aside for an SCF.
+_MATRICES_FOR_A_DENSITY, _MATRICES_OF_THE_SCF = 16, 64
 
 
 class Need(NamedTuple):
@@ -39,13 +41,24 @@ class Need(NamedTuple):
     signs: Sequence[int]
     products: float
     max_memory: float
+    solvent: Any
+    """The one that responds, or None."""
+
+    @property
+    def coulomb(self) -> int:
+        """The weight of the density's change in its electrostatic potential."""
+        return 1 if len(self.rotations.spins) == 2 else 0 if self.is_triplet else 2
+
+
+def responding_solvent(mf: MeanField) -> Any:
+    solvent = getattr(mf, "with_solvent", None)
+    return solvent if getattr(solvent, "equilibrium_solvation", False) else None
 
 
 def sets_within(room: float, rotations: Rotations) -> int:
     """How many vectors one product through AO matrices may take."""
-    return max(
-        1, int(room / (8 * _MATRICES_FOR_A_DENSITY * len(rotations.spins) * rotations.aos**2))
-    )
+    matrices = max(0, room) / (8 * rotations.aos**2) + _MATRICES_OF_THE_SCF
+    return int(matrices / (_MATRICES_FOR_A_DENSITY * len(rotations.spins)))
 
 
 def cheap_response(
@@ -57,21 +70,20 @@ def cheap_response(
     failures = (Misled, MemoryError, np.linalg.LinAlgError, *[BackendError] * (ranks.size == 1))
     mf._rcgc.release_store()
     try:
-        on_grid = _on_grid(mf, need)
+        terms = [own for own in (_on_grid(mf, need), _of_solvent(mf, need)) if own]
         name, coupling = _coupling(mf, need, room())
     except failures as error:
         report(f"no cheap operator could be set up: {error}")
         return None
     report(f"the cheap operator takes {name} integrals")
     sets = ranks.from_root(sets_within(room() / 2, need.rotations))
-    return CheapResponse(need.rotations, coupling, on_grid, ranks, sets)
+    return CheapResponse(need.rotations, coupling, terms, ranks, sets)
 
 
 def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:
     pairs, mol, rotations = mf._rcgc, mf.mol, need.rotations
     terms = two_electron_terms(mf, mol, 2, isinstance(mf, hf.KohnShamDFT))
-    coulomb = 1 if len(rotations.spins) == 2 else 0 if need.is_triplet else 2
-    interaction = Interaction(coulomb, {omega: weight for _, weight, omega in terms if weight})
+    interaction = Interaction(need.coulomb, {omega: weight for _, weight, omega in terms if weight})
     prepared = pairs.use(mol, mf.direct_scf_tol, lambda ready: ready)
     if prepared.pairs is None:
         raise Misled("there are no integrals")
@@ -90,7 +102,19 @@ def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:
     return "fitted", FittedCoupling(rotations, interaction, fitted.new_integrals, *options)
 
 
-def _on_grid(mf: MeanField, need: Need) -> Callable[[np.ndarray], np.ndarray] | None:
+def _of_solvent(mf: MeanField, need: Need) -> Term | None:
+    """It is exact. Where it is PySCF's it is also slow, and the anchors must do without it."""
+    if need.solvent is None or not need.coulomb or solvent.obstacle(mf):
+        return None
+
+    def potentials(densities: np.ndarray) -> np.ndarray:
+        of_total = need.coulomb * need.solvent._B_dot_x(densities.sum(axis=0))
+        return np.broadcast_to(of_total, densities.shape)
+
+    return potentials
+
+
+def _on_grid(mf: MeanField, need: Need) -> Term | None:
     if not isinstance(mf, hf.KohnShamDFT) or (kind := mf._numint._xc_type(mf.xc)) not in _LEVELS:
         return None
     from rcgc.adapters.integrator import Integrator

@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import lib, scf, symm
 from pyscf.tdscf import rhf, uhf
 
-from rcgc.adapters.cheap_response import Need, cheap_response, sets_within
+from rcgc.adapters.cheap_response import Need, cheap_response, responding_solvent, sets_within
 from rcgc.adapters.memory import reserving, room_for
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.backends.cpu.threads import slices
@@ -78,8 +78,9 @@ class ExcitedStates:
         if cheap_products:
             ground_state = np.reshape(mf.make_rdm1(), (-1, *(self._rotations.aos,) * 2))
             is_triplet = td.singlet is not None and not td.singlet
+            solvent = getattr(td, "with_solvent", None) or responding_solvent(mf)
             need = self._rotations, ground_state, is_triplet, _SIGNS[self._kind], cheap_products
-            cheap = cheap_response(mf, Need(*need, td.max_memory), self._report)
+            cheap = cheap_response(mf, Need(*need, td.max_memory, solvent), self._report)
         room = mf._rcgc.settings.ranks.from_root(room_for(mf, td.max_memory)())
         self._sets = sets_within(room / 2, self._rotations)
         wanted = Wanted(td.nstates, threshold, td.conv_tol, td.max_cycle, room / 2)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from rcgc.adapters.cheap_response import Need, cheap_response, sets_within
+from rcgc.adapters.cheap_response import Need, cheap_response, responding_solvent, sets_within
 from rcgc.adapters.intercept.calls import Call
 from rcgc.adapters.intercept.table import MeanField, Molecule
 from rcgc.adapters.loosening import loosened_by
 from rcgc.adapters.memory import reserving, room_for
 from rcgc.adapters.steps.forces import method_of
+from rcgc.adapters.steps.hessian import distinct_atoms
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.engine.response.coupled import CoupledEquations, Limits, NotConverged, Perturbations
 from rcgc.engine.response.rotations import Rotations, Spin
@@ -53,11 +54,11 @@ def _electronic_hessian(call: Call, hessian: Any, products_for_an_atom: int) -> 
         is_whole and len(rotations.gaps) and len(atoms)
     ):
         return None
+    distinct, places = distinct_atoms(hessian.mol, atoms)
     log = lib.logger.new_logger(hessian, given["verbose"])
     fixed = hessian.partial_hess_elec(*orbitals, atoms, given["max_memory"], log)
     if (moved := given["h1ao"]) is None:
-        moved = hessian.make_h1(*orbitals[1:], None, atoms, log)
-    distinct, places = np.unique(np.arange(hessian.mol.natm)[list(atoms)], return_inverse=True)
+        moved = hessian.make_h1(*orbitals[1:], None, distinct, log)
     filled = [own[np.asarray(n) > 0] for own, n in zip(energies, occupations, strict=True)]
     perturbations = _perturbations(hessian.mol, rotations, filled, moved, distinct)
     del moved
@@ -77,7 +78,7 @@ def _perturbations(
     rotations: Rotations,
     filled: Sequence[np.ndarray],
     moved: Any,
-    atoms: np.ndarray,
+    atoms: list[int],
 ) -> Perturbations:
     """`moved` has the Fock matrix's derivatives, and `filled` the occupied orbitals' energies."""
     by_row, limits = -mol.intor("int1e_ipovlp", comp=3), mol.aoslice_by_atom()[:, 2:]
@@ -115,7 +116,9 @@ def _relaxation(
         log.info("rcgc: %s", text)
 
     ground_state = np.reshape(mf.make_rdm1(*orbitals), (-1, rotations.aos, rotations.aos))
-    need = Need(rotations, ground_state, False, (1,), products, hessian.max_memory)
+    need = Need(
+        rotations, ground_state, False, (1,), products, hessian.max_memory, responding_solvent(mf)
+    )
     cheap = cheap_response(mf, need, report)
     room = mf._rcgc.settings.ranks.from_root(room_for(mf, hessian.max_memory)())
     limits = Limits(hessian.max_cycle, _tightening(mf), room / 2, sets_within(room / 2, rotations))

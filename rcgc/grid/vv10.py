@@ -45,7 +45,9 @@ def _may_be_single(tiles: np.ndarray) -> np.ndarray:
     gaps = low[:, None, :3] - high[:, :3]
     nearest = (np.maximum(gaps, gaps.swapaxes(0, 1)).clip(0) ** 2).sum(axis=2)
     omegas, kappas, charges = tiles[:, 3], tiles[:, 4], np.abs(tiles[:, 5])
-    by_distance = np.array([(charges * (omegas * r2 + kappas) ** -1.5).sum(axis=1) for r2 in _SQUARES])
+    by_distance = np.array(
+        [(charges * (omegas * r2 + kappas) ** -1.5).sum(axis=1) for r2 in _SQUARES]
+    )
     halves = by_distance[np.searchsorted(_SQUARES, nearest, "right") - 1, np.arange(len(tiles))]
     extent = high[:, :3].max(axis=0) - low[:, :3].min(axis=0)
     is_in_range = high[:, 3] * (extent @ extent) + high[:, 4] < _LARGEST_SINGLE_G

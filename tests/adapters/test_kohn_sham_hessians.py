@@ -89,12 +89,7 @@ def test_atoms_in_any_order_and_little_memory():
     plain, expected = solved("water", "b3lyp", 2)
     hessian, atoms = rcgc.accelerate(plain, "cpu").Hessian().set(max_memory=1), [2, 0, 2]
     electronic = expected - hessian.hess_nuc()
-    assert_close(hessian.hess_elec(atmlst=atoms[:2]), electronic[np.ix_([2, 0], [2, 0])], 1e-6)
-    plain = solved("cation", "hf", 0)[0]
-    found, expected = (
-        mf.Hessian().hess_elec(atmlst=atoms) for mf in (rcgc.accelerate(plain, "cpu"), plain)
-    )
-    assert_close(found, expected, 1e-6)
+    assert_close(hessian.hess_elec(atmlst=atoms), electronic[np.ix_(atoms, atoms)], 1e-6)
 
 
 @pytest.mark.parametrize("fault", [1.05, 0.95, -1, 0, 1000, np.nan])

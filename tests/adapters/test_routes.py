@@ -282,9 +282,8 @@ def rows_of(mf):
 def test_explain_lists_what_stays_pyscfs():
     fast = partial(rcgc.accelerate, backend="cpu")
     cases = {
-        "solvent": water().RHF().PCM(),
-        "non-local term": water().RKS(xc="wb97m_v"),
-        "grid hessian": water().RKS(xc="pbe"),
+        "solvent": water().RHF().ddCOSMO(),
+        "solvent hessian": water().RHF().PCM(),
     }
     for part, mf in cases.items():
         assert rows_of(fast(mf))[part][0] == "PySCF"

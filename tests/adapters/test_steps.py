@@ -10,7 +10,7 @@ from types import MethodType, SimpleNamespace
 
 import numpy as np
 import pytest
-from pyscf import dft, gto, lib, mcscf, mp, scf
+from pyscf import dft, grad, gto, lib, mcscf, mp, scf
 
 import rcgc
 import record_pyscf
@@ -18,11 +18,13 @@ from rcgc.adapters.explain import route_of
 from rcgc.adapters.intercept import hooks, stock
 from rcgc.adapters.intercept.table import ROLES
 from rcgc.adapters.intercept.wrappers import without_our_wrapper
+from rcgc.adapters.non_local import NonLocal
 from rcgc.adapters.steps import correlated
 from rcgc.adapters.steps.all import STEPS
 from rcgc.backends.cpu.partition import PartitionDriver
 from rcgc.engine.builds.derivatives import Derivatives
 from rcgc.engine.builds.increments import Increments
+from rcgc.engine.builds.surface import SurfaceIntegrals
 from rcgc.engine.cache import PairCache
 from rcgc.engine.response.coupled import CoupledEquations
 from rcgc.engine.response.excitations import Davidson
@@ -33,6 +35,7 @@ from support import assert_close
 # Cases come from the record, so that they stay if a guard is dropped from the table.
 RECORDED = json.loads(stock.RECORD.read_text())["steps"]
 BY_NAME = {step.name: step for step in STEPS}
+ON_A_GRID = {"partition", "grid", "grid forces", "grid hessian", "non-local term"}
 
 
 @cache
@@ -46,7 +49,7 @@ def solved(method, xc):
 
 def objects_for(step, wrap, method=None, xc="tpssh"):
     if method is None:
-        method, xc = (dft.rks.RKS, xc) if BY_NAME[step].needs_grid else (scf.hf.RHF, None)
+        method, xc = (dft.rks.RKS, xc) if step in ON_A_GRID else (scf.hf.RHF, None)
     mf = solved(method, xc).copy().set(_eri=None, _opt={None: None})
     mf.mol = mf.mol.copy()
     if xc:
@@ -54,6 +57,11 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
     if step == "partition":
         # Its usual scheme exists only in C, which PySCF gives up once anything is patched.
         mf.grids.becke_scheme = dft.gen_grid.stratmann
+    if step == "non-local term":
+        mf.nlc, mf.nlcgrids = "vv10", mf.grids.copy()
+    if step.startswith("solvent"):
+        mf = mf.PCM()
+        mf.with_solvent.set(lebedev_order=7, method="IEF-PCM")
     mf = wrap(mf)
     ni = getattr(mf, "_numint", None)
     return SimpleNamespace(
@@ -63,6 +71,7 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
         grids=getattr(mf, "grids", None),
         functional=dft.libxc,
         gradients=mf.nuc_grad_method(),
+        pcm=getattr(mf, "with_solvent", None),
         hess=mf.Hessian(),
         td=mf.TDA().set(nstates=2, conv_tol=1e-7),
     )
@@ -89,6 +98,12 @@ def hessian_terms(own):
     return np.append(hessian.partial_hess_elec(), hessian.make_h1(mf.mo_coeff, mf.mo_occ))
 
 
+def non_local_terms(own):
+    dm = own.mf.make_rdm1()
+    given = own.mol, own.mf.nlcgrids, "vv10", dm if dm.ndim == 2 else dm.sum(axis=0)
+    return own.ni.nr_nlc_vxc(*given)[2] + grad.rks.get_nlc_vxc(own.ni, *given)[1]
+
+
 # For each step: a script that takes it, and the part of the engine that then works.
 PROBES = {
     "jk": (lambda own: [own.mf.get_jk(), own.mf.get_jk(omega=0.3)], PairCache, "get_jk"),
@@ -96,6 +111,13 @@ PROBES = {
     "surrogate": (lambda own: own.mf.run(mo_coeff=None).e_tot, Screened, "change"),
     "partition": (lambda own: own.grids.reset().build().weights, PartitionDriver, "shares"),
     "grid": (on_the_grid, GridEngine, "densities"),
+    "non-local term": (non_local_terms, NonLocal, "_summed"),
+    "solvent": (
+        lambda own: own.mf.get_veff(dm=own.mf.make_rdm1()).v_solvent,
+        SurfaceIntegrals,
+        "matrices",
+    ),
+    "solvent forces": (lambda own: own.gradients.kernel(), SurfaceIntegrals, "forces"),
     "forces": (lambda own: own.gradients.kernel(), PairCache, "gradient"),
     "grid forces": (lambda own: own.gradients.kernel(), GridEngine, "forces"),
     "derivative matrices": (lambda own: own.gradients.get_jk(), Derivatives, "by_row"),
@@ -231,6 +253,8 @@ HOOKED = {
     "derivative matrices": "grad.rhf.GradientsBase.get_jk",
     "hessian": "hessian.rhf.Hessian.partial_hess_elec",
     "grid hessian": "hessian.rks.Hessian.partial_hess_elec",
+    "solvent": "solvent.pcm.PCM._get_vmat",
+    "solvent forces": "solvent.grad.pcm.grad_qv",
     "cphf": "hessian.rhf.Hessian.hess_elec",
     "excited states": "tdscf.rhf.TDA.kernel",
     **{step: next(iter(BY_NAME[step].hooks)) for step in ("mp2", "casci", "casscf")},
@@ -241,7 +265,7 @@ HOOKED = {
 def test_a_patch_beneath_a_hook(step, engine_calls, monkeypatch):
     """For a module's function, that is a patch which was there before our import."""
     wanted, calls, own = expected(step), engine_calls(step), objects_for(step, fast)
-    for entry in BY_NAME[step].hooks if step == "grid" else [HOOKED[step]]:
+    for entry in BY_NAME[step].hooks if step in ("grid", "non-local term") else [HOOKED[step]]:
         target, name = target_of(entry, own)
         if entry.partition(".")[0] in ROLES:
             by_class_patch(target, name, monkeypatch)
@@ -296,7 +320,7 @@ PLUMBING = (
 def test_the_table_has_all_that_a_step_bypasses(step, spins):
     """What plain PySCF runs and we do not must be in the table, for this step or one within it."""
     restricted_only = step in ("mp2", "casci", "casscf")
-    method = [[scf.hf.RHF, scf.uhf.UHF], [dft.rks.RKS, dft.uks.UKS]][BY_NAME[step].needs_grid][
+    method = [[scf.hf.RHF, scf.uhf.UHF], [dft.rks.RKS, dft.uks.UKS]][step in ON_A_GRID][
         0 if restricted_only else spins - 1
     ]
     within = {
@@ -306,11 +330,13 @@ def test_the_table_has_all_that_a_step_bypasses(step, spins):
         "grid hessian": ["hessian"],
         "cphf": ["hessian", "jk"],
         "excited states": ["jk"],
+        "solvent": ["jk"],
+        "solvent forces": ["solvent", "forces"],
         "casscf": ["jk"],
     }.get(step, [])
     marks = [m for name in (step, *within) for own in RECORDED[name].values() for m in own]
     declared = {mark.partition("(")[0] for mark in marks}
-    for xc in ["lda", "pbe0", "tpss"] if BY_NAME[step].needs_grid else [None]:
+    for xc in ["lda", "pbe0", "tpss"] if step in ON_A_GRID else [None]:
         plain, ours = (objects_for(step, wrap, method, xc) for wrap in (lambda mf: mf, fast))
         bypassed = pyscf_functions_run_by(lambda: run_probe(step, plain))  # noqa: B023
         bypassed -= pyscf_functions_run_by(lambda: run_probe(step, ours))  # noqa: B023

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks import common
 from benchmarks.release import latest_release
@@ -12,6 +12,10 @@ from benchmarks.scripts import EXACT, FITTED, Side, accelerated, run_script
 
 # Stands for the latest release, which is taken from git only if it is wanted.
 _RELEASE = Side("the release", "")
+_GAS_PHASE = Side(
+    "rcgc in the gas phase",
+    "import rcgc\nwrap = lambda mf: rcgc.accelerate(mf.undo_solvent())",
+)
 
 
 class Job(NamedTuple):
@@ -22,6 +26,7 @@ class Job(NamedTuple):
     xc: str = "hf"
     """PySCF's choice of a fitting basis depends on it."""
     untimed: str = ""
+    """It may use `wrap`."""
 
 
 def _compare(arguments: argparse.Namespace, jobs: list[Job]) -> None:
@@ -48,11 +53,17 @@ def _compare_one(arguments: argparse.Namespace, job: Job) -> None:
         if not arguments.peer or any(word in peer.name for word in arguments.peer)
     ]
     variables = {"OMP_NUM_THREADS": str(arguments.threads)}
-    run = partial(run_script, mol=mol, script=job.script, untimed=job.untimed, variables=variables)
+
+    def run(side: Side) -> tuple[float, Any]:
+        untimed = f"{side.prelude}\n{job.untimed}" if "wrap" in job.untimed else job.untimed
+        return run_script(side, mol, job.script, untimed, variables)
+
     if not arguments.warm:
         for side in [ours, *(peer for peer in peers if peer.source)]:
             run(side)
     own, *others = common.take_turns(arguments.repeats, *(partial(run, s) for s in [ours, *peers]))
+    if not peers:
+        common.print_row(job.name, job.case, "", "", f"{own.seconds:.2f}", "", "")
     for peer, theirs in zip(peers, others, strict=True):
         name = peer.name
         if peer is FITTED:
@@ -78,14 +89,32 @@ def scf(arguments: argparse.Namespace) -> None:
     _compare(arguments, jobs)
 
 
-def dft(arguments: argparse.Namespace) -> None:
-    gradient = "result = wrap(dft.RKS(mol, {!r})).run().nuc_grad_method().kernel()".format
-    states = "result = tdscf.TDDFT(wrap(dft.RKS(mol, 'b3lyp')).run()).run(nstates=5).e"
-    case, peers = "aspirin/def2-SVP", (_RELEASE, FITTED)
+def response(arguments: argparse.Namespace) -> None:
+    """The SCF is not timed. PySCF's solver may skip a root, which then shows as a difference."""
+    peers, case = (_RELEASE, FITTED), "aspirin/def2-SVP"
+    states = "result = mf.{}().run(nstates={}).e".format
+
+    def after_scf(name: str, case: str, xc: str, script: str) -> Job:
+        return Job(name, case, script, peers, xc, f"mf = wrap(dft.RKS(mol, {xc!r})).run()")
+
     jobs = [
-        Job("B3LYP energy and gradient", case, gradient("b3lyp"), peers, "b3lyp"),
-        Job("PBE energy and gradient", case, gradient("pbe"), peers, "pbe"),
-        Job("TDDFT, five B3LYP states", "water5/def2-SVP", states, (FITTED, EXACT), "b3lyp"),
+        after_scf("6 TDA states, B3LYP", case, "b3lyp", states("TDA", 6)),
+        after_scf("4 TDDFT states, CAM-B3LYP", case, "camb3lyp", states("TDDFT", 4)),
+        after_scf("Hessian, B3LYP", "aspirin/6-31G*", "b3lyp", "result = mf.Hessian().kernel()"),
+    ]
+    _compare(arguments, jobs)
+
+
+def dft(arguments: argparse.Namespace) -> None:
+    """Each job is an energy and its gradient."""
+    script = "result = wrap(dft.RKS(mol, {!r}){}).run().nuc_grad_method().kernel()".format
+    case, in_pcm = "aspirin/def2-SVP", script("b3lyp", ".PCM()")
+    limit = "mol.max_memory = 2000"
+    jobs = [
+        Job("B3LYP", case, script("b3lyp", ""), (_RELEASE, FITTED), "b3lyp"),
+        Job("B3LYP in PCM", case, in_pcm, (_GAS_PHASE, _RELEASE, FITTED), "b3lyp"),
+        Job("B3LYP in PCM, in 2,000 MB", "sucrose/def2-SVP", in_pcm, (_GAS_PHASE,), untimed=limit),
+        Job("wB97M-V", "water5/def2-SVP", script("wb97m_v", ""), (_RELEASE,)),
     ]
     _compare(arguments, jobs)
 

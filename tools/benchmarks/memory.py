@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from itertools import product
+from typing import Any
 
 from pyscf import dft, scf
 
@@ -13,14 +16,24 @@ from benchmarks import common
 _SCAN_CASE, _SCAN_LENGTH = "water5/cc-pVDZ", 20
 
 
-_JOBS = {"RHF": scf.RHF, "B3LYP": lambda mol: dft.RKS(mol, "b3lyp")}
+_JOBS: dict[str, Callable[[Any], Any]] = {
+    "RHF": lambda mol: _fast(scf.RHF(mol)).run(),
+    "B3LYP": lambda mol: _fast(dft.RKS(mol, "b3lyp")).run(),
+    "PCM": lambda mol: _fast(dft.RKS(mol, "b3lyp").PCM()).run().Gradients().run().base,
+    "TDA": lambda mol: _fast(dft.RKS(mol, "b3lyp")).run().TDA().run(nstates=6)._scf,
+    "Hessian": lambda mol: _fast(dft.RKS(mol, "b3lyp")).run().Hessian().run().base,
+}
+"""Each gives its mean-field object. All but the first are B3LYP."""
+
+
+def _fast(mf: Any) -> Any:
+    return rcgc.accelerate(mf, "cpu")
 
 
 def _measure(job: str, case: str, limit: int) -> tuple[float, float, str]:
     mol = common.load_case(case)
     mol.max_memory = limit
-    mf = rcgc.accelerate(_JOBS[job](mol), "cpu")
-    seconds = common.race(1, mf.kernel)[0].seconds
+    seconds, mf = common.timed(partial(_JOBS[job], mol))
     return seconds, common.peak_megabytes(), str(mf._rcgc.planner.outcome)
 
 
@@ -42,7 +55,7 @@ def _scan() -> tuple[list[float], float]:
 
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading("Job", "Case", "max_memory / MB", "Peak / MB", "Seconds", "Route")
-    jobs = [job for job in _JOBS if not arguments.job or job in arguments.job]
+    jobs = [job for job in _JOBS if job in (arguments.job or ("RHF", "B3LYP"))]
     cases, limits = arguments.case or ["water20/def2-SVP"], arguments.max_memory or (1000, 4000)
     for job, case, limit in product(jobs, cases, limits):
         seconds, peak, route = common.in_new_process(_measure, job, case, limit)

@@ -1,4 +1,4 @@
-"""Whole jobs with gradients on one thread and on several, and the part that stays serial.
+"""Whole jobs on one thread and on several, and the part that stays serial.
 
 The serial part is the time during which the run with several threads has only one at work. A run's
 processor time and wall time give it, since our idle threads sleep.
@@ -13,11 +13,18 @@ from statistics import median
 from benchmarks import common
 from benchmarks.scripts import accelerated, run_script
 
-_CASES = ("aspirin/def2-SVP", "aspirin/def2-TZVP")
-_METHODS = {"RHF": "mol.RHF()", "B3LYP": "mol.RKS(xc='b3lyp')"}
+_B3LYP = "wrap(mol.RKS(xc='b3lyp')).run()"
+_GRADIENTS = ("aspirin/def2-SVP", "aspirin/def2-TZVP")
+# For each job: what is not timed, what is, and its cases.
+_JOBS = {
+    "RHF": ("", "wrap(mol.RHF()).run().Gradients().kernel()", _GRADIENTS),
+    "B3LYP": ("", f"{_B3LYP}.Gradients().kernel()", _GRADIENTS),
+    "TDA": (f"mf = {_B3LYP}", "mf.TDA().run(nstates=6)", ("aspirin/def2-SVP",)),
+    "Hessian": (f"mf = {_B3LYP}", "mf.Hessian().kernel()", ("aspirin/6-31G*",)),
+}
 _SCRIPT = """
 used = time.process_time()
-wrap({}).run().Gradients().kernel()
+{}
 result = time.process_time() - used
 """
 _ONE_THREAD = "import threadpoolctl; threadpoolctl.threadpool_limits(1); pyscf.lib.num_threads(1)"
@@ -33,11 +40,13 @@ def run(arguments: argparse.Namespace) -> None:
         *("Job", "Case", "1 thread / s", f"{count} threads / s", "Gain"),
         *("Serial part", f"Gain that it allows on {_MANY_CORES}"),
     )
-    for case in arguments.case or _CASES:
-        for name, method in _METHODS.items():
+    for name, (before, timed, cases) in _JOBS.items():
+        for case in arguments.case or cases:
             if arguments.job and not any(word in name for word in arguments.job):
                 continue
-            job = partial(run_script, ours, common.load_case(case), _SCRIPT.format(method))
+            script = partial(run_script, ours, common.load_case(case), _SCRIPT.format(timed))
+            untimed = f"{ours.prelude}\n{before}" if before else ""
+            job, alone = partial(script, untimed), partial(script, f"{_ONE_THREAD}\n{untimed}")
             if not arguments.warm:
                 job()
             idle: list[float] = []
@@ -49,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
                 idle.append((count * seconds - used) / (count - 1))
                 return seconds, used
 
-            one, many = common.take_turns(arguments.repeats, partial(job, _ONE_THREAD), on_all)
+            one, many = common.take_turns(arguments.repeats, alone, on_all)
             serial = max(0, median(idle) / one.seconds)
             allowed = 1 / (serial + (1 - serial) / _MANY_CORES)
             seconds = (f"{each.seconds:.2f}" for each in (one, many))

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType, SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +31,6 @@ from rcgc.engine.planner import Obstacle
 from rcgc.engine.planning.plan import Offer
 from rcgc.engine.planning.rates import Rates
 
-if TYPE_CHECKING:
-    from rcgc.adapters.integrator import Integrator
-
-T = TypeVar("T")
 _TERMS = "partial_hess_elec", "make_h1"
 _MODULES = [f"pyscf.hessian.{name}" for name in ("rhf", "uhf", "rks", "uks")]
 
@@ -98,7 +94,9 @@ def _grid_obstacle(hessian: Any, hooked: Any) -> Obstacle:
     where = hessian.mol, grids_of(hessian), hessian.base.xc
     if getattr(hessian, "grid_response", False):
         return "grid_response needs the derivatives of the weights"
-    return grid.obstacle_on_grid(GRID_HESSIAN, hooked, hessian.base._numint, *where, 2)
+    return grid.obstacle_on_grid(
+        GRID_HESSIAN, hooked, hessian.base._numint, *where, 2, mf=hessian.base
+    )
 
 
 def explained(
@@ -111,20 +109,23 @@ def explained(
     return next(filter(None, (find(hessian, beneath(hessian, name)) for name in hooks)), None)
 
 
-def _on_grid(hessian: Any, hooked: Any, term: Callable[[Integrator], T]) -> T | None:
+def _on_grid(call: Call, hessian: Any, term: str) -> np.ndarray | None:
+    """`term` names a method of the integrator."""
     ni: Any = getattr(getattr(hessian, "base", None), "_numint", None)
-    if not method_of(hooked)[1] or not hasattr(ni, "_rcgc_grids"):
+    if not method_of(call.function)[1] or not hasattr(ni, "_rcgc_grids"):
         return None
     from pyscf.hessian import rks
 
     from rcgc.adapters.integrator import integrator_for
 
-    def ours() -> T:
-        if ni._xc_type(xc := hessian.base.xc) == "MGGA":
-            rks._check_mgga_grids(grids_of(hessian))
-        return term(integrator_for(ni, hessian.mol, grids_of(hessian), xc))
+    def ours() -> np.ndarray:
+        mf, mol, grids, given = hessian.base, hessian.mol, grids_of(hessian), call.arguments
+        if ni._xc_type(mf.xc) == "MGGA":
+            rks._check_mgga_grids(grids)
+        spins = np.reshape(mf.make_rdm1(given["mo_coeff"], given["mo_occ"]), (-1, mol.nao, mol.nao))
+        return getattr(integrator_for(ni, mol, grids, mf.xc), term)(spins)
 
-    reason = _grid_obstacle(hessian, hooked)
+    reason = _grid_obstacle(hessian, call.function)
     return ni._rcgc_grids.pairs.planner.run(GRID_HESSIAN.name, reason, ours, lambda: None)
 
 
@@ -136,26 +137,23 @@ def _derivatives(hessian: Any, hooked: Any, *uses: Use) -> Derivatives | None:
     return mf._rcgc.planner.run(HESSIAN.name, _obstacle(hessian, hooked), prepare, lambda: None)
 
 
-def _densities(
-    mf: MeanField, mo_coeff: Any, mo_occ: Any, spins: int, as_filled: bool = True
-) -> np.ndarray:
-    """The total density, or one for each spin. PySCF's integrals take any occupation as whole."""
+def _densities(mf: MeanField, mo_coeff: Any, mo_occ: Any, spins: int) -> np.ndarray:
+    """As PySCF's Hessians make them for the integrals: the total density, or one for each spin."""
     orbitals = mf.mo_coeff if mo_coeff is None else mo_coeff
     occupations = mf.mo_occ if mo_occ is None else mo_occ
     if spins == 1:
         orbitals, occupations = [orbitals], [occupations]
-    weights = (2 / spins * (np.asarray(own) > 0) if as_filled else own for own in occupations)
-    return np.array([own * n @ own.T for own, n in zip(orbitals, weights, strict=True)])
+    occupied = (own[:, np.asarray(n) > 0] for own, n in zip(orbitals, occupations, strict=True))
+    return np.array([2 / spins * own @ own.T for own in occupied])
 
 
 def partial_hess_elec(
     call: Call, hessian: Any, mo_coeff: Any, mo_occ: Any, atmlst: Sequence[int] | None
 ) -> Any:
     spins, is_kohn_sham = method_of(call.function)
-    densities = partial(_densities, getattr(hessian, "base", None), mo_coeff, mo_occ, spins)
     # `make_h1` follows, so its kernels are compiled along with these.
     derivatives = _derivatives(hessian, call.function, FOR_HESSIAN, FOR_MATRICES)
-    on_grid = _on_grid(hessian, call.function, lambda own: own.hessian(densities(False)))
+    on_grid = _on_grid(call, hessian, "hessian")
     changes: dict[str, Any] = _NO_INTEGRALS if derivatives else {}
     parts = []
     if on_grid is not None:
@@ -167,31 +165,38 @@ def partial_hess_elec(
         parts.append(on_grid)
     if not changes:
         return call()
-    result = call.by(_with_changes(call.function, changes))
     if derivatives:
+        densities = _densities(hessian.base, mo_coeff, mo_occ, spins)
         terms = two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham)
-        parts += [derivatives.hessian(densities(), *term) for term in terms]
-    atoms = list(range(hessian.mol.natm) if atmlst is None else atmlst)
-    return result + np.sum(parts, axis=0)[np.ix_(atoms, atoms)]
+        parts += [derivatives.hessian(densities, *term) for term in terms]
+    atoms, places = distinct_atoms(hessian.mol, atmlst)
+    result = call.by(_with_changes(call.function, changes), atmlst=atoms)
+    result += np.sum(parts, axis=0)[np.ix_(atoms, atoms)]
+    return result[np.ix_(places, places)]
+
+
+def distinct_atoms(mol: Molecule, atmlst: Sequence[int] | None) -> tuple[list[int], np.ndarray]:
+    """And each listed atom's place among them. PySCF's terms go wrong for a repeated one."""
+    listed = np.arange(mol.natm)[slice(None) if atmlst is None else list(atmlst)]
+    atoms, places = np.unique(listed, return_inverse=True)
+    return atoms.tolist(), places
 
 
 def make_h1(
     call: Call, hessian: Any, mo_coeff: Any, mo_occ: Any, atmlst: Sequence[int] | None
 ) -> Any:
     spins, is_kohn_sham = method_of(call.function)
-    densities = partial(_densities, getattr(hessian, "base", None), mo_coeff, mo_occ, spins)
     derivatives = _derivatives(hessian, call.function, FOR_MATRICES)
-    on_grid = _on_grid(hessian, call.function, lambda own: own.moved_matrices(densities(False)))
+    on_grid = _on_grid(call, hessian, "moved_matrices")
     changes: dict[str, Any] = _NO_INTEGRALS if derivatives else {}
     if on_grid is not None:
         changes = changes | {"_get_vxc_deriv1": lambda *_: on_grid[0] if spins == 1 else on_grid}
     result = call.by(_with_changes(call.function, changes)) if changes else call()
     if not derivatives:
         return result
+    densities = _densities(hessian.base, mo_coeff, mo_occ, spins)
     for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham):
-        coulomb, exchange = derivatives.by_atom(
-            *energy_densities(densities(), with_j, scale), omega
-        )
+        coulomb, exchange = derivatives.by_atom(*energy_densities(densities, with_j, scale), omega)
         for spin, matrices in enumerate(result if spins == 2 else [result]):
             for atom in set(range(hessian.mol.natm) if atmlst is None else atmlst):
                 matrices[atom] += coulomb[atom].sum(axis=1)
@@ -233,6 +238,7 @@ GRID_HESSIAN = Step(
     (
         *each("hessian.rks", "_make_dR_rho1 _d1d2_dot_"),
         *each("grad.rks", "_d1_dot_ _gga_grad_sum_ _tau_grad_dot_ _make_dR_dao_w"),
+        "mf.make_rdm1",
         *grid.BYPASSED,
     ),
     (

@@ -13,6 +13,9 @@ from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Request
 from rcgc.engine.surrogates.screened import Screened
 
+Term = Callable[[np.ndarray], np.ndarray]
+"""The grid's or a solvent's potentials, for the symmetric part of [spin, set, AO, AO] densities."""
+
 
 class Interaction(NamedTuple):
     coulomb: float
@@ -67,12 +70,11 @@ class CheapResponse:
         self,
         rotations: Rotations,
         coupling: Coupling,
-        on_grid: Callable[[np.ndarray], np.ndarray] | None,
+        terms: Sequence[Term],
         ranks: Ranks,
         most_sets: int,
     ) -> None:
-        """`on_grid` gives the functional's response to [spin, set, AO, AO] densities."""
-        self._rotations, self._coupling, self._on_grid = rotations, coupling, on_grid
+        self._rotations, self._coupling, self._terms = rotations, coupling, terms
         self._ranks, self._most_sets = ranks, most_sets
 
     def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray:
@@ -80,9 +82,8 @@ class CheapResponse:
         rotations, images = self._rotations, self._rotations.gaps * vectors
         for own in slices(len(vectors), self._most_sets):
             images[own] += self._coupling.apply(vectors[own], sign)
-            if self._on_grid and sign >= 0:
-                potentials = self._on_grid(rotations.densities(vectors[own]))
-                images[own] += (1 + sign) * rotations.projected(potentials)
+            if self._terms and sign >= 0:
+                images[own] += (1 + sign) * self._of_terms(rotations.densities(vectors[own]))
         return self._ranks.from_root(images)
 
     def of_occupied(self, within: Sequence[np.ndarray]) -> np.ndarray:
@@ -91,7 +92,9 @@ class CheapResponse:
         for own in slices(len(images), self._most_sets):
             matrices = [each[own] + each[own].swapaxes(1, 2) for each in within]
             images[own] = self._coupling.of_occupied(matrices)
-            if self._on_grid:
-                potentials = self._on_grid(rotations.occupied_densities(matrices))
-                images[own] += rotations.projected(potentials)
+            if self._terms:
+                images[own] += self._of_terms(rotations.occupied_densities(matrices))
         return self._ranks.from_root(images)
+
+    def _of_terms(self, densities: np.ndarray) -> np.ndarray:
+        return self._rotations.projected(np.sum([term(densities) for term in self._terms], axis=0))

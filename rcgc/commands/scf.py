@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import sys
 import time
 from typing import Any
@@ -117,6 +118,8 @@ class _Calculation:
             self._say(f"Potentials: {outcome}")
             self._result |= outcome._asdict()
             del self._result["reason"]
+        if mf.converged:
+            self._properties()
         self._say(f"{'Converged' if mf.converged else 'Unconverged'} energy: {energy:.12f} hartree")
         self._result |= {"energy": energy, "converged": bool(mf.converged), "iterations": mf.cycles}
         if not mf.converged:
@@ -133,6 +136,16 @@ class _Calculation:
         if self._arguments.frequencies:
             self._frequencies()
         return 0
+
+    def _properties(self) -> None:
+        """An ion's dipole depends on the origin, which is that of the file's coordinates."""
+        dipole = self._result["dipole"] = self._mf.dip_moment(unit="Debye", verbose=0).tolist()
+        components = " ".join(f"{each:z.4f}" for each in dipole)
+        self._say(f"Dipole / debye: {math.hypot(*dipole):.4f} ({components})")
+        if spin := self._mol.spin:
+            squared = self._result["spin_squared"] = float(self._mf.spin_square()[0])
+            pure = abs(spin) / 2 * (abs(spin) / 2 + 1)
+            self._say(f"<S^2>: {squared:.4f} (a pure state has {pure:g})")
 
     def _frequencies(self) -> None:
         """An imaginary frequency is given as a negative one."""

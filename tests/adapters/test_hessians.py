@@ -139,7 +139,7 @@ def test_a_hessian_of_some_atoms_made_from_its_class(calls):
 
 def test_shells_beyond_f_are_left_to_pyscf():
     mol = gto.M(atom="He", basis=[[0, [1.0, 1]], [4, [1.0, 1]]])
-    assert "beyond f" in hessian_step.obstacle(rcgc.accelerate(scf.RHF(mol), "cpu"))
+    assert "beyond f" in hessian_step.HESSIAN.obstacle(rcgc.accelerate(scf.RHF(mol), "cpu"))
 
 
 def test_an_excited_state_gradient(calls):

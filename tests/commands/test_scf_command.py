@@ -36,6 +36,16 @@ def test_prints_each_iteration_and_the_energy(command):
     assert float(lines[-1].split()[2]) == reference(scf.RHF(molecule()))
 
 
+def test_the_dipole_and_the_spin(command):
+    plain = scf.UHF(molecule(basis="6-31g", spin=2)).run(conv_tol=1e-11)
+    done = command(WATER, "--basis", "6-31g", "--spin", "2", "--json")
+    result = json.loads(done.stdout)
+    assert_close(result["dipole"], plain.dip_moment(verbose=0), 1e-4)
+    assert_close(result["spin_squared"], plain.spin_square()[0], 1e-5)
+    assert f"<S^2>: {result['spin_squared']:.4f} (a pure state has 2)" in done.stderr
+    assert "S^2" not in (closed := command(WATER, "--basis", "6-31g").stdout) and "Dipole" in closed
+
+
 @pytest.mark.parametrize(
     ("flags", "make"),
     [

@@ -29,11 +29,11 @@ def check(shell, order, pipeline, tolerance):
 
 @pytest.mark.parametrize("spherical", [True, False])
 @pytest.mark.parametrize("l", range(7))
-def test_values_and_two_derivatives(l, spherical):
-    check(Shell(l, spherical), 2, "schedule-depth-first", 1e-13)
+def test_values_and_their_derivatives(l, spherical):
+    check(Shell(l, spherical), 3 if l < 5 else 2, "schedule-depth-first", 1e-13)
 
 
-@pytest.mark.parametrize("order", range(3))
+@pytest.mark.parametrize("order", range(4))
 def test_in_single_precision_and_another_schedule(order):
     check(Shell(3, True), order, "schedule-dsa,lower-precision", 2e-6)
 
@@ -43,5 +43,5 @@ def test_rcgc_opt_prints_and_checks_it(capsys, tmp_path):
     assert done.returncode == 0 and done.stdout.count("recurrence.put") == 20
     (path := tmp_path / "ao.mlir").write_text(done.stdout)
     assert "rcgc_function" in call(main, capsys, path, "-t", "c").stdout
-    for wrong in ("7,0", "2,3", "d"):
+    for wrong in ("7,0", "2,4", "d"):
         assert call(main, capsys, "--ao", wrong).returncode != 0

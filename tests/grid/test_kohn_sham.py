@@ -26,7 +26,7 @@ MOLECULES = {
 
 @pytest.fixture
 def calls(monkeypatch):
-    return spy_on(monkeypatch, GridEngine, "densities", "matrices", "forces")
+    return spy_on(monkeypatch, GridEngine, "densities", "matrices", "forces", "response")
 
 
 def coarse(mf):
@@ -68,7 +68,7 @@ def test_response_and_several_densities(xc, shape, spin, calls):
         ni.nr_fxc(mol, plain.grids, xc, ground, changes, spin) for ni in (ours, theirs)
     )
     assert_close(found, expected, 1e-8)
-    assert calls == {"densities", "matrices"}
+    assert calls == {"densities", "response"}
     found, expected = (ni.nr_vxc(mol, plain.grids, xc, several, spin) for ni in (ours, theirs))
     for one, other in zip(found, expected, strict=True):
         assert_close(one, other, 1e-9)

@@ -26,7 +26,9 @@ def assert_shown_in_order(shown, printed):
         assert any(re.fullmatch(pattern, each) for each in lines), line
 
 
-@pytest.mark.parametrize(("commands", "listing"), EXAMPLES, ids=[own.split()[-1] for own, _ in EXAMPLES])
+@pytest.mark.parametrize(
+    ("commands", "listing"), EXAMPLES, ids=[own.split()[-1] for own, _ in EXAMPLES]
+)
 def test_a_listing(commands, listing, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     *before, command = commands.splitlines()
@@ -58,7 +60,9 @@ def run_page(name, folder):
     return text, done.stdout
 
 
-@pytest.mark.parametrize("page", ["response.md", pytest.param("getting-started.md", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    "page", ["response.md", pytest.param("getting-started.md", marks=pytest.mark.sweep)]
+)
 def test_a_pages_script(page, tmp_path):
     run_page(page, tmp_path)
 
@@ -71,7 +75,9 @@ def test_the_study(tmp_path):
     assert found == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
+)
 def test_links(page):
     for target in re.findall(r"\]\(([^)\s]*(?:\.md|\.py|#)[^)\s]*)\)", page.read_text()):
         name, _, anchor = target.partition("#")

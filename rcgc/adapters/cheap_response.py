@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from pyscf.scf import hf
@@ -17,6 +17,7 @@ from rcgc.adapters.steps import solvent
 from rcgc.adapters.steps.forces import two_electron_terms
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.planning.response_costs import Response
+from rcgc.engine.ranks import Ranks
 from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling, Term
 from rcgc.engine.response.fitted_coupling import FittedCoupling
 from rcgc.engine.response.rotations import Rotations
@@ -25,6 +26,8 @@ from rcgc.engine.surrogates.anchored import Misled
 from rcgc.engine.surrogates.fitted import Fitted
 from rcgc.engine.surrogates.screened import Screened
 
+P = ParamSpec("P")
+T = TypeVar("T")
 # A meta-GGA's second derivatives vary too quickly for the coarsest grid.
 _LEVELS = {"LDA": 0, "GGA": 0, "MGGA": 1}
 _GRID_THRESHOLD = 1e-6
@@ -61,13 +64,29 @@ def sets_within(room: float, rotations: Rotations) -> int:
     return int(matrices / (_MATRICES_FOR_A_DENSITY * len(rotations.spins)))
 
 
+def _failures(ranks: Ranks) -> tuple[type[Exception], ...]:
+    """Ranks meet these in different forms, or alone, so they could not go on together."""
+    return (BackendError, MemoryError) if ranks.size == 1 else ()
+
+
+def dispensable(mf: MeanField, product: Callable[P, T]) -> Callable[P, T]:
+    """A cheap product that fails only ends the use of the cheap operator."""
+
+    def guarded(*given: P.args, **named: P.kwargs) -> T:
+        try:
+            return product(*given, **named)
+        except _failures(mf._rcgc.settings.ranks) as error:
+            raise Misled(f"a cheap product failed: {error}") from None
+
+    return guarded
+
+
 def cheap_response(
     mf: MeanField, need: Need, report: Callable[[str], None]
 ) -> CheapResponse | None:
     """None if there can be none."""
     ranks, room = mf._rcgc.settings.ranks, room_for(mf, need.max_memory)
-    # Ranks meet a backend's error in different forms, so they could not go on together.
-    failures = (Misled, MemoryError, np.linalg.LinAlgError, *[BackendError] * (ranks.size == 1))
+    failures: tuple[type[Exception], ...] = (Misled, np.linalg.LinAlgError, *_failures(ranks))
     mf._rcgc.release_store()
     try:
         terms = [own for own in (_on_grid(mf, need), _of_solvent(mf, need)) if own]
@@ -77,7 +96,7 @@ def cheap_response(
         return None
     report(f"the cheap operator takes {name} integrals")
     sets = ranks.from_root(sets_within(room() / 2, need.rotations))
-    return CheapResponse(need.rotations, coupling, terms, ranks, sets)
+    return CheapResponse(need.rotations, coupling, terms, sets)
 
 
 def _coupling(mf: MeanField, need: Need, room: float) -> tuple[str, Coupling]:

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import lib, scf, symm
 from pyscf.tdscf import rhf, uhf
 
-from rcgc.adapters.cheap_response import Need, cheap_response, responding_solvent, sets_within
+from rcgc.adapters.cheap_response import (
+    Need,
+    cheap_response,
+    dispensable,
+    responding_solvent,
+    sets_within,
+)
 from rcgc.adapters.memory import reserving, room_for
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.backends.cpu.threads import slices
 from rcgc.engine.response.cheap import CheapResponse
 from rcgc.engine.response.excitations import Davidson, Operator, Wanted, by_symmetry
+from rcgc.engine.response.leader import Leader
 from rcgc.engine.response.roots import Paired, Problem, Roots, Sides, Symmetric
 from rcgc.engine.response.rotations import Rotations, Spin
 
@@ -54,7 +62,9 @@ class ExcitedStates:
         td, gaps, threshold = self._td, self._gaps, self._td.positive_eig_threshold
         problem: Problem = Symmetric(gaps**2 if self._kind == "CasidaTDDFT" else gaps)
         if self._kind == "TDHF":
-            problem, threshold = Paired(gaps), max(threshold, 0) ** 2
+            # PySCF's solver of this problem keeps every positive root under its usual threshold.
+            is_usual = threshold == rhf.TDBase.positive_eig_threshold
+            problem, threshold = Paired(gaps), 0 if is_usual else max(threshold, 0) ** 2
         has_inverted_gap = self._kind != "TDA" and (gaps <= 0).any()
         below = np.count_nonzero(problem.diagonal <= td.positive_eig_threshold)
         if not len(gaps) or td.nstates < 1 or has_inverted_gap or below > _MOST_GAPS_BELOW:
@@ -84,10 +94,12 @@ class ExcitedStates:
         room = mf._rcgc.settings.ranks.from_root(room_for(mf, td.max_memory)())
         self._sets = sets_within(room / 2, self._rotations)
         wanted = Wanted(td.nstates, threshold, td.conv_tol, td.max_cycle, room / 2)
-        solver = Davidson(problem, self._exact, wanted, self._report)
+        leader = Leader(mf._rcgc.settings.ranks)
+        solver = Davidson(problem, leader.collective(self._exact), wanted, self._report)
+        cheaply = leader.collective(dispensable(mf, self._cheap(cheap))) if cheap else None
         # So few exact builds would not repay storing their integrals.
         with reserving(np.inf if cheap else room / 2):
-            roots = solver.solve(self._cheap(cheap) if cheap else None)
+            roots = leader.run(partial(solver.solve, cheaply))
         if self._irreps is None or not len(roots.values):
             return roots
         return by_symmetry(problem, roots, self._irreps[self._allowed])

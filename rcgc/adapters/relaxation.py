@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
-from rcgc.adapters.cheap_response import Need, cheap_response, responding_solvent, sets_within
+from rcgc.adapters.cheap_response import (
+    Need,
+    cheap_response,
+    dispensable,
+    responding_solvent,
+    sets_within,
+)
 from rcgc.adapters.intercept.calls import Call
 from rcgc.adapters.intercept.table import MeanField, Molecule
 from rcgc.adapters.loosening import loosened_by
@@ -16,7 +23,14 @@ from rcgc.adapters.memory import reserving, room_for
 from rcgc.adapters.steps.forces import method_of
 from rcgc.adapters.steps.hessian import distinct_atoms
 from rcgc.backends.cpu.blas_threads import blas_threads
-from rcgc.engine.response.coupled import CoupledEquations, Limits, NotConverged, Perturbations
+from rcgc.engine.response.coupled import (
+    Cheap,
+    CoupledEquations,
+    Limits,
+    NotConverged,
+    Perturbations,
+)
+from rcgc.engine.response.leader import Leader
 from rcgc.engine.response.rotations import Rotations, Spin
 from rcgc.engine.surrogates.accuracy import least_overlap
 
@@ -122,6 +136,13 @@ def _relaxation(
     cheap = cheap_response(mf, need, report)
     room = mf._rcgc.settings.ranks.from_root(room_for(mf, hessian.max_memory)())
     limits = Limits(hessian.max_cycle, _tightening(mf), room / 2, sets_within(room / 2, rotations))
+    leader, cheaply = Leader(mf._rcgc.settings.ranks), None
+    if cheap:
+        cheaply = Cheap(
+            leader.collective(dispensable(mf, cheap.apply)),
+            leader.collective(dispensable(mf, cheap.of_occupied)),
+        )
+    solver = CoupledEquations(rotations, leader.collective(response), limits, report)
     # So few exact builds would not repay storing their integrals.
     with reserving(np.inf):
-        return CoupledEquations(rotations, response, limits, report).hessian(perturbations, cheap)
+        return leader.run(partial(solver.hessian, perturbations, cheaply))

@@ -82,7 +82,9 @@ def check(plain, td, is_tda):
         squares = np.sort(np.linalg.eigvals((a - b) @ (a + b)).real)
         energies = np.sqrt(squares[squares > 0])
     found, amplitudes = td.kernel()
-    assert_close(found, energies[energies > td.positive_eig_threshold][: td.nstates], 1e-7)
+    is_filtered = is_tda or "positive_eig_threshold" in vars(td)
+    threshold = td.positive_eig_threshold if is_filtered else 0
+    assert_close(found, energies[energies > threshold][: td.nstates], 1e-7)
     assert all(td.converged)
     for energy, pair in zip(found, amplitudes, strict=True):
         x, y = (
@@ -111,6 +113,7 @@ def swept(*case):
         ("water", "6-31g", "tpss", "TDA", {"singlet": False}),
         ("water", "sto-3g", "hf", "TDA", {"nstates": 15}),
         ("water", "6-31g", "hf", "TDA", {"positive_eig_threshold": 0.45}),
+        ("water", "6-31g", "hf", "TDDFT", {"positive_eig_threshold": 0.4}),
         ("N2", "6-31+g", "hf", "TDA", {"nstates": 1}),
         ("N2", "6-31+g", "hf", "TDA", {"nstates": 4, "singlet": False}),
         ("N2", "6-31+g", "hf", "TDDFT", {"nstates": 2}),
@@ -204,6 +207,21 @@ def test_states_have_one_symmetry_each(name, method):
     ours = states_of(plain, method, wfnsym="Ag" if name == "N2" else "B2", nstates=2).run()
     theirs = type(ours)(plain).run(wfnsym=ours.wfnsym, nstates=6)
     assert_close(ours.e, theirs.e[:2], 1e-7)
+
+
+def test_a_root_near_zero_is_kept_as_in_pyscf():
+    plain = gto.M(atom="O 0 0 0; H 0 0 0.97", basis="6-31g", spin=1, verbose=0).UKS(xc="b3lyp")
+    plain.grids.level = 1
+    ours, theirs = states_of(plain.run(), "TDDFT").run(), plain.TDDFT().run()
+    assert_close(ours.e**2, theirs.e**2, 1e-7)
+
+
+def test_a_cheap_product_may_fail(monkeypatch):
+    def failing(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(CheapResponse, "apply", failing)
+    check(plain := solved("water", "6-31g", "hf"), states_of(plain, "TDA"), True)
 
 
 def test_a_core_hole_has_negative_roots():

@@ -56,6 +56,22 @@ def test_ranks_share_the_grid_and_the_hessian():
     on_ranks(2, script)
 
 
+def test_ranks_share_excited_states_in_a_solvent_and_vv10():
+    script = """
+        results = []
+        for comm in (None, world):
+            plain = molecule(basis="6-31g").RKS(xc="b97m_v").PCM()
+            plain.grids.level = plain.nlcgrids.level = 0
+            plain.with_solvent.lebedev_order = 7
+            mf = rcgc.accelerate(plain, "cpu", comm=comm).run(conv_tol=1e-12)
+            # Rounding that differs between the ranks must not part their solvers.
+            mf.mo_energy = mf.mo_energy * (1 + 1e-15 * world.rank)
+            results.append(np.append(mf.TDA().run().e, [mf.e_tot, *mf.Gradients().kernel().flat]))
+        assert_close(*results, 1e-6)
+    """
+    on_ranks(2, script)
+
+
 def test_two_gpus_one_for_each_rank(stand_in):
     script = SAME_AS_ALONE.format(backend="cuda", large='molecule(basis="6-31g")')
     script += """

@@ -14,8 +14,7 @@ from rcgc.adapters.intercept.facades import with_globals
 from rcgc.adapters.intercept.stock import first_change
 from rcgc.adapters.intercept.table import MeanField, Step, each
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
-from rcgc.adapters.steps import jk
-from rcgc.adapters.steps.response import cheap_obstacle
+from rcgc.adapters.steps.response import cheap_obstacle, products_obstacle
 from rcgc.engine.planner import Obstacle
 
 EXCITED_STATES = (
@@ -35,8 +34,9 @@ def _obstacle(td: Any, hooked: Any, x0: Any = None) -> Obstacle:
         return change
     if x0 is not None:
         return "x0 is given, and the roots that it leads to depend on the solver"
-    if jk.is_fitted(mf):
-        return jk.obstacle(mf)
+    # Our wide start pays for a small job, or with a cheap operator. Else it would cost time.
+    if isinstance(reason := products_obstacle(mf), str):
+        return reason
     if mf.mo_coeff is None:
         return None
     is_open_shell = isinstance(mf, scf.uhf.UHF)
@@ -67,7 +67,8 @@ def kernel(kind: str, call: Call, td: Any, x0: Any) -> Any:
     mf = getattr(td, "_scf", None)
     if mf is None or accelerated_base(mf) is not mf:
         return call()
-    if not mf._rcgc.planner.takes(EXCITATIONS.name, _obstacle(td, call.function, x0)):
+    reason = mf._rcgc.settings.ranks.from_root(_obstacle(td, call.function, x0))
+    if not mf._rcgc.planner.takes(EXCITATIONS.name, reason):
         return call()
     # A job without excited states should not pay for this import.
     from rcgc.adapters.excited_states import ExcitedStates

@@ -30,8 +30,11 @@ def cheap_obstacle(step: str, mf: MeanField, products: float) -> Obstacle:
     """Why this many products would all be exact ones, or None."""
     if mf._rcgc.settings.surrogate == "none":
         return "surrogate='none' was asked for"
-    return (
-        mf._rcgc.planner.aside(step, mf.mol, partial(_offer, mf, products))
-        or jk.obstacle(mf)
-        or (grid.obstacle(mf) if _has_grid(mf) else None)
+    return mf._rcgc.planner.aside(step, mf.mol, partial(_offer, mf, products)) or products_obstacle(
+        mf
     )
+
+
+def products_obstacle(mf: MeanField) -> Obstacle:
+    """Why PySCF makes the exact products, or None."""
+    return jk.obstacle(mf) or (grid.obstacle(mf) if _has_grid(mf) else None)

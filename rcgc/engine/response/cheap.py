@@ -8,7 +8,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rcgc.backends.cpu.threads import slices
-from rcgc.engine.ranks import Ranks
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Request
 from rcgc.engine.surrogates.screened import Screened
@@ -64,18 +63,17 @@ class ScreenedCoupling:
 
 
 class CheapResponse:
-    """With MPI, every method is collective, and rank 0's result is everyone's."""
+    """With MPI, every method is collective."""
 
     def __init__(
         self,
         rotations: Rotations,
         coupling: Coupling,
         terms: Sequence[Term],
-        ranks: Ranks,
         most_sets: int,
     ) -> None:
         self._rotations, self._coupling, self._terms = rotations, coupling, terms
-        self._ranks, self._most_sets = ranks, most_sets
+        self._most_sets = most_sets
 
     def apply(self, vectors: np.ndarray, sign: int) -> np.ndarray:
         """Multiplies each row by A + sign B, where the sign is 1, 0 or -1."""
@@ -84,7 +82,7 @@ class CheapResponse:
             images[own] += self._coupling.apply(vectors[own], sign)
             if self._terms and sign >= 0:
                 images[own] += (1 + sign) * self._of_terms(rotations.densities(vectors[own]))
-        return self._ranks.from_root(images)
+        return images
 
     def of_occupied(self, within: Sequence[np.ndarray]) -> np.ndarray:
         """As for A + B, but of changes that stay within the occupied orbitals."""
@@ -94,7 +92,7 @@ class CheapResponse:
             images[own] = self._coupling.of_occupied(matrices)
             if self._terms:
                 images[own] += self._of_terms(rotations.occupied_densities(matrices))
-        return self._ranks.from_root(images)
+        return images
 
     def _of_terms(self, densities: np.ndarray) -> np.ndarray:
         return self._rotations.projected(np.sum([term(densities) for term in self._terms], axis=0))

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgc.backends.cpu.threads import slices
-from rcgc.engine.response.cheap import CheapResponse
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.response.subspace import Subspace
 from rcgc.engine.surrogates.anchored import Misled
@@ -41,6 +40,13 @@ class Perturbations(NamedTuple):
     occupied: Sequence[np.ndarray]
     within: Sequence[np.ndarray]
     """h and U between occupied orbitals, as each spin's [perturbation, occupied, occupied]."""
+
+
+class Cheap(NamedTuple):
+    """The methods of a `CheapResponse`."""
+
+    apply: Callable[[np.ndarray, int], np.ndarray]
+    of_occupied: Callable[[Sequence[np.ndarray]], np.ndarray]
 
 
 class Limits(NamedTuple):
@@ -73,7 +79,7 @@ class CoupledEquations:
         self._batch = max(3, int(limits.room / (_BYTES_FOR_AN_ELEMENT * len(rotations.gaps))))
         self.exact_products = 0
 
-    def hessian(self, given: Perturbations, cheap: CheapResponse | None) -> np.ndarray:
+    def hessian(self, given: Perturbations, cheap: Cheap | None) -> np.ndarray:
         """For one electron in each orbital, as [perturbation, perturbation]."""
         joined, count = self._rotations.joined, len(given.virtual)
         within, occupied = joined(given.within), joined(given.occupied)
@@ -111,7 +117,7 @@ class CoupledEquations:
         return np.asarray((residuals**2 / self._denominators).sum(axis=1))
 
     def _solve(
-        self, virtual: np.ndarray, within: Sequence[np.ndarray], cheap: CheapResponse | None
+        self, virtual: np.ndarray, within: Sequence[np.ndarray], cheap: Cheap | None
     ) -> tuple[np.ndarray, ...]:
         """The rotations, their exact residuals, the steps left, and G U within the occupied."""
         space, turns = Subspace(virtual.shape[1]), np.zeros(virtual.shape)

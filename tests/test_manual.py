@@ -14,7 +14,7 @@ from support import ROOT, call, run
 COMMAND_AND_LISTING = r"```sh\n((?:(?!```).)*)```\n\n```(?:mlir|c|cuda|diff)\n(.*?)```"
 EXAMPLES = [
     example
-    for page in ("docs/recurrences.md", "docs/pass-by-pass.md")
+    for page in ("docs/recurrences.md", "docs/pass-by-pass.md", "docs/dialect.md")
     for example in re.findall(COMMAND_AND_LISTING, (ROOT / page).read_text(), re.DOTALL)
 ]
 
@@ -49,6 +49,31 @@ def test_a_listing(commands, listing, capsys, tmp_path, monkeypatch):
 def test_every_pass_has_a_section():
     headings = " ".join(re.findall("^### .*", (ROOT / "docs/pass-by-pass.md").read_text(), re.M))
     assert set(PASSES) == set(re.findall("`(.*?)`", headings))
+
+
+# These need a GPU, a cluster or an install. The tutorial's commands have a test of their own.
+NEEDS_MORE = r"tools/gpu_check.py|mpiexec|pip install"
+INDENTED_COMMANDS = r"\n\n( {4}(?:rcgc |rcgc-opt |RCGC_).*?)\n\n"
+QUICK_PAGES = {"forces.md", "passes.md"}
+
+
+def commands_of(page):
+    blocks = re.findall(INDENTED_COMMANDS, page.read_text() + "\n", re.DOTALL)
+    return [block for block in blocks if not re.search(NEEDS_MORE, block)]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.sweep] * (page.name not in QUICK_PAGES))
+        for page in sorted(ROOT.glob("docs/*.md"))
+        if commands_of(page)
+    ],
+)
+def test_a_pages_commands(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    done = run("bash", "-euo", "pipefail", "-c", "\n".join(commands_of(page)), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 def run_page(name, folder):

@@ -15,32 +15,28 @@ from rcgc.adapters.blas import better_core_type
 from rcgc.commands.guard import run_guarded
 
 PARTS = {
+    "whole-jobs": "an SCF, an optimisation, a spectrum and a Hessian, each also as a first run",
     "jk": "one J/K build beside PySCF's direct one",
     "release": "one J/K build beside the latest release's",
     "scf": "whole SCF runs beside the latest release's, and PySCF's",
     "dft": "Kohn-Sham energies with their gradients, also in a solvent and with VV10",
     "response": "excited states and a Kohn-Sham Hessian, without their SCF",
     "grid": "the grid's part of a cycle and of a gradient, and its growth",
-    "correlated": "packed integrals, and whole MP2, CASSCF, NEVPT2, CISD and CCSD jobs",
-    "hessian": "a Hessian and an excited-state gradient",
+    "correlated": "packed integrals, MP2, and an excited state's gradient",
     "memory": "the peak of a whole run beside `max_memory`, and along a scan",
     "threads": "whole jobs on one thread and on all, and their serial part",
     "everyday": "twenty small scripts beside plain PySCF",
     "first-run": "a whole run from an empty cache, beside the latest release's",
     "three-centre": "three-centre integrals beside PySCF's",
     "partition": "building a Kohn-Sham grid beside PySCF",
-    "densities": "several densities, J alone and K alone",
     "gradient": "a gradient beside the latest release's, and PySCF's density-fitted one",
     "optimisation": "five steps of a geometry optimisation, beside the latest release's",
     "first-gradient": "a gradient from an empty cache, beside the latest release's",
-    "isa": "each instruction set that this CPU has",
-    "scaling": "time and memory from 10 to 100 water molecules",
-    "startup": "time to the first build, from an empty and from a full cache",
-    "refusals": "time and memory to refuse bad input",
+    "rates": "the rates that the plan's estimates read, as this machine has them",
+    "plan": "the route that the plan chooses for ten jobs, beside the others",
 }
 # These have flags of their own, and are left out of `all`.
 STUDIES = {
-    "arithmetic-share": "how much of the printed arithmetic is in the IR",
     "cuda-model": "the CUDA kernels' counts and modelled time, beside the release's",
     "cuda-plan": "the host's plan of launches for a build, beside the release's",
     "mpi": "under mpiexec: ranks and threads beside one core",
@@ -48,13 +44,14 @@ STUDIES = {
     "scaling-model": "a simulation of up to 64 ranks",
 }
 _HOMES = {
+    "whole-jobs": "whole_jobs.run",
     "release": "jk.beside_release",
     "first-run": "first_run.run",
     "optimisation": "gradient.optimisation",
     "first-gradient": "gradient.first",
     "three-centre": "set_up.three_centre",
     "partition": "set_up.partition",
-    **{part: f"jobs.{part}" for part in ("scf", "dft", "response", "correlated", "hessian")},
+    **{part: f"jobs.{part}" for part in ("scf", "dft", "response", "correlated")},
 }
 
 
@@ -85,8 +82,6 @@ def main() -> int:
     add("--pipeline", default="default")
     add("--max-memory", type=int, action="append", metavar="MB", help="memory: may repeat")
     add("--classes", type=int, default=5, metavar="N", help="jk: list the N costliest classes")
-    add("--libint", action="store_true", help="jk: add Libint (Debian's libint2-dev) as a peer")
-    add("--plot", metavar="FILE", help="jk: draw the speed-ups")
     arguments = parser.parse_args()
     if "OPENBLAS_CORETYPE" not in os.environ and (core := better_core_type()):
         # It is read once, when PySCF is loaded.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rcgc
-from benchmarks.arithmetic_share import counts
+from printed_arithmetic import counts
 from rcgc import plugin
 from rcgc.dialects.eri.shells import Quartet
 from rcgc.plugin import ONE, Family, Term, Total, compile_function

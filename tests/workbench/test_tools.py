@@ -50,29 +50,13 @@ def mine(graph):
     assert rcgc_opt(*flags).returncode == 0 and len(nx.read_graphml("mine.graphml")) == 5
 
 
-BREAKS_ON_D = """
-from dataclasses import dataclass
-from xdsl.passes import ModulePass
-from xdsl.rewriter import Rewriter
-from rcgc.plugin import *
-
-@dataclass(frozen=True)
-class Mine(ModulePass):
-    name = "mine"
-
-    def apply(self, ctx, module):
-        for op in [op for op in module.walk() if isinstance(op, VrrStepOp) and op.label.f[0] == 2]:
-            Rewriter.replace_op(op, CombineOp(op.label, op.terms()[:1], op.operands[:1]))
-"""
-
-
 def test_reduce(command, rcgc_opt):
-    Path("mine.py").write_text(BREAKS_ON_D)
-    pipeline = "lower-axis-priority{rule=reuse},schedule-dsa,mine,fuse-spherical,lower-hrr"
-    flags = "reduce", "--load-pass-plugin=mine.py", "--pipeline", pipeline, "--quartet"
+    plugin = f"--load-pass-plugin={ROOT}/examples/wrong_on_d.py"
+    pipeline = "lower-axis-priority{rule=reuse},schedule-dsa,wrong-on-d,fuse-spherical,lower-hrr"
+    flags = "reduce", plugin, "--pipeline", pipeline, "--quartet"
     replay = shlex.split(command(*flags, "2,1,2,0").stdout)
-    assert replay[1:3] == ["--quartet=0,0,2,0", "--pass-pipeline=lower-axis-priority,mine"]
-    assert_one_line_error(rcgc_opt(*replay[1:], "--reproducer=r.mlir"), "pass mine changed")
+    assert replay[1:3] == ["--quartet=0,0,2,0", "--pass-pipeline=lower-axis-priority,wrong-on-d"]
+    assert_one_line_error(rcgc_opt(*replay[1:], "--reproducer=r.mlir"), "pass wrong-on-d changed")
     assert_one_line_error(command(*flags, "1,1,1,0", "--kind=plain"), "do not fail")
     test = 'case "$RCGC_QUARTET $RCGC_PIPELINE" in 1,*dsa*) exit 1;; esac'
     assert (

@@ -12,18 +12,14 @@ import numpy as np
 import rcgc
 from benchmarks import common
 from benchmarks.flops import count_flops, fma_peak
-from benchmarks.libint import libint_jk
 from benchmarks.release import Release
 from rcgc.dialects.eri.shells import Quartet
 
 
 def run(arguments: argparse.Namespace) -> None:
     peak = fma_peak()
-    peers = ["Libint / s", "Libint's error"] if arguments.libint else []
-    common.print_heading(
-        "Case", "AOs", "PySCF / s", "rcgc / s", "Speed-up", "Error", "Of FMA peak", *peers
-    )
-    speedups: dict[str, dict[str, float]] = defaultdict(dict)
+    common.print_heading("Case", "AOs", "PySCF / s", "rcgc / s", "Speed-up", "Error", "Of FMA peak")
+    speedups = {}
     profiles = []
     for case in arguments.case or common.STANDARD_CASES:
         mol = common.load_case(case)
@@ -33,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         theirs, ours = common.race(
             arguments.repeats, partial(common.pyscf_direct(mol), dm), partial(engine.get_jk, dm)
         )
-        speedups["rcgc"][case] = theirs.seconds / ours.seconds
+        speedups[case] = theirs.seconds / ours.seconds
         classes: dict[Quartet, np.ndarray] = defaultdict(lambda: np.zeros(2))
         for (bra, ket), work in engine._prepared().last_work.items():
             classes[bra.against(ket).quartet] += (
@@ -41,13 +37,6 @@ def run(arguments: argparse.Namespace) -> None:
                 count_flops(bra, ket, work, arguments.pipeline),
             )
         flops = sum(flops for _, flops in classes.values())
-        if arguments.libint:
-            peer = libint_jk(mol, dm, arguments.threads)
-            speedups["Libint"][case] = theirs.seconds / peer.seconds
-            peers = [
-                f"{peer.seconds:.2f}",
-                f"{common.largest_difference(peer.result, theirs.result):.0e}",
-            ]
         common.print_row(
             case,
             mol.nao,
@@ -56,17 +45,14 @@ def run(arguments: argparse.Namespace) -> None:
             common.gain(theirs, ours),
             f"{common.largest_difference(ours.result, theirs.result):.0e}",
             f"{flops / ours.seconds / arguments.threads / peak:.0%}",
-            *peers,
         )
         profiles.append(f"{case}: {_profile(classes, arguments.classes)}")
     averaged = arguments.case or common.MEAN_CASES
-    mean = geometric_mean(speedups["rcgc"][case] for case in averaged)
+    mean = geometric_mean(speedups[case] for case in averaged)
     print(f"\nGeometric mean of the first {len(averaged)}: {mean:.1f}x")
     print(f"FMA peak of one thread: {peak / 1e9:.1f} GFLOP/s")
     if arguments.classes:
         print("\nCostliest classes (share of time, GFLOP/s of one thread):", *profiles, sep="\n")
-    if arguments.plot:
-        _plot(speedups, arguments.plot)
 
 
 def beside_release(arguments: argparse.Namespace) -> None:
@@ -107,23 +93,3 @@ def _profile(classes: dict[Quartet, np.ndarray], count: int) -> str:
         for quartet, (seconds, flops) in costliest
         if seconds
     )
-
-
-def _plot(speedups: dict[str, dict[str, float]], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    cases = list(speedups["rcgc"])
-    figure = Figure(figsize=(7, 1.2 + 0.45 * len(cases)), layout="constrained")
-    axes, height = figure.subplots(), 0.8 / len(speedups)
-    for position, (name, ratios) in enumerate(speedups.items()):
-        rows = np.arange(len(cases)) + height * (position - (len(speedups) - 1) / 2)
-        bars = axes.barh(rows, list(ratios.values()), height, label=name)
-        axes.bar_label(bars, fmt="%.1fx", padding=3)
-    axes.axvline(1, color="black", linewidth=0.8, label="PySCF")
-    axes.set_yticks(range(len(cases)), cases)
-    axes.invert_yaxis()
-    axes.margins(x=0.1)
-    axes.set_xlabel("Speed of one J/K build, relative to PySCF's direct build")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
-    figure.savefig(path, dpi=110)

@@ -127,26 +127,11 @@ result = eri[::1009].copy()
 
 def correlated(arguments: argparse.Namespace) -> None:
     after_rhf = "mf = wrap(scf.RHF(mol)).run(conv_tol=1e-10)\nresult = {}".format
-    mp2, large, small = after_rhf("mp.MP2(mf).run().e_tot"), "aspirin/def2-SVP", "water/cc-pVTZ"
-    nevpt2 = after_rhf("mrpt.NEVPT(mcscf.CASCI(mf, 6, 6).run()).kernel()")
-    both = EXACT, FITTED
-    jobs = [
-        Job("eri, s8", large, _PACKED, (EXACT,)),
-        Job("MP2", large, mp2, both),
-        Job("MP2 in 1,000 MB", large, mp2, both, untimed="mol.max_memory = 1000"),
-        Job("CASSCF(2,2)", small, after_rhf("mcscf.CASSCF(mf, 2, 2).run().e_tot"), both),
-        Job("NEVPT2(6,6)", small, nevpt2, (EXACT,)),
-        Job("CISD", small, after_rhf("ci.CISD(mf).run().e_tot"), (EXACT,)),
-        Job("CCSD", small, after_rhf("cc.CCSD(mf).run().e_tot"), both),
-    ]
-    _compare(arguments, jobs)
-
-
-def hessian(arguments: argparse.Namespace) -> None:
-    after_rhf = "mf = wrap(scf.RHF(mol)).run(conv_tol=1e-11)\nresult = {}".format
+    mp2, case = after_rhf("mp.MP2(mf).run().e_tot"), "aspirin/def2-SVP"
     state = after_rhf("tdscf.TDA(mf).run(nstates=1).nuc_grad_method().kernel()")
     jobs = [
+        Job("eri, s8", case, _PACKED, (EXACT,)),
+        Job("MP2", case, mp2, (EXACT, FITTED)),
         Job("TDA gradient", "water5/cc-pVDZ", state, (EXACT,)),
-        Job("RHF Hessian", "water5/def2-SVP", after_rhf("mf.Hessian().kernel()"), (EXACT, FITTED)),
     ]
     _compare(arguments, jobs)

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import argparse
 import re
 from collections.abc import Iterator
 
 from xdsl.ir import Block
 
-from benchmarks.common import print_heading, print_row
 from rcgc.backends.kernels.store import emitter_for
 from rcgc.dialects.eri.factors import VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
+from rcgc.dialects.eri.shells import KernelClass, Quartet
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.loops import LoopOp
 from rcgc.dialects.nodes import AccumulateOp, AddOp, MultiplyOp, StepOp, factors_in
 from rcgc.passes.analyses.selection import graphs_in
 from rcgc.passes.manager.pipelines import compile_class
 
-TARGET_SHARE = 0.95
 # What lies between the target's prologue and its entry points.
 _GENERATED = re.compile(
     r"^// Generated code begins.*?^// Generated code ends", re.DOTALL | re.MULTILINE
@@ -68,18 +65,3 @@ def counts(quartet: Quartet, target: str) -> tuple[int, int]:
     printed = printed_operations(emitter_for(target)(module))
     graphs = [(graph.kind, graph.block) for graph in graphs_in(module)]
     return sum(_ir_operations(kernels_in(module)[0], graphs)), printed
-
-
-def main(parser: argparse.ArgumentParser, flags: list[str]) -> int:
-    parser.add_argument("--lmax", type=int, choices=range(7), default=4)
-    quartets, lowest = canonical_quartets(parser.parse_args(flags).lmax), 1.0
-    print_heading(
-        "Target", "Classes", "Operations printed", "In the IR", "Lowest share", "In class"
-    )
-    for target in ("c", "cuda"):
-        found = {quartet: counts(quartet, target) for quartet in quartets}
-        share, worst = min((own / printed, quartet) for quartet, (own, printed) in found.items())
-        own, printed = map(sum, zip(*found.values(), strict=True))
-        print_row(target, len(found), f"{printed:,}", f"{own:,}", f"{share:.1%}", worst.name)
-        lowest = min(lowest, share)
-    return int(lowest < TARGET_SHARE)

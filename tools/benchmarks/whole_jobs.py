@@ -1,0 +1,64 @@
+"""A user's whole scripts, from an empty cache and from a full one, beside PySCF's fastest route."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from functools import partial
+from itertools import product
+from typing import Any
+
+from benchmarks import common
+from benchmarks.scripts import EXACT, FITTED, Side, accelerated, run_script
+
+_OPTIMISE = """
+import os, tempfile
+from pyscf.geomopt.geometric_solver import optimize
+os.chdir(tempfile.mkdtemp())
+result = optimize(wrap(mol.RKS(xc="b3lyp"))).atom_coords()
+"""
+_JOBS = {
+    "SCF": "result = wrap(mol.RKS(xc='b3lyp')).kernel()",
+    "optimisation": _OPTIMISE,
+    "spectrum in water": "result = wrap(mol.RKS(xc='b3lyp').PCM()).run().TDA().run(nstates=6).e",
+    "Hessian": "result = wrap(mol.RKS(xc='b3lyp')).run().Hessian().kernel()",
+}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Density fitting is the peer. `--peer exact` adds PySCF's exact route."""
+    peers = [FITTED, *[EXACT] * ("exact" in (arguments.peer or ()))]
+    common.print_heading(
+        *("Job", "Case", "Peer", "Peer / s", "rcgc / s", "Gain"),
+        *("First run / s", "Its gain", "Difference"),
+    )
+    for case, (name, script) in product(arguments.case or ["uracil/def2-SVP"], _JOBS.items()):
+        if arguments.job and not any(word in name for word in arguments.job):
+            continue
+        timed = partial(_timed, common.load_case(case), script, arguments.threads)
+        if not arguments.warm:
+            timed(accelerated("rcgc", backend="cpu"))
+        ours = partial(timed, accelerated("rcgc"))
+        warm, first, *others = common.take_turns(
+            arguments.repeats,
+            ours,
+            partial(ours, is_first=True),
+            *(partial(timed, peer) for peer in peers),
+        )
+        for peer, theirs in zip(peers, others, strict=True):
+            common.print_row(
+                *(name, case, peer.name, f"{theirs.seconds:.1f}"),
+                *(f"{warm.seconds:.1f}", common.gain(theirs, warm)),
+                *(f"{first.seconds:.1f}", common.gain(theirs, first)),
+                f"{common.largest_difference(warm.result, theirs.result):.0e}",
+            )
+
+
+def _timed(
+    mol: Any, script: str, threads: int, side: Side, is_first: bool = False
+) -> tuple[float, Any]:
+    variables = {"OMP_NUM_THREADS": str(threads)}
+    with tempfile.TemporaryDirectory() as empty:
+        if is_first:
+            variables["RCGC_CACHE_DIR"] = empty
+        return run_script(side, mol, script, variables=variables)

@@ -64,6 +64,10 @@ def fill_former_pairs(pairs: Any, state: dict[str, Any]) -> None:
     pairs.__init__(state["settings"], 400 * state.get("_eagerness", 0.005))
 
 
+def fill_former_grids(grids: Any, state: dict[str, Any]) -> None:
+    grids.__init__(state["_pairs"])
+
+
 def fill_former_engine(engine: Any, state: dict[str, Any]) -> None:
     vars(engine).update({"_max_memory": 0} | state)
 

@@ -18,8 +18,9 @@ from rcgc.adapters.steps.forces import two_electron_terms
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.planning.response_costs import Response
 from rcgc.engine.ranks import Ranks
-from rcgc.engine.response.cheap import CheapResponse, Coupling, Interaction, ScreenedCoupling, Term
+from rcgc.engine.response.cheap import CheapResponse, Coupling, ScreenedCoupling, Term
 from rcgc.engine.response.fitted_coupling import FittedCoupling
+from rcgc.engine.response.interaction import Interaction
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Accuracy, least_overlap
 from rcgc.engine.surrogates.anchored import Misled

@@ -49,6 +49,9 @@ class GridCache:
     def __reduce__(self) -> tuple[Any, ...]:
         return pickles.reduction("grids", pairs=self._pairs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickles.fill_former_grids(self, state)
+
 
 def integrator_for(
     ni: Any, mol: Any, grids: Any, xc: str, engine: GridEngine | None = None

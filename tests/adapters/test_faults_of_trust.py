@@ -230,7 +230,8 @@ def test_live_objects_share_max_memory():
 
 
 def test_explain_names_every_step(capsys):
-    text = rcgc.explain(rcgc.accelerate(dft.RKS(water(), "b3lyp"), "cpu", surrogate="screened"))
+    mf = dft.RKS(water(), "wb97m_v").PCM()
+    text = rcgc.explain(rcgc.accelerate(mf, "cpu", surrogate="screened"))
     assert capsys.readouterr().out == text + "\n"
     rows = text.splitlines()[: len(STEPS)]
     assert all(re.match(f"{step.name} +rcgc ", row) for row, step in zip(rows, STEPS, strict=True))

@@ -19,7 +19,8 @@ MOLECULES = {
     "anion": {"atom": "O 0 0 0; H 0.1 0.2 0.95", "charge": -1, "basis": "6-31+g"},
     "radical cation": {"atom": WATER, "charge": 1, "spin": 1},
     "ghost": {"atom": WATER + "; ghost-H 1 0.3 -0.9"},
-    "buried atom": {"atom": "He 0 0 0; " + OCTAHEDRON, "charge": 4},
+    # More electrons would fill one of three degenerate orbitals, and noise would choose which.
+    "buried atom": {"atom": "He 0 0 0; " + OCTAHEDRON, "charge": 6},
 }
 
 

@@ -24,7 +24,9 @@ def test_a_small_job_compiles_nothing(empty_cache):
         mf = rcgc.accelerate(dft.RKS(molecule(basis="sto-3g"), "b3lyp")).run()
         assert_close(mf.Gradients().kernel(), mf.undo_rcgc().Gradients().kernel(), 1e-12)
         mf.Hessian().kernel()
-        assert " rcgc " not in rcgc.explain(mf) and "too small" in rcgc.explain(mf)
+        (ours,) = [row for row in rcgc.explain(mf).splitlines() if "  rcgc  " in row]
+        assert "exact products alone" in ours and "too small" in rcgc.explain(mf)
+        mf.TDA().kernel()
         assert "xdsl" not in sys.modules
     """
     run_script(script, FREE)

@@ -94,7 +94,8 @@ def test_whole_runs(make, calls):
     ours = rcgc.accelerate(coarse(make()), "cpu").run(conv_tol=1e-12)
     assert ours.e_tot == pytest.approx(plain.e_tot, abs=1e-9)
     assert_close(*(mf.nuc_grad_method().kernel() for mf in (ours, plain)), 1e-6)
-    assert calls == {"densities", "matrices", "forces"}
+    is_newton = hasattr(ours, "_scf")
+    assert calls == {"densities", "matrices", "forces", *["response"] * is_newton}
     if expected is not None:
         assert_close(ours.nuc_grad_method().kernel(atmlst=[2, 0]), expected, 1e-6)
 

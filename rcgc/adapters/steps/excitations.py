@@ -21,6 +21,7 @@ EXCITED_STATES = (
     *(f"{module}.{name}" for module in ("rhf", "uhf") for name in ("TDA", "TDHF")),
     *(f"{module}.CasidaTDDFT" for module in ("rks", "uks")),
 )
+_CHEAP_OPERATOR = "excited states' cheap operator"
 
 
 def _products(states: int) -> int:
@@ -58,7 +59,7 @@ def obstacle(mf: MeanField) -> Obstacle:
 
 
 def _remark(mf: MeanField) -> str:
-    if reason := cheap_obstacle(EXCITATIONS.name, mf, _products(3)):
+    if reason := cheap_obstacle(_CHEAP_OPERATOR, mf, _products(3)):
         return f"with exact products alone, because {reason}"
     return "a cheap operator iterates, and exact products correct it"
 
@@ -74,10 +75,10 @@ def kernel(kind: str, call: Call, td: Any, x0: Any) -> Any:
     from rcgc.adapters.excited_states import ExcitedStates
 
     def solve(pyscfs: Any, products: Any, *given: Any, **options: Any) -> Any:
-        expected, step = _products(options["nroots"]), f"{EXCITATIONS.name}' cheap operator"
-        reason = mf._rcgc.settings.ranks.from_root(cheap_obstacle(step, mf, expected))
+        expected = _products(options["nroots"])
+        reason = mf._rcgc.settings.ranks.from_root(cheap_obstacle(_CHEAP_OPERATOR, mf, expected))
         states = ExcitedStates(td, kind, products)
-        found = states.solve(expected if mf._rcgc.planner.takes(step, reason) else 0)
+        found = states.solve(expected if mf._rcgc.planner.takes(_CHEAP_OPERATOR, reason) else 0)
         return found or pyscfs(products, *given, **options)
 
     names = call.function.__globals__

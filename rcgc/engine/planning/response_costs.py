@@ -9,8 +9,8 @@ from rcgc.engine.options import Settings
 from rcgc.engine.planning.rates import Rates
 from rcgc.engine.planning.scf_costs import Scf, ScfCosts
 from rcgc.engine.planning.workload import estimate_workload
-from rcgc.engine.response.cheap import Interaction
-from rcgc.engine.response.fitted_coupling import SLAB
+from rcgc.engine.response.interaction import Interaction
+from rcgc.engine.response.rotations import SLAB
 
 # For the exact products and the subspaces, at the least.
 _WORKING_BYTES = 200e6

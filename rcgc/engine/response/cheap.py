@@ -3,28 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from rcgc.backends.cpu.threads import slices
+from rcgc.engine.response.interaction import Interaction
 from rcgc.engine.response.rotations import Rotations
 from rcgc.engine.surrogates.accuracy import Request
 from rcgc.engine.surrogates.screened import Screened
 
 Term = Callable[[np.ndarray], np.ndarray]
 """The grid's or a solvent's potentials, for the symmetric part of [spin, set, AO, AO] densities."""
-
-
-class Interaction(NamedTuple):
-    coulomb: float
-    """J's weight: 2 for a singlet, 0 for a triplet, and 1 between the spins of an open shell."""
-    exchanges: dict[float | None, float]
-    """K's weight, for each omega."""
-
-    @property
-    def omegas(self) -> list[float | None]:
-        return list(dict.fromkeys([None] * bool(self.coulomb) + list(self.exchanges)))
 
 
 class Coupling(Protocol):

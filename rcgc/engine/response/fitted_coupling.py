@@ -14,12 +14,10 @@ import numpy as np
 
 from rcgc.backends.cpu.blas_threads import blas_threads
 from rcgc.backends.cpu.threads import parallel_map, parallel_sum
-from rcgc.engine.response.cheap import Interaction
-from rcgc.engine.response.rotations import Rotations, Spin
+from rcgc.engine.response.interaction import Interaction
+from rcgc.engine.response.rotations import SLAB, Rotations, Spin
 from rcgc.engine.surrogates.fitted_integrals import FittedIntegrals
 
-SLAB = 32
-"""The virtual orbitals in one block of rows of the matrix."""
 _PIECE = 8
 
 

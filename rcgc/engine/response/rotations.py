@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+SLAB = 32
+"""The virtual orbitals in one block of rows, where a matrix between rotations is kept."""
+
 
 class Spin(NamedTuple):
     occupied: np.ndarray

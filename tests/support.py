@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from pyscf import ao2mo, gto, scf
+from pyscf import ao2mo, gto, lib, scf
 
 import rcgc
 
@@ -58,6 +58,19 @@ def random_density(mol, seed=0, shape=(), symmetric=True):
 def reference_jk(mol, dm, hermi=1, omega=None):
     """PySCF's direct build, with no screening."""
     return scf.hf.get_jk(mol, dm, hermi, omega=omega)
+
+
+def reference_hessian(mf):
+    """PySCF's. Its solver can stop 1e-6 short, so it is run again on its own residual."""
+    krylov, magnified = lib.krylov, 1e4
+
+    def refined(product, right, **options):
+        first = krylov(product, right, **options)
+        residual = right - first - product(first).reshape(right.shape)
+        return first + krylov(product, magnified * residual, **options) / magnified
+
+    with mock.patch.object(lib, "krylov", refined):
+        return mf.Hessian().kernel()
 
 
 def assert_close(found, expected, tolerance):

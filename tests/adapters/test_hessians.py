@@ -9,7 +9,7 @@ import rcgc
 from rcgc.adapters.steps import hessian as hessian_step
 from rcgc.adapters.steps.derivative_matrices import derivatives_for
 from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives
-from support import four_shells, molecule, random_density, spy_on
+from support import four_shells, molecule, random_density, reference_hessian, spy_on
 
 # General contractions, and a ghost atom.
 MIXED = {"O": [[0, [9.0, 0.4, -0.1], [1.2, 0.7, 0.9]], [1, [3.0, 0.5], [0.6, 0.6]]], "H": "6-31g"}
@@ -118,7 +118,7 @@ def test_hessians(make, calls):
     plain = make().set(conv_tol=1e-11)
     if hasattr(plain, "grids"):
         plain.grids.level = 0
-    expected = plain.run().Hessian().kernel()
+    expected = reference_hessian(plain.run())
     assert not calls
     plain._eri = None
     found = rcgc.accelerate(plain, "cpu").Hessian().kernel()

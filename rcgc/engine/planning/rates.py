@@ -1,6 +1,6 @@
 """How fast everything is. All estimates read this one record.
 
-Times are seconds of one recent x86 core, and are good to a factor of two or so.
+Times are seconds of one recent x86 core. `tools/benchmark.py rates` measures them on a machine.
 """
 
 from __future__ import annotations

@@ -338,8 +338,9 @@ def test_the_table_has_all_that_a_step_bypasses(step, spins):
     declared = {mark.partition("(")[0] for mark in marks}
     for xc in ["lda", "pbe0", "tpss"] if step in ON_A_GRID else [None]:
         plain, ours = (objects_for(step, wrap, method, xc) for wrap in (lambda mf: mf, fast))
-        bypassed = pyscf_functions_run_by(lambda: run_probe(step, plain))  # noqa: B023
-        bypassed -= pyscf_functions_run_by(lambda: run_probe(step, ours))  # noqa: B023
+        # Ours goes first, since PySCF parses a functional only once in a process.
+        still_run = pyscf_functions_run_by(lambda: run_probe(step, ours))  # noqa: B023
+        bypassed = pyscf_functions_run_by(lambda: run_probe(step, plain)) - still_run  # noqa: B023
         assert bypassed
         assert sorted(n for n in bypassed - declared if not n.startswith(PLUMBING)) == []
 

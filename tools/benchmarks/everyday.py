@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
 from functools import partial
 from statistics import median
-from typing import Any
 
 from benchmarks import common
-from benchmarks.scripts import EXACT, accelerated, run_script
+from benchmarks.scripts import EXACT, accelerated, run_from_empty_cache, run_script
 
 ALLOWED_RATIO, ALLOWED_SECONDS = 1.1, 0.02
 _IMPORT = "import numpy as np; from pyscf import gto; import rcgc; rcgc.accelerate"
@@ -58,23 +56,20 @@ SCRIPTS = {
 }
 
 
-def _from_an_empty_cache(run: Any) -> tuple[float, Any]:
-    with tempfile.TemporaryDirectory() as cache:
-        return run(variables={"RCGC_CACHE_DIR": cache})
-
-
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading("Script", "Case", "PySCF / ms", "Full cache", "Empty cache", "Difference")
     misses = []
     for name, (case, script) in SCRIPTS.items():
         if arguments.job and not any(word in name for word in arguments.job):
             continue
-        timed = partial(run_script, mol=common.load_case(case), script=script, untimed=_IMPORT)
+        job = common.load_case(case), script, _IMPORT
         if not arguments.warm:
-            timed(accelerated("rcgc", backend="cpu"))
-        ours = partial(timed, accelerated("rcgc"))
+            run_script(accelerated("rcgc", backend="cpu"), *job)
         plain, *both = common.take_turns(
-            arguments.repeats, partial(timed, EXACT), ours, partial(_from_an_empty_cache, ours)
+            arguments.repeats,
+            partial(run_script, EXACT, *job),
+            partial(run_script, accelerated("rcgc"), *job),
+            partial(run_from_empty_cache, accelerated("rcgc"), *job),
         )
         cells = []
         for cache, own in zip(("full", "empty"), both, strict=True):

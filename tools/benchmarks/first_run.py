@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
 from functools import partial
-from typing import Any
 
 from benchmarks import common
 from benchmarks.release import latest_release
-from benchmarks.scripts import Side, accelerated, run_script
+from benchmarks.scripts import accelerated, run_from_empty_cache
 
 _CASES = ("aspirin/def2-SVP", "aspirin/def2-TZVP", "water5/cc-pVQZ")
 _RHF = "result = wrap(scf.RHF(mol)).kernel()"
@@ -24,11 +22,6 @@ result = json.loads(output.getvalue())["energy"]
 """
 
 
-def _first(side: Side, mol: Any, script: str) -> tuple[float, Any]:
-    with tempfile.TemporaryDirectory() as cache:
-        return run_script(side, mol, script, variables={"RCGC_CACHE_DIR": cache})
-
-
 def run(arguments: argparse.Namespace) -> None:
     common.print_heading(
         "Job", "Case", "Release / s", "rcgc / s", "Of the release's time", "Difference"
@@ -41,7 +34,9 @@ def run(arguments: argparse.Namespace) -> None:
     for name, case, script in jobs:
         if arguments.job and name not in arguments.job:
             continue
-        runs = (partial(_first, side, common.load_case(case), script) for side in sides)
+        runs = (
+            partial(run_from_empty_cache, side, common.load_case(case), script) for side in sides
+        )
         old, new = common.take_turns(arguments.repeats, *runs)
         seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}"
         difference = f"{common.largest_difference(old.result, new.result):.0e}"

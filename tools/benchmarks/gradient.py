@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from pyscf import scf
 import rcgc
 from benchmarks import common
 from benchmarks.release import Release, latest_release
-from benchmarks.scripts import Side, accelerated, run_script
+from benchmarks.scripts import Side, accelerated, run_from_empty_cache, run_script
 
 _JOBS = (("RHF", "aspirin/def2-SVP"), ("UHF", "caffeine/cc-pVDZ"), ("RHF", "aspirin/def2-TZVP"))
 _OPTIMISED = "aspirin/def2-TZVP"
@@ -99,9 +98,7 @@ def first(arguments: argparse.Namespace) -> None:
 
     def once(side: Side, mol: Any) -> tuple[float, Any]:
         untimed = f"{side.prelude}\nmf = wrap(scf.RHF(mol)).run()"
-        with tempfile.TemporaryDirectory() as cache:
-            script = "result = mf.nuc_grad_method().kernel()"
-            return run_script(side, mol, script, untimed, {"RCGC_CACHE_DIR": cache})
+        return run_from_empty_cache(side, mol, "result = mf.nuc_grad_method().kernel()", untimed)
 
     for case in arguments.case or [_OPTIMISED]:
         runs = (partial(once, side, common.load_case(case)) for side in _sides())

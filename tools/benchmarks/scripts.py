@@ -6,6 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,3 +70,14 @@ def run_script(
         raise rcgc.Error(f"{side.name} failed: {cause or f'exit status {done.returncode}'}")
     seconds, result = pickle.loads(done.stdout)
     return seconds, result
+
+
+def run_from_empty_cache(
+    side: Side,
+    mol: Any,
+    script: str,
+    untimed: str = "",
+    variables: dict[str, str] | None = None,
+) -> tuple[float, Any]:
+    with tempfile.TemporaryDirectory() as cache:
+        return run_script(side, mol, script, untimed, (variables or {}) | {"RCGC_CACHE_DIR": cache})

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
 from functools import partial
 from itertools import product
-from typing import Any
 
 from benchmarks import common
-from benchmarks.scripts import EXACT, FITTED, Side, accelerated, run_script
+from benchmarks.scripts import EXACT, FITTED, accelerated, run_from_empty_cache, run_script
 
 _OPTIMISE = """
 import os, tempfile
@@ -35,15 +33,14 @@ def run(arguments: argparse.Namespace) -> None:
     for case, (name, script) in product(arguments.case or ["uracil/def2-SVP"], _JOBS.items()):
         if arguments.job and not any(word in name for word in arguments.job):
             continue
-        timed = partial(_timed, common.load_case(case), script, arguments.threads)
+        job = common.load_case(case), script, "", {"OMP_NUM_THREADS": str(arguments.threads)}
         if not arguments.warm:
-            timed(accelerated("rcgc", backend="cpu"))
-        ours = partial(timed, accelerated("rcgc"))
+            run_script(accelerated("rcgc", backend="cpu"), *job)
         warm, first, *others = common.take_turns(
             arguments.repeats,
-            ours,
-            partial(ours, is_first=True),
-            *(partial(timed, peer) for peer in peers),
+            partial(run_script, accelerated("rcgc"), *job),
+            partial(run_from_empty_cache, accelerated("rcgc"), *job),
+            *(partial(run_script, peer, *job) for peer in peers),
         )
         for peer, theirs in zip(peers, others, strict=True):
             common.print_row(
@@ -52,13 +49,3 @@ def run(arguments: argparse.Namespace) -> None:
                 *(f"{first.seconds:.1f}", common.gain(theirs, first)),
                 f"{common.largest_difference(warm.result, theirs.result):.0e}",
             )
-
-
-def _timed(
-    mol: Any, script: str, threads: int, side: Side, is_first: bool = False
-) -> tuple[float, Any]:
-    variables = {"OMP_NUM_THREADS": str(threads)}
-    with tempfile.TemporaryDirectory() as empty:
-        if is_first:
-            variables["RCGC_CACHE_DIR"] = empty
-        return run_script(side, mol, script, variables=variables)

@@ -72,6 +72,12 @@ def blas_threads(count: int) -> Iterator[None]:
             _apply_latest_request()
 
 
+def present_blas_threads() -> int:
+    """Of the library that has the most."""
+    shared, mkl, _ = _libraries()
+    return max((each.num_threads for each in (*shared, *mkl)), default=1)
+
+
 def keep_thread_serial() -> None:
     """For a thread of our pool, which has a core of its own and must start no others."""
     for runtime in _libraries().openmp:

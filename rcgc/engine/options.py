@@ -117,12 +117,6 @@ class Settings:
         logger.info("using the CPU: %s has no kernels for l = %d", backend.name, highest)
         return self._open("cpu", not mol.cart)
 
-    def uses_gpu(self, mol: Any) -> bool:
-        try:
-            return self.backend_for(mol).name != "cpu"
-        except BackendError:
-            return False
-
     def cpu_backend(self, mol: Any) -> CpuBackend:
         return cast(CpuBackend, self._open("cpu", not mol.cart))
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rcgc
+from rcgc.adapters.steps import surrogate
 from rcgc.backends.cuda import builder
 from rcgc.backends.cuda.pieces import Census, pieces
 from rcgc.backends.layouts import PAIR, PairGroup, PairKind
@@ -74,15 +75,20 @@ def test_a_huge_density_gets_longer_lists(plans):
     assert len(plans) == 2
 
 
-@pytest.mark.parametrize(("backend", "expected"), [("cuda-host", 2), ("cpu", 1)])
-def test_the_blas_keeps_the_cores_while_a_gpu_builds(backend, expected):
+@pytest.mark.parametrize(
+    ("backend", "is_large", "users", "expected"),
+    [("cuda-host", False, 2, 1), ("cpu", False, 2, 1), ("cpu", True, 6, 4), ("cpu", True, 3, 3)],
+)
+def test_an_scf_holds_the_blas_back(monkeypatch, backend, is_large, users, expected):
+    if is_large:
+        monkeypatch.setattr(surrogate, "_AOS_FOR_A_THREADED_BLAS", 0)
     seen = set()
 
     def note_threads(_):
         own = (each for each in threadpool_info() if "scipy" in each["filepath"])
         seen.update(each["num_threads"] for each in own)
 
-    with threadpool_limits(2, "blas"):
+    with threadpool_limits(users, "blas"):
         mf = rcgc.accelerate(molecule(basis="sto-3g").RHF(), backend, threads=2)
         mf.run(callback=note_threads, max_cycle=1)
     assert seen == {expected}

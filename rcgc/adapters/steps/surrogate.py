@@ -20,7 +20,7 @@ from rcgc.adapters.scf.context import Run, running
 from rcgc.adapters.scf.criteria import Criteria
 from rcgc.adapters.scf.mpi import on_all_ranks
 from rcgc.adapters.steps import grid, jk, non_local, solvent
-from rcgc.backends.cpu.blas_threads import blas_threads
+from rcgc.backends.cpu.blas_threads import blas_threads, present_blas_threads
 from rcgc.engine.planner import Obstacle, Outcome
 from rcgc.engine.surrogates.anchored import Misled
 
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _FEWEST_CYCLES = 20
 _AOS_FOR_A_THREADED_BLAS = 800
+# On 16 cores, a cycle's dense algebra was quickest with four threads, from 960 to 1,700 AOs.
+_FEW_BLAS_THREADS, _AOS_FOR_A_BLAS_THREAD = 4, 400
 # Below this size no surrogate pays, and even asking the plan would show.
 _FEWEST_AOS, _FEWEST_AOS_WITH_A_GRID = 60, 30
 # Density fitting is called slower only if the estimates differ by more than they may be off.
@@ -120,13 +122,15 @@ def scf(call: Call, mf: MeanField, dm0: Any, kwargs: dict[str, Any] | None) -> A
 def _without_idle_spinning(mf: MeanField) -> AbstractContextManager[Any]:
     """After each product, the BLAS's threads spin for longer than a small build takes.
 
-    Small matrices gain little from them anyway. A solvent has large ones of its own. While a GPU
-    builds, the cores are idle, and the BLAS keeps them.
+    NumPy, SciPy and PySCF each have threads of their own, so these also hold each other up while a
+    GPU builds. Small matrices gain little from them anyway.
     """
-    is_small = mf.mol.nao < _AOS_FOR_A_THREADED_BLAS and not hasattr(mf, "with_solvent")
-    if not is_small or jk.obstacle(mf) or mf._rcgc.settings.thread_count() == 1:
+    if jk.obstacle(mf) or mf._rcgc.settings.thread_count() == 1:
         return nullcontext()
-    return nullcontext() if mf._rcgc.settings.uses_gpu(mf.mol) else blas_threads(1)
+    if mf.mol.nao < _AOS_FOR_A_THREADED_BLAS:
+        return blas_threads(1)
+    useful = max(_FEW_BLAS_THREADS, mf.mol.nao // _AOS_FOR_A_BLAS_THREAD)
+    return blas_threads(useful) if useful < present_blas_threads() else nullcontext()
 
 
 class _Attempt:

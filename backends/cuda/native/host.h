@@ -2,7 +2,9 @@
 //
 // The threads of a block are fibers that switch at barriers and warp operations. Between those they
 // run in shuffled order. Blocks run one after another, so a missing barrier shows but a race between blocks does not.
+#undef _FORTIFY_SOURCE  // it refuses a jump from one stack to another
 #include <math.h>
+#include <setjmp.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <ucontext.h>
@@ -37,7 +39,8 @@ enum status { FINISHED, DEADLOCK, BAD_SHAPE, NO_MEMORY };
 enum state { READY, AT_BARRIER, IN_WARP_OPERATION, DONE };
 enum { MOST_THREADS = 256, STACK_BYTES = 4 << 20, GUARD_BYTES = 1 << 16 };
 
-static ucontext_t scheduler, fibers[MOST_THREADS];
+// A context only starts a fiber. Jumps switch them after that, since they need no system call.
+static jmp_buf scheduler, fibers[MOST_THREADS];
 static state states[MOST_THREADS];
 static long long offered[MOST_THREADS], exchanged[MOST_THREADS];
 static void (*kernel)(const void *);
@@ -48,18 +51,34 @@ static bool is_voting, votes, vote_result;
 static unsigned stride = 1;
 extern "C" void run_every(unsigned blocks) { stride = blocks; }
 
+static __attribute__((noinline)) void switch_to(jmp_buf next, jmp_buf own) {
+  if (!_setjmp(own)) _longjmp(next, 1);
+}
+
 static __attribute__((noinline)) void wait(state reason) {
   COUNT(pause(reason == IN_WARP_OPERATION));
   states[threadIdx.x] = reason;
-  swapcontext(fibers + threadIdx.x, &scheduler);
+  switch_to(scheduler, fibers[threadIdx.x]);
   COUNT(resume(threadIdx.x));
 }
 
-static void start() {
-  COUNT(resume(threadIdx.x));
-  kernel(argument);
-  COUNT(pause(false));
-  states[threadIdx.x] = DONE;
+// A fiber is the same thread of every block.
+static void take_blocks() {
+  while (true) {
+    switch_to(scheduler, fibers[threadIdx.x]);
+    COUNT(resume(threadIdx.x));
+    kernel(argument);
+    COUNT(pause(false));
+    states[threadIdx.x] = DONE;
+  }
+}
+
+static __attribute__((noinline)) void start_fiber(char *stack) {
+  ucontext_t context;
+  getcontext(&context);
+  context.uc_stack.ss_sp = stack, context.uc_stack.ss_size = STACK_BYTES, context.uc_link = nullptr;
+  makecontext(&context, take_blocks, 0);
+  if (!_setjmp(scheduler)) setcontext(&context);
 }
 
 static unsigned count(unsigned first, unsigned end, state wanted) {
@@ -93,7 +112,7 @@ static void run_shuffled(unsigned threads) {
     order[i] = order[other], order[other] = i;
   }
   for (unsigned i = 0; i < threads; i++)
-    if (states[threadIdx.x = order[i]] == READY) swapcontext(&scheduler, fibers + threadIdx.x);
+    if (states[threadIdx.x = order[i]] == READY) switch_to(fibers[threadIdx.x], scheduler);
 }
 
 // A team's memory lies after the stacks. It ends at a guard, and starts each block as NaN.
@@ -106,17 +125,11 @@ static status run(void (*body)(const void *), unsigned blocks, unsigned threads,
   for (unsigned i = 0; i < threads; i++) mprotect(stacks + i * STACK_BYTES, GUARD_BYTES, PROT_NONE);
   mprotect(stacks + bytes - GUARD_BYTES, GUARD_BYTES, PROT_NONE);
   kernel = body, argument = job, gridDim.x = blocks, team_memory = stacks + bytes - GUARD_BYTES - shared;
+  for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) start_fiber(stacks + threadIdx.x * STACK_BYTES);
   status result = FINISHED;
   COUNT(begin(stacks, team_memory, shared, job));
   for (blockIdx.x = stride / 2; blockIdx.x < blocks && result == FINISHED; blockIdx.x += stride) {
-    for (unsigned i = 0; i < threads; i++) {
-      getcontext(fibers + i);
-      fibers[i].uc_stack.ss_sp = stacks + i * STACK_BYTES;
-      fibers[i].uc_stack.ss_size = STACK_BYTES;
-      fibers[i].uc_link = &scheduler;
-      makecontext(fibers + i, start, 0);
-      states[i] = READY;
-    }
+    for (unsigned i = 0; i < threads; i++) states[i] = READY;
     memset(team_memory, 0xff, shared);
     do run_shuffled(threads);
     while (wake(threads));

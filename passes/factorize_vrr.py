@@ -19,18 +19,20 @@ from rcgc.dialects.eri.shells import Side, Use
 from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.nodes import WriteOp
+from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.graph import GraphBuilder
 
-# Reverse mode makes a graph this many times as long.
-_REVERSE_OVER_FORWARD = 2.5
+# Reverse mode makes a graph about 2.5 times as long. On a GPU that is still better than loops,
+# whose tables would be off the chip.
+_REVERSE_OVER_FORWARD = {"c": 2.5, "cuda": 1}
 
 
 @dataclass(frozen=True)
 class FactorizeVrrPass(ModulePass):
     """Lower each VRR with more than `above` accumulators to a table for each axis, and loops.
 
-    Code then grows with the number of tile shapes, not of vertices. A gradient's accumulators
-    count 2.5 times.
+    Code then grows with the number of tile shapes, not of vertices. In C, a gradient's
+    accumulators count 2.5 times.
     """
 
     name = "factorize-vrr"
@@ -41,7 +43,8 @@ class FactorizeVrrPass(ModulePass):
         vrr = kernel.contract.whole_vrr
         if isinstance(vrr, FactoredVrrOp):
             return vrr.tiles is None
-        weight = _REVERSE_OVER_FORWARD if kernel.kernel_class.use is Use.GRADIENT else 1
+        is_gradient = kernel.kernel_class.use is Use.GRADIENT
+        weight = _REVERSE_OVER_FORWARD[target_of(kernel).name] if is_gradient else 1
         return vrr is not None and weight * kernel.contract.layout.vertices.size > self.above
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:

@@ -17,20 +17,23 @@ from rcgc.dialects.labels import Place
 
 Prelude = Callable[[Operation], Iterable[str]]
 """The statements that stand before an op."""
+Frame = Callable[[NestOp, list[str]], list[str]]
+"""A nest's statements with what a target puts around them."""
 
 
 def digest_functions(
-    digest: DigestingOp, printer: Printer, prelude: Callable[[NestOp], Prelude] | None = None
+    digest: DigestingOp,
+    printer: Printer,
+    prelude: Callable[[NestOp], Prelude] | None = None,
+    frame: Frame = lambda _, lines: lines,
 ) -> list[str]:
     """`digest_coulomb` and `digest_exchange`, each for one density."""
     lines = []
     for matrix, name in MATRICES.items():
-        nests = [nest for nest in digest.nests if nest.matrix == matrix]
-        body = [
-            line
-            for nest in nests
-            for line in _nest(nest, digest.sizes, printer, prelude(nest) if prelude else None)
-        ]
+        body = []
+        for nest in (each for each in digest.nests if each.matrix == matrix):
+            statements = _nest(nest, digest.sizes, printer, prelude(nest) if prelude else None)
+            body += braced("", frame(nest, statements))
         lines += ["", *braced(f"INLINE void digest_{name}(const digest_site at)", body)]
     return lines
 
@@ -54,4 +57,4 @@ def _nest(nest: NestOp, sizes: Sizes, printer: Printer, before: Prelude | None) 
     for index, trips, step in reversed(nest.loops.data):
         loop = f"ROLLED for (int {index} = 0; {index} < {trips * step}; {index} += {step})"
         lines = braced(loop, lines)
-    return lines if rolled else braced("", lines)
+    return lines

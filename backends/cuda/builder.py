@@ -6,6 +6,7 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from rcgc.backends.cuda.device import TASK, WARP, Arena, Device
 from rcgc.backends.cuda.groups import DeviceGroup
 from rcgc.backends.cuda.launcher import Launcher, LoadedClass, new_job
+from rcgc.backends.cuda.panels import Panels
 from rcgc.backends.cuda.plans import (
     COUNTERS,
     HESSIAN_DERIVATIVES,
@@ -40,6 +42,11 @@ _USUAL_FLOOR = 1e-15
 # A build that needs a lower floor gets room for its successors to need a lower one still.
 _ROOM_BELOW = 1e-2
 _KEPT_PLANS = 8
+# The threshold of forces suits the CPU, whose vectors keep whatever any lane needs. Here a thread
+# drops all that it may, which left errors up to 1e-8 in eight molecules, and with this up to 3e-9.
+_TIGHTER_FOR_FORCES = 4
+# As in forces.cuh.
+_COPIES_OF_FORCES = 64
 
 
 class Use(IntEnum):
@@ -79,6 +86,7 @@ class CudaBuilder:
         weakref.finalize(self, _release, device, self._arena)
         places = zip(groups, group_offsets(groups), strict=True)
         self._groups = [DeviceGroup(group, self._arena, *at) for group, at in places]
+        self._panels = Panels(groups)
         with device.active():
             room = int(_SHARE_FOR_LISTS * device.free_bytes()) // TASK.itemsize
         self._resident = Resident(device, screening, loaded, self._groups, room)
@@ -98,9 +106,10 @@ class CudaBuilder:
         return sums
 
     def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
-        forces = np.zeros((request.densities.shape[1], 3))
+        forces = np.zeros((_COPIES_OF_FORCES, request.densities.shape[1], 3))
+        request = replace(request, tolerance=request.tolerance / _TIGHTER_FOR_FORCES)
         self._run(request, Result.FORCES, {"forces": forces}, exchange_scale)
-        return forces
+        return forces.sum(axis=0)
 
     def derivative_matrices(
         self, request: JKRequest, atoms: np.ndarray, by_atom: bool
@@ -127,7 +136,8 @@ class CudaBuilder:
         self, request: JKRequest, results: dict[str, np.ndarray], largest: np.ndarray
     ) -> np.ndarray:
         job, send = new_job(request.omega), self._arena.send
-        for name in ("densities", "packed_densities", "shell_weights"):
+        job["densities"] = send("densities", self._panels.packed(request.densities))
+        for name in ("packed_densities", "shell_weights"):
             job[name] = send(name, getattr(request, name))
         job["bras"]["weights"] = send("pair_weights", request.pair_weights)
         job["largest_weights"] = send("largest_weights", largest)
@@ -195,6 +205,8 @@ class CudaBuilder:
                 if array.size:
                     device.download(array, int(job[name]))
             device.download(counts.view(np.int64), first)
+        if "exchange" in results:
+            self._panels.unpack(results["exchange"])
         self.candidates = int(counts["tested"].sum())
         return self._work(steps, seconds, counts["tasks"].tolist())
 

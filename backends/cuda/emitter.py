@@ -32,6 +32,7 @@ from rcgc.backends.codegen.stages import (
 from rcgc.backends.codegen.vrr_function import vrr_function
 from rcgc.backends.cuda.functions import emit_function
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
+from rcgc.dialects.eri.digestion import NestOp
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
@@ -85,7 +86,7 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
     stages = _reversed(kernel, printer) if kernel.is_reversed else _stages(kernel, result, printer)
     headers = ["prologue.cuh"]
     if kernel.digests and digests_in_one_thread(kernel):
-        stages += digest_functions(kernel.digests[0], printer)
+        stages += digest_functions(kernel.digests[0], printer, frame=_with_own_sums)
         headers.append("digest_site.cuh")
     lines = [
         *banner(kernel, "cuda"),
@@ -100,6 +101,18 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
         '#include "describe.cuh"',
     ]
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
+
+
+def _with_own_sums(nest: NestOp, statements: list[str]) -> list[str]:
+    """A nest adds to sums of its thread's own, which go to the matrix afterwards."""
+    declarations, additions = [], []
+    for tensor in nest.outputs:
+        rows, columns = indices = tensor.removeprefix(f"{nest.matrix}_")
+        count = f"N{rows.upper()} * N{columns.upper()}"
+        add = "add_run_of_bra" if indices == "ab" else "add_run"
+        declarations.append(f"real {tensor}[{count}] = {{}};")
+        additions.append(f"{add}<{count}>(at, at.{indices}, {tensor});")
+    return [*declarations, *statements, *additions]
 
 
 def _entry_points(kernel: KernelOp) -> str:

@@ -134,8 +134,14 @@ class NestOp(IRDLOperation):
         return prod(loop.trips for loop in self.loops.data)
 
     @property
+    def outputs(self) -> list[str]:
+        """The tensors that it adds to."""
+        additions = (op for op in self.body.ops if isinstance(op, AddOp))
+        return list(dict.fromkeys(op.place.data.tensor for op in additions))
+
+    @property
     def matrix(self) -> str:
-        return next(op.place.data.tensor[0] for op in self.body.ops if isinstance(op, AddOp))
+        return self.outputs[0][0]
 
     def check_against(self, sizes: Sizes) -> None:
         check_contents(self, self.body.block, (LoadOp, AddOp), ())

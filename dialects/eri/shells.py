@@ -17,9 +17,9 @@ from rcgc.dialects.errors import InputError
 
 MAX_L = 6
 SHELL_LETTERS = "spdfghiklmno"
-# Beyond this, CUDA's `default` factors a reversed VRR. The model finds that its tables then cost
-# one thread more than the two forward kernels cost a team.
-_MOST_SEEDS_IN_A_THREAD = 128
+# Beyond this, CUDA's `default` factors a VRR. On an H100, a factored VRR in reverse mode took up to
+# twice as long as two forward kernels, and an unrolled one was at least 1.5 times as quick as they.
+_MOST_SEEDS_IN_A_THREAD = 320
 
 Powers = tuple[int, ...]
 """The exponents of x, y and z in one Cartesian component."""

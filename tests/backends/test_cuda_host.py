@@ -5,19 +5,20 @@ import re
 import numpy as np
 import pytest
 from pyscf import gto, scf
+from stand_in_driver import has_real_gpu
 from xdsl.parser import Parser
 from xdsl.utils.exceptions import VerifyException
 
 import rcgc
 from rcgc.backends.cpu.runtime import CpuBackend
 from rcgc.backends.cuda import host_device, plans
-from rcgc.backends.cuda.runtime import CudaBackend, open_host
+from rcgc.backends.cuda.runtime import CudaBackend, open_gpu, open_host
 from rcgc.backends.cuda.toolchain import find_host_compiler
 from rcgc.backends.kernels import store
 from rcgc.backends.layouts import BOUND
 from rcgc.backends.protocols import JKRequest
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
+from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets, with_forces
 from rcgc.dialects.recurrence import make_context
 from rcgc.engine.integrals import integral_block
 from rcgc.engine.options import Settings
@@ -69,11 +70,17 @@ def one_task(mol, dm):
     return groups, JKRequest(*matrices, 1e-300, 0, 1, Share(), False), norms, elements
 
 
+def backend_named(name):
+    return {"cpu": CpuBackend, "cuda-host": open_host, "cuda": open_gpu}[name]("default", True)
+
+
+def host_for(arch):
+    binaries = store.BinaryStore(store.Recipe("cuda", "default", True, arch), find_host_compiler)
+    return CudaBackend("cuda-host", host_device.HostDevice(), binaries)
+
+
 def check_class_forces(quartet, name):
-    mol, backend = (
-        four_shells(quartet),
-        (CpuBackend if name == "cpu" else open_host)("default", True),
-    )
+    mol, backend = four_shells(quartet), backend_named(name)
     dm, kernels = random_density(mol), KernelClass(quartet).for_forces_on(name)
     groups, request, _, _ = one_task(mol, dm)
     own = [backend.loaded(each, "seed" if name == "cpu" else "forces") for each in kernels]
@@ -89,13 +96,9 @@ def check_class_forces(quartet, name):
         assert_close(found[shells[0]], np.einsum("xabcd,abcd", by_electron, weights), 1e-8)
 
 
-def check_class(quartet, arch=""):
+def check_class(quartet, backend):
     """Its integrals, and its digestion of one task."""
-    binaries = store.BinaryStore(store.Recipe("cuda", "default", True, arch), find_host_compiler)
-    mol, backend = (
-        four_shells(quartet),
-        CudaBackend("cuda-host", host_device.HostDevice(), binaries),
-    )
+    mol = four_shells(quartet)
     expected, dm = mol.intor("int2e", shls_slice=FOUR_SHELLS), random_density(mol)
     assert_close(integral_block(mol, FOUR_SHELLS, backend), expected, 1e-10)
     groups, request, norms, elements = one_task(mol, dm)
@@ -123,17 +126,17 @@ def check_class(quartet, arch=""):
     ids=str,
 )
 def test_class(quartet):
-    check_class(quartet)
+    check_class(quartet, host_for(""))
 
 
 def test_a_team_that_only_sm_90_has_room_for():
     counts = store.Recipe("cuda", "default", True, "sm_90").for_library("3331", False).counts
     assert counts["team_bytes"] > shared_budget("sm_80")
-    check_class(Quartet(3, 3, 3, 1), "sm_90")
+    check_class(Quartet(3, 3, 3, 1), host_for("sm_90"))
 
 
 @pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
-@pytest.mark.parametrize("quartet", [Quartet(2, 1, 1, 0), Quartet(2, 2, 1, 1)], ids=str)
+@pytest.mark.parametrize("quartet", [Quartet(2, 1, 1, 0), Quartet(2, 2, 2, 1)], ids=str)
 def test_forces_of_a_class(quartet, backend):
     check_class_forces(quartet, backend)
 
@@ -142,7 +145,22 @@ def test_forces_of_a_class(quartet, backend):
 @pytest.mark.parametrize("arch", ["", "sm_90"])
 @pytest.mark.parametrize("quartet", canonical_quartets(4), ids=str)
 def test_every_class(quartet, arch):
-    check_class(quartet, arch)
+    check_class(quartet, host_for(arch))
+
+
+@pytest.fixture(scope="module")
+def all_classes_for_a_real_gpu():
+    """Compiled together, on all cores."""
+    if not has_real_gpu():
+        pytest.skip("needs a GPU")
+    backend_named("cuda").prepare(with_forces(map(KernelClass, canonical_quartets(4)), "cuda"))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("quartet", canonical_quartets(4), ids=str)
+def test_every_class_on_a_real_gpu(all_classes_for_a_real_gpu, quartet):
+    check_class(quartet, backend_named("cuda"))
+    check_class_forces(quartet, "cuda")
 
 
 @pytest.mark.sweep

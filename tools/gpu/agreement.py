@@ -13,13 +13,14 @@ import numpy as np
 
 import rcgc
 from benchmarks.common import ROOT, THRESHOLD, load_case
-from gpu.cases import JK_TOLERANCE, case_for, compared, random_density
+from gpu.cases import FORCE_TOLERANCE, JK_TOLERANCE, case_for, compared, random_density
 from gpu.steps import Row
 from rcgc.engine.gpu_trust import PLACEMENTS
 from rcgc.engine.pairs.screening import classes_of
 
 _OPERATORS = {"1/r": 0.0, "erf": 0.4, "erfc": -0.4}
-_FORCE_TOLERANCE = 1e-9
+# For the default `conv_tol`, and for a tight one.
+_FORCE_TOLERANCES = {1e-9: FORCE_TOLERANCE, 1e-12: 1e-10}
 # Two SCFs end at slightly different orbitals, which shows in a gradient far more than in an energy.
 _SCF_TOLERANCES = {"energy": 1e-8, "gradient": 1e-5}
 # Relative to the largest element. FP32 has seven digits, and the recurrences to d lose up to two.
@@ -62,11 +63,14 @@ def jk_to_d(backend: str) -> Iterator[Row]:
 
 
 def forces(backend: str) -> Iterator[Row]:
+    """Against the CPU's tight ones, since by default each backend drops its own small terms."""
     for basis in ("6-31G", "def2-SVP"):
         case = case_for(backend, "aspirin", basis)
         solved = rcgc.accelerate(load_case(case).RHF(), "cpu", precision="double").run()
-        found = rcgc.accelerate(solved, backend, precision="double").Gradients().kernel()
-        yield {"Case": case, **compared(found, solved.Gradients().kernel(), _FORCE_TOLERANCE)}
+        expected = solved.set(conv_tol=min(_FORCE_TOLERANCES)).Gradients().kernel()
+        for conv_tol, tolerance in _FORCE_TOLERANCES.items():
+            found = rcgc.accelerate(solved, backend).set(conv_tol=conv_tol).Gradients().kernel()
+            yield {"Case": case, "conv_tol": conv_tol, **compared(found, expected, tolerance)}
 
 
 def main_job(backend: str) -> Iterator[Row]:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from statistics import median
 from typing import Any
 
 import numpy as np
 
-from gpu.steps import AGREES, Row
+from gpu.steps import AGREES, Row, Skipped
 from rcgc.backends.cuda.gpu_device import GpuDevice
 from rcgc.backends.cuda.toolchain import find_host_compiler, find_nvcc
 
 JK_TOLERANCE = 1e-9
 """Of an element. Each side screens at 1e-13, and an element sums thousands of quartets."""
+FORCE_TOLERANCE = 1e-8
+"""What the manual promises under the default `conv_tol`."""
+ROUNDS = {"cuda": 5, "cuda-host": 2}
 
 
 def device(backend: str) -> Iterator[Row]:
@@ -35,6 +40,15 @@ def device(backend: str) -> Iterator[Row]:
 def case_for(backend: str, molecule: str, basis: str) -> str:
     """A rehearsal takes water for every molecule."""
     return f"{molecule if backend == 'cuda' else 'water'}/{basis}"
+
+
+def require_gpu4pyscf(backend: str) -> None:
+    if backend != "cuda" or not find_spec("gpu4pyscf"):
+        raise Skipped("it needs a GPU, and GPU4PySCF installed")
+
+
+def spread(values: Sequence[float]) -> list[float]:
+    return [median(values), min(values), max(values)]
 
 
 def random_density(mol: Any) -> np.ndarray:

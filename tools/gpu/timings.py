@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from importlib.util import find_spec
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -15,9 +14,18 @@ import numpy as np
 
 import rcgc
 from benchmarks import common
-from gpu.cases import JK_TOLERANCE, case_for, compared
-from gpu.steps import Row, Skipped
+from gpu.cases import (
+    FORCE_TOLERANCE,
+    JK_TOLERANCE,
+    ROUNDS,
+    case_for,
+    compared,
+    require_gpu4pyscf,
+    spread,
+)
+from gpu.steps import Row
 from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.engine.builds.forces import build_forces, force_tolerance
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench import profiles
 from rcgc.workbench.ablations import CHANGES, changed_paper
@@ -26,26 +34,23 @@ Build = Callable[[np.ndarray], Any]
 _MOLECULES = ("aspirin", "sucrose", "water20")
 # Its classes take long enough for the wait after each not to count.
 _FOR_CLASSES = "sucrose"
-_ROUNDS = {"cuda": 5, "cuda-host": 2}
 
 
-def _spread(values: Sequence[float]) -> list[float]:
-    return [median(values), min(values), max(values)]
-
-
-def _raced(backend: str, case: str, mol: Any, sides: dict[str, Build]) -> Iterator[Row]:
-    """Whole calls of `get_jk`, so with the host's part. The last side is the peer."""
+def _raced(
+    backend: str, case: str, mol: Any, sides: dict[str, Build], tolerance: float = JK_TOLERANCE
+) -> Iterator[Row]:
+    """Whole calls, so with the host's part. The last side is the peer."""
     dm = common.converged_density(mol)
     actions = [partial(build, dm) for build in sides.values()]
     common.race(1, *actions)
-    *_, peer = times = common.race(_ROUNDS[backend], *actions)
+    *_, peer = times = common.race(ROUNDS[backend], *actions)
     for side, own in zip(sides, times, strict=True):
         yield {
             "Case": case,
             "Side": side,
-            "ms": _spread([1e3 * seconds for seconds in own.runs]),
-            "Gain": _spread(np.divide(peer.runs, own.runs).tolist()),
-            **compared(own.result, peer.result, JK_TOLERANCE),
+            "ms": spread([1e3 * seconds for seconds in own.runs]),
+            "Gain": spread(np.divide(peer.runs, own.runs).tolist()),
+            **compared(own.result, peer.result, tolerance),
         }
 
 
@@ -74,6 +79,18 @@ def builds(backend: str, pipeline: str) -> Iterator[Row]:
         yield from _raced(backend, case, mol, sides)
 
 
+def _forces(backend: str, mol: Any) -> Build:
+    prepared = rcgc.JKEngine(mol, backend)._prepared()
+    return lambda dm: build_forces(prepared, mol, dm, True, 0.5, None, force_tolerance(mol.natm))
+
+
+def forces(backend: str) -> Iterator[Row]:
+    """The two-electron part, at its default threshold."""
+    for case, mol in _svp_cases(backend):
+        sides = {backend: _forces(backend, mol), "cpu, all cores": _forces("cpu", mol)}
+        yield from _raced(backend, case, mol, sides, FORCE_TOLERANCE)
+
+
 def _gpu4pyscf(mol: Any) -> Build:
     import cupy
     from gpu4pyscf import scf
@@ -85,8 +102,7 @@ def _gpu4pyscf(mol: Any) -> Build:
 
 
 def beside_gpu4pyscf(backend: str) -> Iterator[Row]:
-    if backend != "cuda" or not find_spec("gpu4pyscf"):
-        raise Skipped("it needs a GPU, and GPU4PySCF installed")
+    require_gpu4pyscf(backend)
     for case, mol in _svp_cases(backend):
         sides = _on_the_device(backend, mol, "default", "mixed")
         sides |= _on_the_device(backend, mol, "default", "double")
@@ -108,7 +124,7 @@ def _class_times(backend: str, mol: Any, pipelines: Sequence[str]) -> list[_Clas
         engines: list[Any] = list(pool.map(make, pipelines))
     dm = common.converged_density(mol)
     results = [_ClassTimes(defaultdict(list), {}, engine.get_jk(dm)) for engine in engines]
-    for _ in range(_ROUNDS[backend]):
+    for _ in range(ROUNDS[backend]):
         for engine, result in zip(engines, results, strict=True):
             _time_one_build(engine, dm, result)
     return results
@@ -129,7 +145,7 @@ def _time_one_build(engine: Any, dm: np.ndarray, times: _ClassTimes) -> None:
 
 def _class_rows(case: str, times: _ClassTimes) -> Iterator[Row]:
     for name, seconds in times.seconds.items():
-        milliseconds = _spread([1e3 * each for each in seconds])
+        milliseconds = spread([1e3 * each for each in seconds])
         yield {
             "Case": case,
             "Class": name,
@@ -171,9 +187,7 @@ def ablation(backend: str, *variants: str) -> Iterator[Row]:
                 "Class": name,
                 "Quartets / ms under `paper`": quartets / (1e3 * median(paper.seconds[name])),
                 f"With {variant}": own.quartets[name] / (1e3 * median(own.seconds[name])),
-                "`paper` gains": _spread(
-                    np.divide(own.seconds[name], paper.seconds[name]).tolist()
-                ),
+                "`paper` gains": spread(np.divide(own.seconds[name], paper.seconds[name]).tolist()),
             }
 
 

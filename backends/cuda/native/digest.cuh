@@ -2,26 +2,36 @@
 // Where a quartet meets the densities, by the dialect's pairings of its indices.
 #include "prologue.cuh"
 
-// An index of a block: its length, its stride there, and its first AO.
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+
+// An index of a block: its shell's size, its stride there, its first AO, and how much of it is wanted.
 struct block_index {
-  int count, stride, first;
+  int size, stride, first, count = size;
 };
 
 struct site {
   block_index a, b, c, d;
-  long long ab, cd;  // in a packed matrix
+  long long ab, cd;          // in a packed matrix
+  long long ac, ad, bc, bd;  // in a matrix of panels
 };
+
+// A *panel* is the rows of one shell, stored column by column. So two shells' block is one run of memory.
+INLINE long long in_panels(const launch &job, block_index rows, block_index columns) {
+  return rows.first * job.aos + columns.first * rows.size;
+}
 
 // `bra` and `ket` choose among general contractions.
 INLINE site site_of(const launch &job, const task &own, int bra = 0, int ket = 0) {
   const shell_pair &one = job.bras.pairs[own.bra], &other = job.kets.pairs[own.ket];
   const int seconds = bra ? job.contractions[1] : 1, fourths = ket ? job.contractions[3] : 1;
-  return site{{NA, NB * NC * ND, one.first_ao + bra / seconds * NA},
-              {NB, NC * ND, one.second_ao + bra % seconds * NB},
-              {NC, ND, other.first_ao + ket / fourths * NC},
-              {ND, 1, other.second_ao + ket % fourths * ND},
+  const block_index a{NA, NB * NC * ND, one.first_ao + bra / seconds * NA};
+  const block_index b{NB, NC * ND, one.second_ao + bra % seconds * NB};
+  const block_index c{NC, ND, other.first_ao + ket / fourths * NC};
+  const block_index d{ND, 1, other.second_ao + ket % fourths * ND};
+  return site{a, b, c, d,
               job.bras.packed + own.bra * job.packed_strides[0] + bra * NA * NB,
-              job.kets.packed + own.ket * job.packed_strides[1] + ket * NC * ND};
+              job.kets.packed + own.ket * job.packed_strides[1] + ket * NC * ND,
+              in_panels(job, a, c), in_panels(job, a, d), in_panels(job, b, c), in_panels(job, b, d)};
 }
 
 // Calls add(i, j, k, l, in, in_stride, out, out_stride, is_bra) for each part of J and K, which is
@@ -31,9 +41,8 @@ INLINE void each_contraction(const launch &job, const site &at, Add add) {
 #define COULOMB(i, j, k, l)                                                                     \
   add(at.i, at.j, at.k, at.l, in + at.k##l, at.l.count, out + at.i##j, at.j.count, true);       \
   add(at.k, at.l, at.i, at.j, in + at.i##j, at.j.count, out + at.k##l, at.l.count, false);
-#define ONE_WAY(i, j, k, l)                                                  \
-  add(at.i, at.j, at.k, at.l, in + at.k.first * aos + at.l.first, aos,       \
-      out + at.i.first * aos + at.j.first, aos, false);
+#define ONE_WAY(i, j, k, l) \
+  add(at.j, at.i, at.l, at.k, in + at.k##l, at.k.size, out + at.i##j, at.i.size, false);
 #define EXCHANGE(i, j, k, l) ONE_WAY(i, j, k, l) ONE_WAY(k, l, i, j)
   ROLLED for (int n = 0; n < job.coulombs; n++) {
     const double *in = job.packed_densities + n * job.packed;

@@ -5,14 +5,14 @@
 // 4 D[a,b] D[c,d] - 2 k sum over densities of (D[a,c] D[b,d] + D[a,d] D[b,c])
 INLINE real pair_density(const launch &job, const site &at, int element) {
   const int ab = element / (NC * ND), cd = element % (NC * ND);
-  const long long a = at.a.first + ab / NB, b = at.b.first + ab % NB, aos = job.aos;
-  const int c = at.c.first + cd / ND, d = at.d.first + cd % ND;
+  const int a = ab / NB, b = ab % NB, c = cd / ND, d = cd % ND;
 #define COULOMB_PRODUCT(i, j, k, l) \
   +(real)job.packed_densities[at.i##j + i##j] * (real)job.packed_densities[at.k##l + k##l]
-#define EXCHANGE_PRODUCT(i, j, k, l) +(real)in[i * aos + j] * (real)in[k * aos + l]
+#define EXCHANGE_PRODUCT(i, j, k, l) \
+  +(real)in[at.i##j + j * at.i.size + i] * (real)in[at.k##l + l * at.k.size + k]
   real gamma = job.coulombs ? 4 * (EACH_COULOMB(COULOMB_PRODUCT)) : 0;
   ROLLED for (int n = 0; n < job.exchanges; n++) {
-    const double *in = job.densities + n * aos * aos;
+    const double *in = job.densities + n * job.aos * job.aos;
     gamma -= (real)(2 * job.exchange_scale) * (EACH_EXCHANGE(EXCHANGE_PRODUCT));
   }
   return gamma;
@@ -43,12 +43,18 @@ INLINE void push(const launch &job, int element, double value, bool spare) {
   if (shared ? threadIdx.x % WARP == 0 : !spare) atomicAdd(job.forces + element, value);
 }
 
+// Every quartet adds to the same few forces, so the blocks take different copies of them.
+enum { COPIES_OF_FORCES = 64 };
+INLINE int force_on(const launch &job, int ao, int axis) {
+  return 3 * (blockIdx.x % COPIES_OF_FORCES * (int)job.aos + ao) + axis;
+}
+
 INLINE void add_forces(const launch &job, const shell_pair &bra, const shell_pair &ket, const real *totals, bool spare) {
   UNROLLED for (int axis = 0; axis < 3; axis++) {
     const double on_first = totals[axis], on_second = CENTRES == 2 ? totals[DERIVATIVES - 3 + axis] : 0;
-    push(job, 3 * bra.first_ao + axis, on_first, spare);
-    if (CENTRES == 2) push(job, 3 * bra.second_ao + axis, on_second, spare);
-    push(job, 3 * (CENTRES == 2 ? ket : bra).second_ao + axis, -on_first - on_second, spare);
+    push(job, force_on(job, bra.first_ao, axis), on_first, spare);
+    if (CENTRES == 2) push(job, force_on(job, bra.second_ao, axis), on_second, spare);
+    push(job, force_on(job, (CENTRES == 2 ? ket : bra).second_ao, axis), -on_first - on_second, spare);
   }
 }
 

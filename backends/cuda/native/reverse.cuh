@@ -30,10 +30,10 @@ KERNEL(evaluate) {
     const shell_pair &bra = job.bras.pairs[own.bra], &ket = job.kets.pairs[own.ket];
     UNROLLED for (int axis = 0; axis < 3; axis++) {
       const double by_ab = gradient[axis], by_cd = gradient[3 + axis], by_ac = gradient[6 + axis];
-      push(job, 3 * bra.first_ao + axis, by_ab + by_ac, spare);
-      push(job, 3 * bra.second_ao + axis, -by_ab, spare);
-      push(job, 3 * ket.first_ao + axis, by_cd - by_ac, spare);
-      push(job, 3 * ket.second_ao + axis, -by_cd, spare);
+      push(job, force_on(job, bra.first_ao, axis), by_ab + by_ac, spare);
+      push(job, force_on(job, bra.second_ao, axis), -by_ab, spare);
+      push(job, force_on(job, ket.first_ao, axis), by_cd - by_ac, spare);
+      push(job, force_on(job, ket.second_ao, axis), -by_cd, spare);
     }
   }
 }

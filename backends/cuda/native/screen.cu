@@ -21,19 +21,23 @@ INLINE long long increase(const launch &job, int counter, int amount) {
   return atomicAdd((unsigned long long *)job.counter + counter, (unsigned long long)amount);
 }
 
-// Moves up to a warp's worth of tasks from a warp's queue to the end of a list.
+// All warps wait for the same counter, so each collects this many tasks before it asks for a place.
+enum { FLUSHED = 4 * WARP };
+
+// Moves tasks from a warp's queue to the end of a list.
 INLINE void flush(const launch &job, task *list, int counter, const task *queue, int count, int lane) {
+  if (!count) return;
   long long next = 0;
   if (lane == 0) next = increase(job, counter, count);
   next = __shfl_sync(FULL_WARP, next, 0);
-  if (lane < count) list[next + lane] = queue[lane];
+  for (int i = lane; i < count; i += WARP) list[next + i] = queue[i];
 }
 
 // A warp takes one bra and lists its surviving kets in order, 32 at a time. The list takes only
 // whole warps of tasks, so however the bras interleave, each warp of a consumer shares its bra, and
 // its kets have about as many primitives. What is left over waits for `append`.
 KERNEL(screen) {
-  __shared__ task queues[THREADS / WARP][2 * WARP];
+  __shared__ task queues[THREADS / WARP][FLUSHED + WARP];
   if (job.first_row + thread_number() / WARP >= job.end_row) return;
   const long long row = job.rows[job.first_row + thread_number() / WARP];
   const int lane = threadIdx.x % WARP;
@@ -57,13 +61,15 @@ KERNEL(screen) {
           (int)row, k, (float)(job.tolerance / density), job.same_group && k == row ? 0.5f : 1.0f};
     queued += __popc(survivors), tested += end - first < WARP ? end - first : WARP, first += WARP;
     __syncwarp();
-    if (queued >= WARP) {
-      flush(job, job.tasks, IN_WHOLE_WARPS, queue, WARP, lane);
-      if (lane < (queued -= WARP)) queue[lane] = queue[WARP + lane];
+    if (queued >= FLUSHED) {
+      flush(job, job.tasks, IN_WHOLE_WARPS, queue, FLUSHED, lane);
+      if (lane < (queued -= FLUSHED)) queue[lane] = queue[FLUSHED + lane];
       __syncwarp();
     }
   }
-  if (queued) flush(job, job.left_over, LEFT_OVER, queue, queued, lane);
+  const int whole = queued / WARP * WARP;
+  flush(job, job.tasks, IN_WHOLE_WARPS, queue, whole, lane);
+  flush(job, job.left_over, LEFT_OVER, queue + whole, queued - whole, lane);
   if (lane == 0) increase(job, TESTED, tested);
 }
 

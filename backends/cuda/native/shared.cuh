@@ -2,7 +2,6 @@
 // Tier 2 on chip: a team of threads takes each quartet from its primitives to J and K.
 #include "digest.cuh"
 
-#define LARGER(a, b) ((a) > (b) ? (a) : (b))
 enum { LARGEST_DENSITY = LARGER(LARGER(NA * NB, NC * ND), LARGER(NA, NB) * LARGER(NC, ND)) };
 
 // A contraction's block of the density, loaded once. The compiler may not keep a load across an

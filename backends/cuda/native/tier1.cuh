@@ -11,14 +11,13 @@
 INLINE void digest(const launch &job, const task &own, const site &at, const real *block) {
 #if HAS_DIGEST
   const bool one_bra = __all_sync(FULL_WARP, own.bra == __shfl_sync(FULL_WARP, own.bra, 0));
-  const long long aos = job.aos;
   ROLLED for (int n = 0; n < job.coulombs; n++) {
     const long long first = n * job.packed;
-    digest_coulomb({at, block, job.packed_densities + first, job.packed_coulomb + first, aos, own.scale, one_bra});
+    digest_coulomb({at, block, job.packed_densities + first, job.packed_coulomb + first, own.scale, one_bra});
   }
   ROLLED for (int n = 0; n < job.exchanges; n++) {
-    const long long first = n * aos * aos;
-    digest_exchange({at, block, job.densities + first, job.exchange + first, aos, own.scale, one_bra});
+    const long long first = n * job.aos * job.aos;
+    digest_exchange({at, block, job.densities + first, job.exchange + first, own.scale, one_bra});
   }
 #endif
 }

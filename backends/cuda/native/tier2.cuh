@@ -46,7 +46,7 @@ KERNEL(digest) {
   ROLLED for (int first = 0; first < NA; first += SLICES) {
     site at = whole;
     at.a.count = NA - first < SLICES ? NA - first : (int)SLICES;
-    at.a.first += first, at.ab += first * NB;
+    at.ab += first * NB, at.ac += first, at.ad += first;
     const double *from = job.blocks + blockIdx.x * (long long)BLOCK + first * SLICE;
     for (int i = threadIdx.x; i < at.a.count * SLICE; i += THREADS) tile[i] = from[i];
     each_contraction(job, at, [&](CONTRACTION) INLINED {

@@ -16,7 +16,9 @@ from benchmarks import common
 from gpu.cases import case_for, require_gpu4pyscf, spread
 from gpu.steps import AGREES, Row
 
-_CASES = (("aspirin", "def2-SVP"), ("sucrose", "def2-SVP"), ("sucrose", "def2-TZVP"))
+Case = tuple[str, str]
+_CASES = (("aspirin", "def2-SVP"), ("sucrose", "def2-SVP"))
+_TOO_LONG_FOR_THE_CPU = ("sucrose", "def2-TZVP")
 _ROUNDS = 3
 _ENERGY_TOLERANCE = 1e-8
 _EXACT, _FITTED = "GPU4PySCF", "GPU4PySCF, density fitting"
@@ -42,7 +44,7 @@ def _job(side: str, case: str) -> tuple[float, float]:
     return common.timed(solve)
 
 
-def _raced(backend: str, peers: Sequence[str]) -> Iterator[Row]:
+def _raced(backend: str, peers: Sequence[str], cases: Sequence[Case]) -> Iterator[Row]:
     """Each side has a process of its own, since GPU4PySCF changes PySCF when it is imported."""
     sides = [backend, *peers]
     with ExitStack() as stack:
@@ -53,7 +55,7 @@ def _raced(backend: str, peers: Sequence[str]) -> Iterator[Row]:
         def run(number: int, case: str) -> tuple[float, float]:
             return processes[number].submit(_job, sides[number], case).result()
 
-        for case in dict.fromkeys(case_for(backend, *each) for each in _CASES):
+        for case in dict.fromkeys(case_for(backend, *each) for each in cases):
             actions = [partial(run, number, case) for number in range(len(sides))]
             common.take_turns(1, *actions)
             ours, *others = common.take_turns(_ROUNDS, *actions)
@@ -71,9 +73,9 @@ def _raced(backend: str, peers: Sequence[str]) -> Iterator[Row]:
 
 
 def beside_the_cpu(backend: str) -> Iterator[Row]:
-    return _raced(backend, ["cpu"])
+    return _raced(backend, ["cpu"], _CASES)
 
 
 def beside_gpu4pyscf(backend: str) -> Iterator[Row]:
     require_gpu4pyscf(backend)
-    return _raced(backend, [_EXACT, _FITTED])
+    return _raced(backend, [_EXACT, _FITTED], [*_CASES, _TOO_LONG_FOR_THE_CPU])

@@ -107,8 +107,8 @@ def _with_own_sums(nest: NestOp, statements: list[str]) -> list[str]:
     """A nest adds to sums of its thread's own, which go to the matrix afterwards."""
     declarations, additions = [], []
     for tensor in nest.outputs:
-        rows, columns = indices = tensor.removeprefix(f"{nest.matrix}_")
-        count = f"N{rows.upper()} * N{columns.upper()}"
+        indices = tensor.removeprefix(f"{nest.matrix}_")
+        count = " * ".join(f"N{index}" for index in indices.upper())
         add = "add_run_of_bra" if indices == "ab" else "add_run"
         declarations.append(f"real {tensor}[{count}] = {{}};")
         additions.append(f"{add}<{count}>(at, at.{indices}, {tensor});")

@@ -17,7 +17,7 @@ class Panels:
     """A shell that is in no pair is left as it is, since no kernel meets it."""
 
     def __init__(self, groups: Sequence[PairGroup]) -> None:
-        firsts = defaultdict(list)
+        firsts: dict[int, list[np.ndarray]] = defaultdict(list)
         for group in groups:
             shape = group.kind.block_shape
             sides = zip(("first_ao", "second_ao"), shape[:2], shape[2:], strict=True)

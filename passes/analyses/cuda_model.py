@@ -1,4 +1,4 @@
-"""A model of a kernel's time on one multiprocessor of an A100. No GPU has confirmed it.
+"""A model of a kernel's time on one multiprocessor of an A100.
 
 Three things take time, and overlap in part: the arithmetic pipe, the memory pipe, and the wait of a
 block's busiest warp, which the resident blocks share. The model adds them as squares. Its input is

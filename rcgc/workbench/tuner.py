@@ -164,7 +164,7 @@ class Tuner:
         return not fault
 
     def _modelled(self, present: Candidate, rivals: list[Candidate]) -> dict[str, float]:
-        """No GPU has confirmed the model, so it may not trade more spills for something else."""
+        """The model is too rough to be trusted with trading more spills for something else."""
         most_spills = self._usual.figures["spills_in_loop"]
         gains = {
             each.pipeline: present.figures["model_cycles"] / each.figures["model_cycles"]

@@ -13,7 +13,8 @@ struct digest_site : site {
 
 // Atomics are the dearest part of a small class, and cost by the sector. So the lanes of a warp swap
 // their sums through shared memory, and neighbouring lanes then add to neighbouring elements.
-enum { LARGEST_SUM = LARGER(NA, NC) * LARGER(LARGER(NB, NC), ND), LONGEST_RUN = LARGEST_SUM < 15 ? LARGEST_SUM : 15 };
+// A longer run goes in pieces, so that shared memory does not limit the resident blocks.
+enum { MOST_SUMS = LARGER(NA, NC) * LARGER(LARGER(NB, NC), ND), LONGEST_RUN = MOST_SUMS < 15 ? MOST_SUMS : 15 };
 struct swapped_sums {
   long long places[WARP];
   real values[WARP * LONGEST_RUN];

@@ -86,11 +86,6 @@ def _lacking(item):
     return sorted(tool for tool in needed if not shutil.which(tool))
 
 
-def pytest_collection_modifyitems(items):
-    """At the end, the longest test would leave the other workers idle."""
-    items.sort(key=lambda item: item.name != "test_the_tutorial")
-
-
 def pytest_runtest_setup(item):
     if lacking := _lacking(item):
         if os.environ.get("CI"):

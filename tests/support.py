@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 from pyscf import ao2mo, gto, lib, scf
 
 import rcgc
@@ -19,6 +20,15 @@ import rcgc
 ROOT = Path(__file__).resolve().parent.parent
 MOLECULES = ROOT / "examples" / "molecules"
 WATER = MOLECULES / "water.xyz"
+
+
+def swept(values, *long_ones):
+    """Parameters of a test, of which the long ones run only in `make sweep`."""
+    assert all(each in values for each in long_ones)
+    return [
+        pytest.param(each, marks=pytest.mark.sweep) if each in long_ones else each
+        for each in values
+    ]
 
 
 def molecule(name="water", basis="cc-pvdz", **options):

@@ -54,7 +54,7 @@ def test_every_pass_has_a_section():
 # These need a GPU, a cluster or an install. The tutorial's commands have a test of their own.
 NEEDS_MORE = r"tools/gpu_check.py|mpiexec|pip install"
 INDENTED_COMMANDS = r"\n\n( {4}(?:rcgc |rcgc-opt |RCGC_).*?)\n\n"
-QUICK_PAGES = {"forces.md", "passes.md"}
+QUICK_PAGES = {"forces.md"}
 
 
 def commands_of(page):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from math import prod
 from typing import IO
 
 from xdsl.context import Context
@@ -32,7 +34,7 @@ from rcgc.backends.codegen.stages import (
 from rcgc.backends.codegen.vrr_function import vrr_function
 from rcgc.backends.cuda.functions import emit_function
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
-from rcgc.dialects.eri.digestion import NestOp
+from rcgc.dialects.eri.digestion import NestOp, Sizes
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
 from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
@@ -86,7 +88,8 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
     stages = _reversed(kernel, printer) if kernel.is_reversed else _stages(kernel, result, printer)
     headers = ["prologue.cuh"]
     if kernel.digests and digests_in_one_thread(kernel):
-        stages += digest_functions(kernel.digests[0], printer, frame=_with_own_sums)
+        digest = kernel.digests[0]
+        stages += digest_functions(digest, printer, frame=partial(_with_own_sums, digest.sizes))
         headers.append("digest_site.cuh")
     lines = [
         *banner(kernel, "cuda"),
@@ -103,12 +106,12 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
     return inline_headers("\n".join(lines) + "\n", NATIVE_SOURCES)
 
 
-def _with_own_sums(nest: NestOp, statements: list[str]) -> list[str]:
+def _with_own_sums(sizes: Sizes, nest: NestOp, statements: list[str]) -> list[str]:
     """A nest adds to sums of its thread's own, which go to the matrix afterwards."""
     declarations, additions = [], []
     for tensor in nest.outputs:
         indices = tensor.removeprefix(f"{nest.matrix}_")
-        count = " * ".join(f"N{index}" for index in indices.upper())
+        count = prod(sizes[index] for index in indices)
         add = "add_run_of_bra" if indices == "ab" else "add_run"
         declarations.append(f"real {tensor}[{count}] = {{}};")
         additions.append(f"{add}<{count}>(at, at.{indices}, {tensor});")

@@ -8,6 +8,7 @@ from pyscf import gto
 from scipy.spatial.transform import Rotation
 
 import rcgc
+from support import swept
 
 
 def ring(count, carbons, hydrogens):
@@ -79,7 +80,9 @@ def without_a_surrogate(run):
     return mf.converged, mf.e_tot
 
 
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(
+    "run", swept(RUNS, "C5H5, UKS", "C3H3, turned, ROKS", "C3H3-, turned, RKS")
+)
 def test_the_state_is_that_of_an_exact_run(run, defaults):
     is_converged, energy = without_a_surrogate(run)
     for surrogate in ("auto", "fitted", "screened"):

@@ -132,13 +132,25 @@ def test_geometric_optimises_on_our_kernels(tmp_path, monkeypatch):
     assert np.linalg.norm(best.atom_coord(0) - best.atom_coord(1)) == pytest.approx(1.871, abs=2e-3)
 
 
+def pyscfs_two_electron_gradient(mol, dm):
+    j, k = rhf_grad.get_jk(mol, dm)
+    by_ao = 2 * np.einsum("xij,ij->ix", j - k / 2, dm)
+    return [by_ao[start:stop].sum(axis=0) for *_, start, stop in mol.aoslice_by_atom()]
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+def test_each_backends_forces_have_the_error_that_the_manual_gives(backend):
+    mol = molecule("water5", "6-31g")
+    dm = scf.RHF(mol).run().make_rdm1()
+    found = two_electron_gradient(rcgc.accelerate(scf.RHF(mol), backend), mol, dm)
+    assert_close(found, pyscfs_two_electron_gradient(mol, dm), 3e-9)
+
+
 @pytest.mark.parametrize("name", ["water5", pytest.param("water20", marks=pytest.mark.sweep)])
 def test_the_threshold_of_forces_follows_the_users_settings(name):
     mol = molecule(name, "6-31g")
     dm = scf.RHF(mol).get_init_guess()
-    j, k = rhf_grad.get_jk(mol, dm)
-    by_ao = 2 * np.einsum("xij,ij->ix", j - k / 2, dm)
-    expected = [by_ao[start:stop].sum(axis=0) for *_, start, stop in mol.aoslice_by_atom()]
+    expected = pyscfs_two_electron_gradient(mol, dm)
 
     def error(**settings):
         mf = rcgc.accelerate(scf.RHF(mol), "cpu").set(**settings)

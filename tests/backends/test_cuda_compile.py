@@ -13,7 +13,7 @@ from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.kernels.store import COMMON, Recipe
 from rcgc.dialects.eri.shells import Layout, Quartet, canonical_quartets
 from rcgc.passes.analyses.shared_memory import shared_budget
-from support import run
+from support import run, swept
 
 
 @cache
@@ -31,7 +31,7 @@ def check_spills(name, pipeline="default"):
     assert found["buffer_bytes"] == 0 or max(name) > "2"
 
 
-@pytest.mark.parametrize("name", ["1110", "2111", "2222", "4310", "4431"])
+@pytest.mark.parametrize("name", swept(["1110", "2111", "2222", "4310", "4431"], "4431"))
 def test_spills(name):
     check_spills(name)
 
@@ -79,6 +79,7 @@ def test_the_loop_holds_the_boys_function_and_the_vrr_and_no_later_stage():
         }
 
 
+@pytest.mark.sweep
 def test_arrays_on_the_stack_count_for_each_trip_of_their_loops():
     """With no spill at all, a large class in one thread must not look faster than a team."""
     alone = "default{legalize-tier=legalize-tier{policy=tier1}}"

@@ -76,6 +76,7 @@ def counted():
     return profiles.counted_build(mol, dm, profiles.counting_store("default", "sm_80"))
 
 
+@pytest.mark.sweep
 def test_warps_share_a_bra_and_read_little():
     own = counted()["1010", "evaluate"]
     assert 32 * own.warps_with_one_bra >= 0.9 * own.quartets
@@ -83,16 +84,26 @@ def test_warps_share_a_bra_and_read_little():
     assert own.counts.load_sectors <= 80 * own.quartets
 
 
+@pytest.mark.sweep
+def test_neighbouring_lanes_add_to_neighbouring_elements():
+    """A run of 9 doubles lies in 3 sectors, and one of 3 in at most 2. One by one, 22."""
+    own = counted()["1010", "evaluate"]
+    assert own.counts.atomic_sectors + own.counts.collisions <= (3 + 4 * 2 + 1) * own.quartets
+
+
+@pytest.mark.sweep
 def test_a_teams_warps_work_equally():
     teams = [each.counts.imbalance for each in counted().values() if each.shared_bytes]
     assert teams and 1 < max(teams) <= 1.3
 
 
+@pytest.mark.sweep
 def test_most_lanes_of_a_factored_class_work():
     counts = counted()["2222", "evaluate"].counts
     assert counts.lanes >= 0.75 * 32 * counts.fp64
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["1010", "2110", "2211", "2222"])
 def test_the_estimates_follow_the_counts(name):
     own, nvcc = counted()[name, "evaluate"], find_nvcc("sm_80")

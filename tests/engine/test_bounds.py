@@ -18,7 +18,7 @@ from rcgc.engine.pairs.basis import read_basis
 from rcgc.engine.pairs.force_bounds import derivative_bounds
 from rcgc.engine.pairs.screening import owners_of
 from rcgc.engine.pairs.shell_pairs import build_pairs
-from support import assert_close, molecule, random_density
+from support import assert_close, molecule, random_density, swept
 
 SPREADS = [(100, 0.1, 3), (1000, 0.05, 5), (1e4, 0.1, 1), (1000, 0.01, 8), (1e5, 1, 1)]
 
@@ -54,7 +54,7 @@ def exact_exchange_integral(momenta, spread):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
-@pytest.mark.parametrize("momenta", [(3, 3), (3, 2), (2, 2)], ids=str)
+@pytest.mark.parametrize("momenta", swept([(3, 3), (3, 2), (2, 2)], (3, 2)), ids=str)
 def test_exponents_far_apart(momenta, backend):
     for spread in SPREADS:
         mol = two_atoms(momenta, *spread, cart=True)

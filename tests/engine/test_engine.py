@@ -7,7 +7,7 @@ import pytest
 from pyscf import gto, scf
 
 import rcgc
-from support import assert_close, check_jk, molecule, random_density, reference_jk
+from support import assert_close, check_jk, molecule, random_density, reference_jk, swept
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,9 @@ def engine(water, request):
     return rcgc.JKEngine(water, backend=request.param)
 
 
-@pytest.mark.parametrize("basis", ["sto-3g", "6-31g*", "def2-svp", "aug-cc-pvdz", "cc-pvtz"])
+@pytest.mark.parametrize(
+    "basis", swept(["sto-3g", "6-31g*", "def2-svp", "aug-cc-pvdz", "cc-pvtz"], "cc-pvtz")
+)
 def test_water(basis):
     check_jk(molecule(basis=basis))
 

@@ -100,7 +100,9 @@ def test_the_error_follows_the_threshold_with_diffuse_functions(backend):
         assert tol / 100 < error < 300 * tol
 
 
-@pytest.mark.parametrize(("diffuse_l", "tight_l"), [(4, 4), (4, 2)])
+@pytest.mark.parametrize(
+    ("diffuse_l", "tight_l"), [pytest.param(4, 4, marks=pytest.mark.sweep), (4, 2)]
+)
 def test_tight_and_diffuse_high_l_shells_where_the_hrr_cancels(backend, diffuse_l, tight_l):
     """The exponents are aug-cc-pVQZ's: carbon's most diffuse g, and fluorine's tightest d or g."""
     exponents = (0.424, 2.376 if tight_l == 4 else 5.014)

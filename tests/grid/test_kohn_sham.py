@@ -34,8 +34,12 @@ def coarse(mf):
     return mf
 
 
-@pytest.mark.parametrize("xc", RUNGS)
-@pytest.mark.parametrize("name", MOLECULES)
+def case(name, xc):
+    is_long = name == "several batches apart" and xc != "tpss"
+    return pytest.param(name, xc, marks=[pytest.mark.sweep] * is_long)
+
+
+@pytest.mark.parametrize(("name", "xc"), [case(name, xc) for name in MOLECULES for xc in RUNGS])
 def test_energy_matrix_and_gradient(name, xc, calls):
     mol = MOLECULES[name]()
     plain = coarse(dft.KS(mol, xc=xc)).run(max_cycle=2)

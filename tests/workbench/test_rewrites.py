@@ -12,7 +12,7 @@ from rcgc.backends.cuda.sass import machine_code
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.kernels.tools import run_tool
 from rcgc.testing import assert_preserves_numbers
-from support import ROOT, assert_one_line_error, check_jk, molecule
+from support import ROOT, assert_one_line_error, check_jk, molecule, swept
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -73,9 +73,7 @@ def test_the_engine_runs_no_twin_that_is_wrong(fp32_for_any_size):
         check_jk(mol, pipeline=pipeline)
 
 
-@pytest.mark.parametrize(
-    "name", ["2222", "3322", "6060", pytest.param("4444", marks=pytest.mark.sweep)]
-)
+@pytest.mark.parametrize("name", swept(["2222", "3322", "6060", "4444"], "3322", "4444"))
 def test_our_own_kernels_pass_in_fp32(name, rcgc_opt):
     flags = "--verify-numerics", "--kind=fp32", "-p", "default"
     assert rcgc_opt("--quartet", ",".join(name), *flags).returncode == 0

@@ -168,6 +168,7 @@ def test_the_tuner_takes_derivatives_and_lists_its_candidates(command, few_choic
         )
 
 
+@pytest.mark.sweep
 def test_the_tuner_for_cuda_goes_by_compiled_code(command, few_choices):
     done = command("tune", "--target=cuda", "--quartet=2,1,2,0", "--pipeline", BACKWARD)
     (entry,) = json.loads(Path("tuned.json").read_text())["classes"].values()

@@ -41,6 +41,7 @@ def test_the_examples_give_pyscfs_matrices(backend):
     check_jk(small_molecule(), backend=backend, pipeline=pipeline)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_examples_pass_the_gate_in_every_kind(name):
     rcgc.load_pass_plugin(example(name))

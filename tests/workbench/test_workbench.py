@@ -194,6 +194,7 @@ def test_printed_ir_parses_back(rcgc_opt, tmp_path):
     assert rcgc_opt("in.mlir", "-t", "cuda").stdout == kernel.source
 
 
+@pytest.mark.sweep
 @pytest.mark.needs("g++")
 def test_the_tutorial(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

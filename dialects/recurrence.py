@@ -5,7 +5,15 @@ from xdsl.dialects.builtin import Builtin
 from xdsl.ir import Dialect
 
 from rcgc.dialects import boys, function, loops, node_attributes, nodes, slots, target
-from rcgc.dialects.eri import attributes, consumers, digestion, node_ops, reverse_ops, stage_ops
+from rcgc.dialects.eri import (
+    attributes,
+    consumers,
+    contraction_ops,
+    digestion,
+    node_ops,
+    reverse_ops,
+    transform_ops,
+)
 from rcgc.dialects.eri.kernel import KernelOp
 
 Recurrence = Dialect(
@@ -27,13 +35,13 @@ Recurrence = Dialect(
         boys.ColumnOp,
         slots.BarrierOp,
         KernelOp,
-        stage_ops.ContractOp,
-        stage_ops.VrrOp,
-        stage_ops.FactoredVrrOp,
-        stage_ops.HrrOp,
-        stage_ops.Cart2SphOp,
-        stage_ops.SweepOp,
-        stage_ops.RelabelOp,
+        contraction_ops.ContractOp,
+        contraction_ops.VrrOp,
+        contraction_ops.FactoredVrrOp,
+        transform_ops.HrrOp,
+        transform_ops.Cart2SphOp,
+        transform_ops.SweepOp,
+        transform_ops.RelabelOp,
         reverse_ops.ReverseVrrOp,
         reverse_ops.ReverseLoopOp,
         consumers.DigestOp,

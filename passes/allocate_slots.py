@@ -12,8 +12,8 @@ from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.slots import BarrierOp, BufferedOp, Lifetime, fullest_moment
 from rcgc.passes.analyses.work import phases_of

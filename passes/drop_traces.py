@@ -11,9 +11,9 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.shells import Side
-from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import PipelineError
 
 

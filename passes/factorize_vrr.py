@@ -13,10 +13,10 @@ from xdsl.ir import Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp
 from rcgc.dialects.eri.shells import Side, Use
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.nodes import WriteOp
 from rcgc.dialects.target import target_of

@@ -11,7 +11,7 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.stage_ops import HrrOp
+from rcgc.dialects.eri.transform_ops import HrrOp
 from rcgc.passes.analyses.stage_order import movable_stages, reorder_stages, side_of
 
 

@@ -12,9 +12,9 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.attributes import Axis
+from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.eri.node_ops import BoysOp, VrrStepOp
-from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import AccumulateOp

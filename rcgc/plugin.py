@@ -5,6 +5,7 @@ from rcgc.backends.interpreter.graphs import evaluate_function
 from rcgc.dialects.boys import BoysFunctionOp, CallOp, ColumnOp
 from rcgc.dialects.boys_table import BoysTable, asymptotic_limit
 from rcgc.dialects.boys_writer import BoysWriter
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.digestion import CONTRACTIONS, Loop, NestOp, place_of
 from rcgc.dialects.eri.kernel import KernelOp, build_module, digests_in, kernels_in
 from rcgc.dialects.eri.node_ops import (
@@ -17,8 +18,8 @@ from rcgc.dialects.eri.node_ops import (
 )
 from rcgc.dialects.eri.own_steps import step_op
 from rcgc.dialects.eri.shells import Product, Quartet, Side, cartesian_components
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Coefficient, Vertex, hrr_terms, vrr_terms
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import ONE, Family, FunctionOp, Total, functions_in
 from rcgc.dialects.labels import Place, Term, identifier

@@ -9,6 +9,7 @@ from xdsl.ir import Block
 
 from rcgc.backends.codegen.printer import Printer, braced, columns_in_use, rows_table, total_of
 from rcgc.backends.codegen.stages import table_factor_lines, vertex_statements
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.reverse_ops import (
     ADJOINT,
@@ -20,9 +21,9 @@ from rcgc.dialects.eri.reverse_ops import (
     ReverseVrrOp,
 )
 from rcgc.dialects.eri.shells import Layout, Side, positions
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.nodes import AccumulateOp, AddOp, LoadOp
 
 

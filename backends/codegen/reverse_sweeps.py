@@ -15,7 +15,7 @@ from rcgc.backends.codegen.printer import Printer, braced
 from rcgc.backends.codegen.reverse import reverse_sweep_statements
 from rcgc.backends.codegen.stages import sweep_factors, sweep_statements
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import SweepOp
+from rcgc.dialects.eri.transform_ops import SweepOp
 
 _PAIRS = "const separation bra, const separation ket"
 

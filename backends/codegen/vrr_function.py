@@ -8,7 +8,7 @@ from typing import NamedTuple
 from rcgc.backends.codegen.printer import Printer, RunningSum
 from rcgc.backends.codegen.reverse import reverse_tables, reverse_vrr_statements
 from rcgc.backends.codegen.stages import factored_statements, factored_tables, vertex_statements
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.terms import Vertex, output_position
 
 

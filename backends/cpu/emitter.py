@@ -33,7 +33,8 @@ from rcgc.backends.cpu.functions import emit_function
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES
 from rcgc.dialects.eri.digestion import INTEGRAL, NestOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.stage_ops import SweepOp, layout_of
+from rcgc.dialects.eri.stage_ops import layout_of
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.nodes import LoadOp
 from rcgc.passes.lower_digest import LowerDigestPass

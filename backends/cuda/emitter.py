@@ -34,10 +34,11 @@ from rcgc.backends.codegen.stages import (
 from rcgc.backends.codegen.vrr_function import vrr_function
 from rcgc.backends.cuda.functions import emit_function
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.digestion import NestOp, Sizes
 from rcgc.dialects.eri.kernel import KernelOp, storage_of
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import Vertex, output_position
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.nodes import AccumulateOp

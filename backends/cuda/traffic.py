@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rcgc.backends.cuda.device import THREADS
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.node_ops import ReadOp
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.loops import reads_of, writes_of
 from rcgc.dialects.nodes import WriteOp
 from rcgc.passes.analyses.counts import Statistics, statistics

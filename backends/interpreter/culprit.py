@@ -25,9 +25,9 @@ from rcgc.backends.interpreter.evaluate import (
 )
 from rcgc.backends.interpreter.graphs import run_graph
 from rcgc.backends.interpreter.primitives import Primitives
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import Harmonic, Product, Side
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, SweepOp, TransformOp
 from rcgc.dialects.eri.terms import (
     Coefficient,
     Vertex,
@@ -37,6 +37,7 @@ from rcgc.dialects.eri.terms import (
     hrr_terms,
     output_vertices,
 )
+from rcgc.dialects.eri.transform_ops import SweepOp, TransformOp
 from rcgc.dialects.labels import Term
 from rcgc.dialects.loops import writes_of
 from rcgc.dialects.nodes import AddOp, NodeOp

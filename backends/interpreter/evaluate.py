@@ -12,6 +12,7 @@ from xdsl.ir import Operation, SSAValue
 from rcgc.backends.interpreter.arithmetic import Floats
 from rcgc.backends.interpreter.graphs import Factor, combine, run_graph, run_loop
 from rcgc.backends.interpreter.primitives import Gaussian, Primitives, with_constants
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import (
@@ -23,16 +24,7 @@ from rcgc.dialects.eri.shells import (
     positions,
     tags_of,
 )
-from rcgc.dialects.eri.stage_ops import (
-    Cart2SphOp,
-    ContractOp,
-    FactoredVrrOp,
-    HrrOp,
-    RelabelOp,
-    SweepOp,
-    TransformOp,
-    layout_of,
-)
+from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import (
     AXES,
     Vertex,
@@ -44,6 +36,7 @@ from rcgc.dialects.eri.terms import (
     vrr_terms,
 )
 from rcgc.dialects.eri.tiles import COUPLING, COUPLING_FACTOR, table_of
+from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp, RelabelOp, SweepOp, TransformOp
 from rcgc.dialects.labels import Term
 from rcgc.dialects.slots import BufferedOp
 

@@ -21,6 +21,7 @@ from rcgc.backends.interpreter.evaluate import (
 from rcgc.backends.interpreter.graphs import Factor, run_graph
 from rcgc.backends.interpreter.primitives import Gaussian, Primitives
 from rcgc.backends.interpreter.reference import reference_block
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.node_ops import BoysOp, ReadOp
 from rcgc.dialects.eri.reverse_ops import (
@@ -34,9 +35,10 @@ from rcgc.dialects.eri.reverse_ops import (
     ReverseLoopOp,
 )
 from rcgc.dialects.eri.shells import Derivatives, Layout, ShellPair, Side
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp, layout_of
+from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import AXES, output_position
 from rcgc.dialects.eri.tiles import table_of
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.labels import Place
 from rcgc.dialects.nodes import AddOp, LoadOp, PlacedSinkOp
 

@@ -17,19 +17,11 @@ from xdsl.utils.exceptions import VerifyException
 from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
 from rcgc.dialects.eri.consumers import ConsumerOp, DigestingOp, DigestOp, StoreOp
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
 from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, Use, sides_that_are_lone
-from rcgc.dialects.eri.stage_ops import (
-    Cart2SphOp,
-    ContractOp,
-    FactoredVrrOp,
-    HrrOp,
-    RelabelOp,
-    SweepOp,
-    TransformOp,
-    VrrOp,
-    layout_of,
-)
+from rcgc.dialects.eri.stage_ops import layout_of
+from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp, RelabelOp, SweepOp, TransformOp
 from rcgc.dialects.liveness import live_ranges
 from rcgc.dialects.nodes import OpError, check_contents
 from rcgc.dialects.slots import (

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from xdsl.ir import Block, SSAValue
 
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.factors import AXIS_FACTORS, VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp, SweepOp
 from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.function import FunctionOp
 from rcgc.dialects.labels import Term

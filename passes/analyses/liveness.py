@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from xdsl.ir import Block, Operation
 
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.eri.tiles import COUPLING
 from rcgc.dialects.labels import Place

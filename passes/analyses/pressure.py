@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from xdsl.ir import Block
 
+from rcgc.dialects.eri.contraction_ops import ContractOp
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import ContractOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.liveness import live_after
 from rcgc.dialects.nodes import AccumulateOp, NodeOp

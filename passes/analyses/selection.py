@@ -11,10 +11,11 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.boys import BoysUser
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import DerivativeStepOp, HrrStepOp
 from rcgc.dialects.eri.shells import Quartet
-from rcgc.dialects.eri.stage_ops import Cart2SphOp, FactoredVrrOp, HrrOp, SweepOp, VrrOp
+from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp, SweepOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.dialects.loops import fills_a_table

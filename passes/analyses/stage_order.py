@@ -6,7 +6,7 @@ from xdsl.ir import SSAValue
 
 from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.shells import Side
-from rcgc.dialects.eri.stage_ops import Cart2SphOp, HrrOp
+from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp
 from rcgc.dialects.errors import PipelineError
 
 Stage = HrrOp | Cart2SphOp

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.stage_ops import FactoredVrrOp, layout_of
+from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.slots import Team, fullest_moment
 from rcgc.dialects.target import target_of

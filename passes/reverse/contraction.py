@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from xdsl.ir import Block, SSAValue
 
+from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.factors import along
 from rcgc.dialects.eri.node_ops import BoysOp
 from rcgc.dialects.eri.reverse_ops import (
@@ -21,7 +22,6 @@ from rcgc.dialects.eri.reverse_ops import (
     ReverseVrrOp,
 )
 from rcgc.dialects.eri.shells import ORIGIN
-from rcgc.dialects.eri.stage_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.terms import AXES, Vertex, output_position
 from rcgc.dialects.eri.tiles import table_of
 from rcgc.dialects.labels import Place, identifier

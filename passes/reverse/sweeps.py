@@ -19,8 +19,8 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.eri.node_ops import ReadOp
 from rcgc.dialects.eri.reverse_ops import ADJOINT, GRADIENT, SEED
 from rcgc.dialects.eri.shells import Side, positions
-from rcgc.dialects.eri.stage_ops import SweepOp
 from rcgc.dialects.eri.terms import AXES
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.labels import Place, identifier
 from rcgc.dialects.nodes import AddOp, LoadOp, NodeOp, PutOp, SinkOp, factors_in
 from rcgc.dialects.own_factors import define_factor

@@ -22,8 +22,8 @@ from rcgc.backends.system.files import write_whole
 from rcgc.commands.arguments import within
 from rcgc.commands.guard import one_line
 from rcgc.commands.ir_dumps import IrDumps
+from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.stage_ops import VrrOp
 from rcgc.dialects.errors import Error, PipelineError
 from rcgc.passes.analyses.liveness import vrr_live_counts
 from rcgc.passes.manager.finishing import FINISHING, finishing_passes

@@ -13,7 +13,7 @@ from rcgc.backends.interpreter import Gaussian, evaluate
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.node_ops import HrrStepOp, VrrStepOp
 from rcgc.dialects.eri.shells import Quartet
-from rcgc.dialects.eri.stage_ops import SweepOp
+from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.testing import assert_preserves_numbers, geometries, kinds, pipelines, quartets
 from support import FOUR_SHELLS, assert_close, four_shells

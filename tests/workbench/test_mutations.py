@@ -15,7 +15,8 @@ from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 from rcgc.dialects.eri.attributes import Axis, AxisAttr
 from rcgc.dialects.eri.consumers import DigestOp, StoreOp
-from rcgc.dialects.eri.stage_ops import Cart2SphOp, HrrOp
+from rcgc.dialects.eri.transform_ops import Cart2SphOp
+from rcgc.dialects.eri.transform_ops import HrrOp
 from rcgc.dialects.node_attributes import NameAttr, PlaceAttr, RowsAttr, WeightsAttr
 from rcgc.plugin import *
 

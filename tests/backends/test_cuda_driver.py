@@ -11,9 +11,9 @@ from support import WATER, run, run_script
 def test_scf(gpu, binding):
     run_script(
         """
-        expected = converged(scf.RHF(molecule(basis="6-31g")))
+        expected = converged(scf.RHF(molecule()))
         with only_our_integrals():
-            found = converged(rcgc.accelerate(scf.RHF(molecule(basis="6-31g")), backend="cuda"))
+            found = converged(rcgc.accelerate(scf.RHF(molecule()), backend="cuda"))
         assert abs(found.e_tot - expected.e_tot) < 1e-9
         driver = found._rcgc.settings.backend_for(found.mol).device.driver
         assert driver.name == os.environ["EXPECTED_BINDING"]

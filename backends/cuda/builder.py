@@ -43,7 +43,7 @@ _USUAL_FLOOR = 1e-15
 _ROOM_BELOW = 1e-2
 _KEPT_PLANS = 8
 # The threshold of forces suits the CPU, whose vectors keep whatever any lane needs. Here a thread
-# drops all that it may, which left errors up to 1e-8 in eight molecules, and with this up to 3e-9.
+# drops all that it may, which left errors up to 1e-8 in eight cases, and with this up to 3e-9.
 _TIGHTER_FOR_FORCES = 4
 # As in forces.cuh.
 _COPIES_OF_FORCES = 64

@@ -121,7 +121,7 @@ def load(tmp_path, name):
     return f"{before},wrong"
 
 
-# Neighbours are faults of one kind.
+# All of them would take too long, so every second one waits for the sweep.
 @pytest.mark.parametrize("name", swept(MUTATIONS, *list(MUTATIONS)[2::2]))
 def test_every_route_names_the_pass(name, tmp_path, rcgc_opt, command, empty_cache):
     pipeline = load(tmp_path, name)

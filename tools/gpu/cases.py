@@ -17,7 +17,6 @@ JK_TOLERANCE = 1e-9
 """Of an element. Each side screens at 1e-13, and an element sums thousands of quartets."""
 FORCE_TOLERANCE = 1e-8
 """What the manual promises under the default `conv_tol`."""
-ROUNDS = {"cuda": 5, "cuda-host": 2}
 
 
 def device(backend: str) -> Iterator[Row]:
@@ -49,6 +48,11 @@ def require_gpu4pyscf(backend: str) -> None:
 
 def spread(values: Sequence[float]) -> list[float]:
     return [median(values), min(values), max(values)]
+
+
+def gain(theirs: Sequence[float], ours: Sequence[float]) -> list[float]:
+    """From each round's seconds."""
+    return spread(np.divide(theirs, ours).tolist())
 
 
 def random_density(mol: Any) -> np.ndarray:

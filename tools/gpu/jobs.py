@@ -9,11 +9,9 @@ from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
-import numpy as np
-
 import rcgc
 from benchmarks import common
-from gpu.cases import case_for, require_gpu4pyscf, spread
+from gpu.cases import case_for, gain, require_gpu4pyscf, spread
 from gpu.steps import AGREES, Row
 
 Case = tuple[str, str]
@@ -66,7 +64,7 @@ def _raced(backend: str, peers: Sequence[str], cases: Sequence[Case]) -> Iterato
                     "Peer": peer,
                     "Peer / s": spread(theirs.runs),
                     f"{backend} / s": spread(ours.runs),
-                    "Gain": spread(np.divide(theirs.runs, ours.runs).tolist()),
+                    "Gain": gain(theirs.runs, ours.runs),
                     "Difference": difference,
                     AGREES: None if peer == _FITTED else difference <= _ENERGY_TOLERANCE,
                 }

@@ -17,9 +17,9 @@ from benchmarks import common
 from gpu.cases import (
     FORCE_TOLERANCE,
     JK_TOLERANCE,
-    ROUNDS,
     case_for,
     compared,
+    gain,
     require_gpu4pyscf,
     spread,
 )
@@ -34,6 +34,7 @@ Build = Callable[[np.ndarray], Any]
 _MOLECULES = ("aspirin", "sucrose", "water20")
 # Its classes take long enough for the wait after each not to count.
 _FOR_CLASSES = "sucrose"
+_ROUNDS = {"cuda": 5, "cuda-host": 2}
 
 
 def _raced(
@@ -43,13 +44,13 @@ def _raced(
     dm = common.converged_density(mol)
     actions = [partial(build, dm) for build in sides.values()]
     common.race(1, *actions)
-    *_, peer = times = common.race(ROUNDS[backend], *actions)
+    *_, peer = times = common.race(_ROUNDS[backend], *actions)
     for side, own in zip(sides, times, strict=True):
         yield {
             "Case": case,
             "Side": side,
             "ms": spread([1e3 * seconds for seconds in own.runs]),
-            "Gain": spread(np.divide(peer.runs, own.runs).tolist()),
+            "Gain": gain(peer.runs, own.runs),
             **compared(own.result, peer.result, tolerance),
         }
 
@@ -124,7 +125,7 @@ def _class_times(backend: str, mol: Any, pipelines: Sequence[str]) -> list[_Clas
         engines: list[Any] = list(pool.map(make, pipelines))
     dm = common.converged_density(mol)
     results = [_ClassTimes(defaultdict(list), {}, engine.get_jk(dm)) for engine in engines]
-    for _ in range(ROUNDS[backend]):
+    for _ in range(_ROUNDS[backend]):
         for engine, result in zip(engines, results, strict=True):
             _time_one_build(engine, dm, result)
     return results
@@ -187,7 +188,7 @@ def ablation(backend: str, *variants: str) -> Iterator[Row]:
                 "Class": name,
                 "Quartets / ms under `paper`": quartets / (1e3 * median(paper.seconds[name])),
                 f"With {variant}": own.quartets[name] / (1e3 * median(own.seconds[name])),
-                "`paper` gains": spread(np.divide(own.seconds[name], paper.seconds[name]).tolist()),
+                "`paper` gains": gain(own.seconds[name], paper.seconds[name]),
             }
 
 

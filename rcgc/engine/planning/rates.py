@@ -100,7 +100,7 @@ class Rates(NamedTuple):
 
 
 CPU = Rates()
-# An H100 builds about five times as fast as 16 cores, with the host's part.
+# For small molecules, an H100's builds matched 50 to 80 cores, with the host's part.
 _CORES_LIKE_A_GPU, _NVCC_OVER_GCC = 100, 4
 
 

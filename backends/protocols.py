@@ -59,6 +59,9 @@ class JKRequest:
 
     store: Store | None = None
     nearness: Nearness | None = None
+    product_weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """For the *energy*: each of J's densities has one, and then each of K's. The energy is the sum
+    over unique quartets of the integral times each density's `PAIRINGS`, with these weights."""
 
 
 class ClassWork(NamedTuple):
@@ -104,9 +107,7 @@ class JKBuilder(Protocol):
         """
         ...
 
-    def hessian_sums(
-        self, request: JKRequest, atoms: np.ndarray, exchange_scale: float
-    ) -> list[np.ndarray]:
+    def hessian_sums(self, request: JKRequest, atoms: np.ndarray) -> list[np.ndarray]:
         """For each kernel of `KernelClass.for_hessian`, as [table, atom, atom, derivative].
 
         The tables are by A and the ket, by B and the ket, and by A and B. The ket is D, or for
@@ -116,8 +117,8 @@ class JKBuilder(Protocol):
 
     def build(self, request: JKRequest) -> JKSums: ...
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
-        """The gradient of (D.J - scale * sum of D.K) / 2 by each AO's centre, as [ao, axis]."""
+    def forces(self, request: JKRequest) -> np.ndarray:
+        """The energy's gradient by each AO's centre, as [ao, axis]."""
 
 
 class Backend(Protocol):

@@ -127,7 +127,7 @@ class DifferentiatePass(ModulePass):
                 raise PipelineError(f"{self.name} takes classes of four centres only")
             if not isinstance(vrr, VrrOp) or stages != kernel.transforms or kernel.tier is not None:
                 raise PipelineError(f"{self.name} must run before lowering and legalize-tier")
-            if kernel.boys_function is not None or any(each.nests for each in kernel.digests):
+            if kernel.boys_function is not None or kernel.nests:
                 raise PipelineError(f"{self.name} must run before lower-boys and lower-digest")
             layout = Layout.before_hrr(kernel.quartet, *derivatives)
             # The derivative of a harmonic shell has traces.

@@ -3,6 +3,8 @@
 A *walk* goes once over the block, and feeds each integral to one or more contractions. Its indices
 are named by its first contraction, out[i, j] += (ij|kl) D[k, l]. The innermost ones are unrolled
 into a graph, which holds its densities and its sums in registers.
+
+A derivative of the energy needs the pair density instead. Its walks are over D[i, j] D[k, l].
 """
 
 from __future__ import annotations
@@ -16,8 +18,9 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
-from rcgc.dialects.eri.digestion import CONTRACTIONS, Contraction, NestOp, Sizes
-from rcgc.dialects.eri.kernel import digests_in
+from rcgc.dialects.eri.consumers import EnergyOp, NestingOp
+from rcgc.dialects.eri.digestion import NestOp, Products, Sizes
+from rcgc.dialects.eri.kernel import kernels_in
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.nests import nests_for
@@ -34,7 +37,7 @@ def _orders() -> list[str]:
 
 @dataclass(frozen=True)
 class LowerDigestPass(ModulePass):
-    """Lower each digestion that is not yet lowered. `usual` and 0 suit the target.
+    """Lower each digestion or pair density that has no nests. `usual` and 0 suit the target.
 
     There is one `walk` for each contraction, for each pairing of the indices, or for each matrix.
     `order` lists its loops, outermost first. A graph takes at most `blocks` values of i, j, k and
@@ -51,16 +54,24 @@ class LowerDigestPass(ModulePass):
     def apply(self, ctx: Context, op: ModuleOp) -> None:
         if len(self.blocks) != len(_ROLES) or min(self.blocks) < 0:
             raise PipelineError(f"{self.name}: blocks is four sizes such as 3,1,0,0; 0 is no limit")
-        walk, order, unroll = _USUAL[target_of(op).name]
-        walks = _walks(walk if self.walk == "usual" else self.walk)
-        order, unroll = order if self.order == "usual" else self.order, self.unroll or unroll
-        for digest in digests_in(op):
-            if not digest.nests:
-                nests = (self._nests(each, digest.sizes, order, unroll) for each in walks)
-                digest.set_nests([nest for own in nests for nest in own])
+        for kernel in kernels_in(op):
+            for consumer in kernel.nesting:
+                if not consumer.nests:
+                    self._lower(consumer, target_of(op).name)
 
-    def _nests(self, walk: list[Contraction], sizes: Sizes, roles: str, most: int) -> list[NestOp]:
-        indices = walk[0].kept + walk[0].summed
+    def _lower(self, consumer: NestingOp, target: str) -> None:
+        walk, order, unroll = _USUAL[target]
+        if isinstance(consumer, EnergyOp):
+            # Both of K's products add to the same element.
+            walk = "matrix"
+        walks = _walks(consumer.PRODUCTS, walk if self.walk == "usual" else self.walk)
+        order, unroll = order if self.order == "usual" else self.order, self.unroll or unroll
+        nests = (self._nests(each, consumer.sizes, order, unroll) for each in walks)
+        consumer.set_nests([nest for own in nests for nest in own])
+
+    def _nests(self, walk: Products, sizes: Sizes, roles: str, most: int) -> list[NestOp]:
+        _, first_pair, second_pair = walk[0]
+        indices = first_pair + second_pair
         order = "".join(indices[_ROLES.index(role)] for role in roles)
         limits = zip(indices, self.blocks, strict=True)
         blocks = {index: min(sizes[index], limit or sizes[index]) for index, limit in limits}
@@ -71,9 +82,9 @@ class LowerDigestPass(ModulePass):
         return nests_for(walk, sizes, order, blocks)
 
 
-def _walks(walk: str) -> list[list[Contraction]]:
-    def key(each: Contraction) -> object:
-        keys = {"contraction": each, "pairing": {each.kept, each.summed}, "matrix": each.matrix}
-        return keys[walk]
+def _walks(products: Products, walk: str) -> list[Products]:
+    def key(each: tuple[str, str, str]) -> object:
+        matrix, *pairs = each
+        return {"contraction": each, "pairing": set(pairs), "matrix": matrix}[walk]
 
-    return [list(group) for _, group in groupby(CONTRACTIONS, key)]
+    return [list(group) for _, group in groupby(products, key)]

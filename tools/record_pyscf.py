@@ -20,6 +20,7 @@ import pyscf
 
 from rcgc.adapters.intercept.stock import RECORD, function_of, mark_of, split_path
 from rcgc.adapters.intercept.table import ROLES, Step
+from rcgc.adapters.steps import excited_forces
 from rcgc.adapters.steps.all import STEPS
 from rcgc.adapters.steps.excitations import EXCITED_STATES
 from rcgc.adapters.steps.forces import FORCES
@@ -45,6 +46,7 @@ _OWNERS = {
     "pcm": "solvent.pcm.PCM solvent.smd.SMD",
     "hess": " ".join(f"hessian.{name}.Hessian" for name in ("rhf", "uhf", "rks", "uks")),
     "td": " ".join(f"tdscf.{name}" for name in EXCITED_STATES),
+    "state": " ".join(f"grad.{name}.Gradients" for name in excited_forces.METHODS),
 }
 
 

@@ -1,4 +1,4 @@
-"""A digestion's nests as C, for both targets.
+"""The nests of a digestion or a pair density as C, for both targets.
 
 Their headers define `digest_site`, and for a site `at` the macros that read and add to the tensors.
 """
@@ -11,7 +11,7 @@ from typing import Any
 from xdsl.ir import Operation
 
 from rcgc.backends.codegen.printer import Printer, braced
-from rcgc.dialects.eri.consumers import DigestingOp
+from rcgc.dialects.eri.consumers import NestingOp
 from rcgc.dialects.eri.digestion import MATRICES, NestOp, Sizes, coordinates_of
 from rcgc.dialects.labels import Place
 
@@ -22,7 +22,7 @@ Frame = Callable[[NestOp, list[str]], list[str]]
 
 
 def digest_functions(
-    digest: DigestingOp,
+    digest: NestingOp,
     printer: Printer,
     prelude: Callable[[NestOp], Prelude] | None = None,
     frame: Frame = lambda _, lines: lines,

@@ -109,12 +109,11 @@ class CpuBuilder(Jobs):
             sums.work[self.groups[i].kind, self.groups[k].kind] = ClassWork(*totals[i][k])
         return sums
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+    def forces(self, request: JKRequest) -> np.ndarray:
         forces, calls = np.zeros((request.threads, request.densities.shape[1], 3)), []
         for selection in _selections(request):
             own = self.precision(selection is not None)
             job = self.job(own, request, self._classes(True, selection))
-            job.exchange_scale = exchange_scale
             calls.append((own.driver.rcgc_forces, job))
         run_jobs(calls, forces, request.show_progress, self.runs_on_caller)
         return forces.sum(axis=0)

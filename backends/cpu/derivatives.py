@@ -25,7 +25,6 @@ def _run(
     kernels: tuple[int, Use, Callable[[int, int], bool]],
     shape: tuple[int, ...],
     fields: dict[str, Any],
-    scale: float = 0,
     **arrays: np.ndarray,
 ) -> np.ndarray:
     """The sum of the threads' own arrays. `kernels` has centres, use, and which groups meet."""
@@ -36,7 +35,6 @@ def _run(
             wanted = bra.kind.against(ket.kind)._replace(centres=centres, use=use)
             table[place] = builder.backend.loaded(wanted, "forces")
     plain = builder.job(builder.precision(False), request, table, **arrays)
-    plain.exchange_scale = scale
     whole = DerivativeJob(plain, atom_count=atoms.max() + 1, atoms=address_of(atoms), **fields)
     own = np.zeros((request.threads, *shape))
     # The job is the first member, so its address is that of the whole.
@@ -67,14 +65,12 @@ def ket_rows(groups: Sequence[PairGroup]) -> np.ndarray:
     )
 
 
-def hessian_sums(
-    builder: Jobs, request: JKRequest, atoms: np.ndarray, exchange_scale: float
-) -> list[np.ndarray]:
+def hessian_sums(builder: Jobs, request: JKRequest, atoms: np.ndarray) -> list[np.ndarray]:
     def sums(centres: int, mode: int, width: int, **fields: Any) -> np.ndarray:
         kernels = centres, Use.HESSIAN, int.__ge__ if mode == BEFORE else int.__le__
         shape = 3, atoms.max() + 1, atoms.max() + 1, width
         fields |= {"mode": mode, "derivatives": width}
-        return _run(builder, request, atoms, kernels, shape, fields, exchange_scale)
+        return _run(builder, request, atoms, kernels, shape, fields)
 
     rows = ket_rows(builder.groups)
     return [

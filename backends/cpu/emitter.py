@@ -97,9 +97,9 @@ def emit_stored_digest(module: ModuleOp) -> str:
 
 
 def _digestion(kernel: KernelOp, printer: Printer) -> list[str]:
-    if not kernel.digests:
+    if not kernel.nesting:
         return []
-    digest = kernel.digests[0]
+    digest = kernel.nesting[0]
     loads = {nest: [*filter(_loads_an_integral, nest.body.ops)] for nest in digest.nests}
     size = prod(digest.sizes.values())
     walks = max(1, sum(nest.runs * len(own) for nest, own in loads.items()) // size)

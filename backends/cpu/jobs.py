@@ -64,6 +64,7 @@ class Jobs:
             ),
             "shell_weights": request.shell_weights,
             "pair_weights": request.pair_weights,
+            "product_weights": request.product_weights,
             "locks": np.zeros(len(request.shell_weights) + 1, np.uint8),
         }
         if request.single_below.any():

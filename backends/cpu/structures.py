@@ -77,10 +77,8 @@ class Job(Structure):
         *((name, c_void_p) for name in ("exchange", "packed_coulomb", "locks")),
         *((name, c_int64) for name in ("group_count", "batch_count", "aos", "shells", "packed")),
         *((name, c_int64) for name in ("coulombs", "exchanges")),
-        *(
-            (name, c_double)
-            for name in ("largest_pair_weight", "tolerance", "omega", "exchange_scale")
-        ),
+        *((name, c_double) for name in ("largest_pair_weight", "tolerance", "omega")),
+        ("product_weights", c_void_p),
         *((name, c_int64) for name in ("task_count", "next_task", "cancelled")),
         *((name, c_void_p) for name in ("single_below", "sizes", "ket_densities")),
         *((name, c_void_p) for name in ("store", "digests", "tables", "batch_numbers")),

@@ -105,10 +105,10 @@ class CudaBuilder:
         sums.work = self._run(request, Result.JK, results)
         return sums
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+    def forces(self, request: JKRequest) -> np.ndarray:
         forces = np.zeros((_COPIES_OF_FORCES, request.densities.shape[1], 3))
         request = replace(request, tolerance=request.tolerance / _TIGHTER_FOR_FORCES)
-        self._run(request, Result.FORCES, {"forces": forces}, exchange_scale)
+        self._run(request, Result.FORCES, {"forces": forces})
         return forces.sum(axis=0)
 
     def derivative_matrices(
@@ -117,16 +117,14 @@ class CudaBuilder:
         coulomb, exchange = derivative_matrices_for(request, atoms, by_atom)
         results = {"packed_coulomb": coulomb, "exchange": exchange}
         use = Use.BY_OWNER if by_atom else Use.BY_ROW
-        self._run(request, Result.MATRICES, results, 0, use, atoms)
+        self._run(request, Result.MATRICES, results, use, atoms)
         return coulomb, exchange
 
-    def hessian_sums(
-        self, request: JKRequest, atoms: np.ndarray, exchange_scale: float
-    ) -> list[np.ndarray]:
+    def hessian_sums(self, request: JKRequest, atoms: np.ndarray) -> list[np.ndarray]:
         count = int(atoms.max()) + 1
         sums = np.zeros((len(HESSIAN_DERIVATIVES), hessian_elements(count)))
         # The kernels add to the Hessian where they would add to forces.
-        self._run(request, Result.HESSIAN, {"forces": sums}, exchange_scale, Use.HESSIAN, atoms)
+        self._run(request, Result.HESSIAN, {"forces": sums}, Use.HESSIAN, atoms)
         shapes = [(HESSIAN_TABLES, count, count, width) for width in HESSIAN_DERIVATIVES]
         return [
             own[: np.prod(shape)].reshape(shape) for own, shape in zip(sums, shapes, strict=True)
@@ -137,7 +135,7 @@ class CudaBuilder:
     ) -> np.ndarray:
         job, send = new_job(request.omega), self._arena.send
         job["densities"] = send("densities", self._panels.packed(request.densities))
-        for name in ("packed_densities", "shell_weights"):
+        for name in ("packed_densities", "shell_weights", "product_weights"):
             job[name] = send(name, getattr(request, name))
         job["bras"]["weights"] = send("pair_weights", request.pair_weights)
         job["largest_weights"] = send("largest_weights", largest)
@@ -179,7 +177,6 @@ class CudaBuilder:
         request: JKRequest,
         result: Result,
         results: dict[str, np.ndarray],
-        exchange_scale: float = 0,
         use: Use = Use.NONE,
         atoms: np.ndarray | None = None,
     ) -> Work:
@@ -190,7 +187,7 @@ class CudaBuilder:
             if not (steps := plan.steps):
                 return {}
             job = self._job(request, results, largest)
-            job["exchange_scale"], job["use"] = exchange_scale, use
+            job["use"] = use
             if atoms is not None:
                 job["atoms"] = self._arena.send("atoms", atoms)
                 job["atom_count"] = atoms.max() + 1

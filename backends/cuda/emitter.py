@@ -88,7 +88,10 @@ def emit_cuda(module: ModuleOp, with_lines: bool = False) -> str:
         macros["MAX_REGISTERS"] = cap
     stages = _reversed(kernel, printer) if kernel.is_reversed else _stages(kernel, result, printer)
     headers = ["prologue.cuh"]
-    if kernel.digests and digests_in_one_thread(kernel):
+    if kernel.is_reversed:
+        stages += digest_functions(kernel.nesting[0], printer)
+        headers.append("digest_site.cuh")
+    elif kernel.digests and digests_in_one_thread(kernel):
         digest = kernel.digests[0]
         stages += digest_functions(digest, printer, frame=partial(_with_own_sums, digest.sizes))
         headers.append("digest_site.cuh")

@@ -25,7 +25,7 @@ _MOST_TASKS, _FEWEST_STREAMS = 1 << 25, 2
 _DOUBLE = np.dtype(float).itemsize
 # The members of `launch` that are the same throughout a build, and change from one to the next.
 _OF_A_BUILD = (
-    *("omega", "attenuation", "tolerance", "use", "exchange_scale", "atoms", "atom_count"),
+    *("omega", "attenuation", "tolerance", "use", "product_weights", "atoms", "atom_count"),
     *("densities", "packed_densities", "shell_weights", "largest_weights", "rows"),
     *("exchange", "packed_coulomb", "forces", "aos", "packed", "shells", "coulombs", "exchanges"),
 )

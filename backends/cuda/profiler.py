@@ -137,9 +137,9 @@ class _ProfilingBuilder(CudaBuilder):
         sample: Any = _Sample()
         return super().build(replace(request, share=sample))
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
+    def forces(self, request: JKRequest) -> np.ndarray:
         sample: Any = _Sample()
-        return super().forces(replace(request, share=sample), exchange_scale)
+        return super().forces(replace(request, share=sample))
 
     def _run_step(self, step: Step) -> float:
         device = self._device

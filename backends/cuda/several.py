@@ -71,5 +71,5 @@ class _Builders:
         parts = self._divided(request, lambda each, own: each.hessian_sums(own, *options))
         return list(map(sum, zip(*parts, strict=True)))
 
-    def forces(self, request: JKRequest, exchange_scale: float) -> np.ndarray:
-        return np.sum(self._divided(request, lambda each, own: each.forces(own, exchange_scale)), 0)
+    def forces(self, request: JKRequest) -> np.ndarray:
+        return np.sum(self._divided(request, lambda each, own: each.forces(own)), 0)

@@ -211,7 +211,7 @@ class ModuleCheck:
         function, is_single = unit.boys_function, unit.element == f32
         if function is not None and (problem := boys_problem(function, is_single, self._tolerance)):
             return f"made a wrong Boys function: {problem}"
-        digests = unit.digests if isinstance(unit, KernelOp) else []
+        digests = unit.nesting if isinstance(unit, KernelOp) else []
         for digest, mode in product(digests, self._modes):
             tolerance = self._tolerance_for(unit)
             if digest.nests and (problem := digestion_problem(digest, MODES[mode], tolerance)):

@@ -1,4 +1,4 @@
-"""Running a digestion's nests, and holding them against the contractions that they stand for."""
+"""Running nests, and holding them against the products that they stand for."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ import numpy as np
 
 from rcgc.backends.interpreter.arithmetic import PRIME, Floats
 from rcgc.backends.interpreter.graphs import run_graph
-from rcgc.dialects.eri.consumers import DigestingOp
+from rcgc.dialects.eri.consumers import NestingOp
 from rcgc.dialects.eri.digestion import (
-    CONTRACTIONS,
     INDICES,
-    INTEGRAL,
     NestOp,
     Sizes,
     coordinates_of,
@@ -40,23 +38,29 @@ def run_nest(nest: NestOp, sizes: Sizes, tensors: Tensors, numbers: Floats) -> N
         np.add.at(tensors[sink.place.data.tensor], elements(sink.place.data), value)
 
 
-def digestion_problem(digest: DigestingOp, numbers: Floats, tolerance: float) -> str | None:
+def digestion_problem(consumer: NestingOp, numbers: Floats, tolerance: float) -> str | None:
     """The first wrong element in words, for a random block and random densities."""
-    rng, sizes = np.random.default_rng(0), digest.sizes
+    rng, sizes, products = np.random.default_rng(0), consumer.sizes, consumer.PRODUCTS
 
     def random(tensor: str) -> np.ndarray:
         return numbers.random(rng, [sizes[index] for index in indices_of(tensor)])
 
-    tensors = {name: random(name) for name in (INTEGRAL, *(each.density for each in CONTRACTIONS))}
-    tensors |= {each.output: 0 * random(each.output) for each in CONTRACTIONS}
-    for nest in digest.nests:
+    def summed(output: str, one: str, other: str) -> Any:
+        subscripts = f"{indices_of(one)},{indices_of(other)}->{indices_of(output)}"
+        return np.einsum(subscripts, tensors[one], tensors[other])
+
+    outputs = dict.fromkeys(each.output for each in products)
+    tensors = {name: random(name) for each in products for name in each.factors}
+    tensors |= {output: 0 * random(output) for output in outputs}
+    for nest in consumer.nests:
         run_nest(nest, sizes, tensors, numbers)
-    for each in CONTRACTIONS:
-        summed = [*map(INDICES.index, each.summed)]
-        expected = np.tensordot(tensors[INTEGRAL], tensors[each.density], (summed, (0, 1)))
-        errors = tensors[each.output] - expected
+    for output in outputs:
+        terms = [each.factors for each in products if each.output == output]
+        expected: Any = sum(summed(output, *factors) for factors in terms)
+        errors = tensors[output] - expected
         is_exact = expected.dtype == object
         is_right = errors % PRIME == 0 if is_exact else np.abs(errors) <= tolerance * expected
-        for i, j in np.argwhere(~is_right):
-            return f"{each.output}[{i}, {j}] is not the sum of its integrals times {each.density}"
+        for element in np.argwhere(~is_right).tolist():
+            wanted = " plus ".join(" times ".join(factors) for factors in terms)
+            return f"{output}{element} is not the sum of {wanted}"
     return None

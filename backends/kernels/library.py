@@ -17,7 +17,7 @@ from rcgc.passes.manager.tables import as_in_a_manifest, warn_once
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
-KERNEL_ABI = 5
+KERNEL_ABI = 6
 """Raise this when a structure or entry point under native/ changes. Only this one ever runs."""
 
 _SETTINGS = {"target": str, "arch": str, "pipeline": str, "spherical": bool, "abi": int}

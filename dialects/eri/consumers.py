@@ -12,7 +12,7 @@ from xdsl.traits import NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import TensorType
-from rcgc.dialects.eri.digestion import INDICES, NestOp, Sizes
+from rcgc.dialects.eri.digestion import CONTRACTIONS, INDICES, PAIRINGS, NestOp, Products, Sizes
 from rcgc.dialects.eri.shells import Derivatives, Use
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.nodes import check_contents
@@ -32,7 +32,7 @@ class ConsumerOp(IRDLOperation, ABC):
     assembly_format = "$input attr-dict `:` type($input)"
 
     def __init__(self, value: SSAValue) -> None:
-        super().__init__(operands=[value], regions=[None] * isinstance(self, DigestingOp))
+        super().__init__(operands=[value], regions=[None] * isinstance(self, NestingOp))
 
     def verify_(self) -> None:
         layout = layout_of(self.input)
@@ -47,9 +47,10 @@ class ConsumerOp(IRDLOperation, ABC):
             raise VerifyException(f"{self.name} and {neighbour.name} need a kernel each")
 
 
-class DigestingOp(ConsumerOp, ABC):
-    """Stands for the six `CONTRACTIONS`, until it has nests that spell them out."""
+class NestingOp(ConsumerOp, ABC):
+    """Stands for its `PRODUCTS` with densities, until it has nests that spell them out."""
 
+    PRODUCTS: ClassVar[Products]
     schedule = opt_region_def("single_block")
     traits = traits_def(NoTerminator())
     assembly_format = "$input attr-dict `:` type($input) (`nests` $schedule^)?"
@@ -74,7 +75,19 @@ class DigestingOp(ConsumerOp, ABC):
         if self.schedule is not None:
             check_contents(self, self.schedule.block, (NestOp,))
         for nest in self.nests:
-            nest.check_against(self.sizes)
+            nest.check_against(self.sizes, self.PRODUCTS)
+
+
+class DigestingOp(NestingOp, ABC):
+    """Adds its blocks, times a density, to J and K."""
+
+    PRODUCTS: ClassVar[Products] = CONTRACTIONS
+
+
+class EnergyOp(NestingOp, ABC):
+    """Gives derivatives of one number: the sum of the block times the pair density."""
+
+    PRODUCTS: ClassVar[Products] = PAIRINGS
 
 
 @irdl_op_definition
@@ -92,7 +105,7 @@ class StoreOp(ConsumerOp):
 
 
 @irdl_op_definition
-class ForcesOp(ConsumerOp):
+class ForcesOp(EnergyOp):
     """Contracts derivative integrals with products of densities into forces on the centres."""
 
     name = "recurrence.forces"
@@ -100,8 +113,8 @@ class ForcesOp(ConsumerOp):
 
 
 @irdl_op_definition
-class GradientOp(ConsumerOp):
-    """The derivatives by all centres of one number: the sum of the block times the pair density.
+class GradientOp(EnergyOp):
+    """The derivatives by all centres at once.
 
     `differentiate{mode=reverse}` gives the stages before it the graphs that compute them.
     """
@@ -120,7 +133,7 @@ class MatricesOp(DigestingOp):
 
 
 @irdl_op_definition
-class HessianOp(ConsumerOp):
+class HessianOp(EnergyOp):
     """Contracts second derivatives with products of densities, as `forces` does first ones."""
 
     name = "recurrence.hessian"

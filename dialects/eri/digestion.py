@@ -1,7 +1,8 @@
 """Digestion: the six contractions of a block with a density, and the nests of loops that do them.
 
 A nest's graph loads from `integral` and from a density such as `D_cd`, and adds to a matrix such
-as `J_ab`. An offset is row-major over the tensor's own indices, and is that of the first run.
+as `J_ab`. For derivatives of an energy it loads two densities, and adds to `J_abcd` or `K_abcd`.
+An offset is row-major over the tensor's own indices, and is that of the first run.
 """
 
 from __future__ import annotations
@@ -51,13 +52,35 @@ class Contraction(NamedTuple):
     def density(self) -> str:
         return f"D_{self.summed}"
 
+    @property
+    def factors(self) -> tuple[str, str]:
+        return self.density, INTEGRAL
 
-PAIRINGS = (("J", "ab", "cd"), ("K", "ac", "bd"), ("K", "ad", "bc"))
-"""The ways in which each matrix splits the indices of (ab|cd) into two pairs.
 
-`digest` reads the density on either pair and adds to the matrix on the other. `forces` multiplies
-the densities on both.
-"""
+class Pairing(NamedTuple):
+    """A way in which a matrix splits the indices of (ab|cd) into two pairs.
+
+    A digestion reads the density on either pair, and adds to the matrix on the other. The energy
+    multiplies the densities on both, and that product is the matrix's share of the pair density.
+    """
+
+    matrix: str
+    one: str
+    other: str
+
+    @property
+    def output(self) -> str:
+        return f"{self.matrix}_{INDICES}"
+
+    @property
+    def factors(self) -> tuple[str, str]:
+        return f"D_{self.one}", f"D_{self.other}"
+
+
+Products = Sequence[Contraction | Pairing]
+"""At every a, b, c and d, each adds the product of its two `factors` to its `output`."""
+
+PAIRINGS = (Pairing("J", "ab", "cd"), Pairing("K", "ac", "bd"), Pairing("K", "ad", "bc"))
 CONTRACTIONS = tuple(
     Contraction(matrix, *pairs)
     for matrix, one, other in PAIRINGS
@@ -66,7 +89,7 @@ CONTRACTIONS = tuple(
 
 
 def indices_of(tensor: str) -> str:
-    return INDICES if tensor == INTEGRAL else tensor[-2:]
+    return INDICES if tensor == INTEGRAL else tensor.partition("_")[2]
 
 
 def place_of(tensor: str, at: Mapping[str, int], sizes: Sizes) -> Place:
@@ -143,15 +166,15 @@ class NestOp(IRDLOperation):
     def matrix(self) -> str:
         return self.outputs[0][0]
 
-    def check_against(self, sizes: Sizes) -> None:
+    def check_against(self, sizes: Sizes, products: Products) -> None:
         check_contents(self, self.body.block, (LoadOp, AddOp), ())
         reach = dict.fromkeys(INDICES, 0) | self._reach()
         if not any(isinstance(op, AddOp) for op in self.body.ops):
             raise OpError(self, f"{self.name} adds to no matrix")
-        own = [each for each in CONTRACTIONS if each.matrix == self.matrix]
-        tensors: dict[Any, list[str]] = {
-            LoadOp: [INTEGRAL, *(each.density for each in own)],
-            AddOp: [each.output for each in own],
+        own = [each for each in products if each.matrix == self.matrix]
+        tensors: dict[Any, dict[str, None]] = {
+            LoadOp: dict.fromkeys(factor for each in own for factor in reversed(each.factors)),
+            AddOp: dict.fromkeys(each.output for each in own),
         }
         for op in self.body.ops:
             if not isinstance(op, LoadOp | AddOp):

@@ -16,8 +16,9 @@ from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
-from rcgc.dialects.eri.consumers import ConsumerOp, DigestingOp, DigestOp, StoreOp
+from rcgc.dialects.eri.consumers import ConsumerOp, DigestingOp, DigestOp, NestingOp, StoreOp
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp, VrrOp
+from rcgc.dialects.eri.digestion import NestOp
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
 from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, Use, sides_that_are_lone
 from rcgc.dialects.eri.stage_ops import layout_of
@@ -129,6 +130,15 @@ class KernelOp(BoysUser):
     @property
     def digests(self) -> list[DigestingOp]:
         return [op for op in self.body.block.ops if isinstance(op, DigestingOp)]
+
+    @property
+    def nesting(self) -> list[NestingOp]:
+        """The consumers that meet densities."""
+        return [op for op in self.body.block.ops if isinstance(op, NestingOp)]
+
+    @property
+    def nests(self) -> list[NestOp]:
+        return [nest for op in self.nesting for nest in op.nests]
 
     @property
     def integrals(self) -> SSAValue:

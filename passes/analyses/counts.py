@@ -145,7 +145,7 @@ Statistics = dict[str, int | str | None]
 
 def _beyond_the_recurrences(kernel: KernelOp) -> Statistics:
     """None where the IR does not spell a stage out."""
-    function, nests = kernel.boys_function, [n for each in kernel.digests for n in each.nests]
+    function, nests = kernel.boys_function, kernel.nests
     digest = (
         nest.runs * (block_flops(nest.body.block) + len(writes_of(nest.body.block)))
         for nest in nests

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 from xdsl.ir import Block, SSAValue
 
 from rcgc.dialects.eri.digestion import (
     INDICES,
-    INTEGRAL,
-    Contraction,
     Loop,
     NestOp,
+    Products,
     Sizes,
     place_of,
 )
@@ -23,7 +22,7 @@ from rcgc.dialects.nodes import AddOp, LoadOp, MultiplyOp
 
 
 def nests_for(
-    contractions: Sequence[Contraction], sizes: Sizes, order: str, blocks: Mapping[str, int]
+    contractions: Products, sizes: Sizes, order: str, blocks: Mapping[str, int]
 ) -> list[NestOp]:
     """One walk over the integrals, in which these contractions share each that is loaded.
 
@@ -50,7 +49,7 @@ def _parts(size: int, block: int) -> Iterator[tuple[range, int]]:
         yield range(size - rest, size), 1
 
 
-def _graph(contractions: Sequence[Contraction], sizes: Sizes, spans: Mapping[str, range]) -> Block:
+def _graph(contractions: Products, sizes: Sizes, spans: Mapping[str, range]) -> Block:
     """A density is loaded for its first product, and a sum leaves after its last."""
     block, points = Block(), [dict(zip(spans, at, strict=True)) for at in product(*spans.values())]
     left = Counter(place_of(each.output, at, sizes) for at in points for each in contractions)
@@ -64,7 +63,7 @@ def _graph(contractions: Sequence[Contraction], sizes: Sizes, spans: Mapping[str
 
     for at, each in product(points, contractions):
         output = place_of(each.output, at, sizes)
-        factors = [loaded(place_of(tensor, at, sizes)) for tensor in (each.density, INTEGRAL)]
+        factors = [loaded(place_of(tensor, at, sizes)) for tensor in each.factors]
         so_far = [values[output]] if output in values else []
         left[output] -= 1
         name = f"{output.tensor}{output.offset}" + f"_but{left[output]}" * bool(left[output])

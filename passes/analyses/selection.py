@@ -50,7 +50,7 @@ def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
         yield from (("adjoint", block) for block in back.blocks)
     yield from (("adjoint", region.block) for op in kernel.sweeps for region in op.reverse)
     yield from _boys_graphs(kernel)
-    yield from (("digest", nest.body.block) for each in kernel.digests for nest in each.nests)
+    yield from (("digest", nest.body.block) for nest in kernel.nests)
 
 
 def _boys_graphs(unit: BoysUser) -> list[tuple[str, Block]]:

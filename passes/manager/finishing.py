@@ -57,7 +57,7 @@ def _kernel_needs(each: ModulePass, kernel: KernelOp) -> bool:
             return is_cuda and kernel.tier is None
         case LowerDigestPass():
             is_printed = not is_cuda or digests_in_one_thread(kernel)
-            return is_printed and not all(digest.nests for digest in kernel.digests)
+            return is_printed and not all(consumer.nests for consumer in kernel.nesting)
     return kernel.tier_number == 2 and not kernel.slot_count
 
 
@@ -84,7 +84,7 @@ def with_reverse_mode(passes: list[ModulePass]) -> list[ModulePass]:
 
 
 def digests_in_one_thread(kernel: KernelOp) -> bool:
-    """On CUDA. Teams, buffers and derivatives digest in their own way, and read no nests."""
+    """On CUDA. Teams, buffers and forward derivatives have their own loops, and read no nests."""
     return kernel.tier_number == 1 and not kernel.kernel_class.centres
 
 

@@ -16,7 +16,8 @@ from rcgc.backends.cuda.toolchain import Nvcc
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe
 from rcgc.backends.system.resources import usable_cores
 from rcgc.dialects.warps import WARP
-from rcgc.engine.builds.forces import for_products, force_tolerance
+from rcgc.engine.builds.energy import energy_request, mean_field_energy, squares_of
+from rcgc.engine.builds.forces import force_tolerance
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.screening import classes_of
@@ -53,10 +54,9 @@ def _run_forces(
     prepared: PreparedMolecule, dm: np.ndarray, profiler: Profiler, tolerance: float
 ) -> None:
     """Of RHF."""
-    pairs, exchange_scale = prepared.force_pairs, 0.5
+    pairs, squares = prepared.force_pairs, squares_of(prepared, mean_field_energy(dm, True, 0.5))
     profiler.prepare(k for each in classes_of(pairs.groups) for k in each.for_forces_on("cuda"))
-    request = prepared.request(dm[None], dm[None], 0, pairs, tolerance)
-    profiler.bind(pairs.groups).forces(for_products(request, exchange_scale), exchange_scale)
+    profiler.bind(pairs.groups).forces(energy_request(prepared, squares, 0, pairs, tolerance))
 
 
 def modelled_cycles(profile: KernelProfile, code: MachineCode, arch: str) -> float:

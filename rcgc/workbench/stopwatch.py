@@ -97,6 +97,7 @@ class Stopwatch:
         self._request = JKRequest(
             *densities, weights, np.ones(kets + _BRAS), 0, 0, 1, Share(), False, single_below
         )
+        self._request = replace(self._request, product_weights=np.ones(2))
         drivers: Any = _Drivers
         self._jobs, self._wanted, self._quartets = Jobs(drivers, groups), wanted, kets * _BRAS
         self._atoms = np.zeros(aos, np.int32)
@@ -127,7 +128,6 @@ class Stopwatch:
         plain = self._jobs.job(
             own, self._request, classes, exchange=exchange, packed_coulomb=coulomb
         )
-        plain.exchange_scale = 1
         job = DerivativeJob(plain, atom_count=1, atoms=address_of(self._atoms))
         job.mode = BEFORE if wanted.use is Use.HESSIAN else BY_ROW
         job.derivatives = 21 if wanted.centres == 2 else 9

@@ -9,6 +9,7 @@ import rcgc
 from rcgc.adapters.steps import hessian as hessian_step
 from rcgc.adapters.steps.derivative_matrices import derivatives_for
 from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives
+from rcgc.engine.builds.energy import mean_field_energy
 from support import four_shells, molecule, random_density, reference_hessian, spy_on
 
 # General contractions, and a ghost atom.
@@ -61,7 +62,7 @@ def second_derivatives(mol, dm, scale):
 def check_second_derivatives(mol, mf=None):
     dm, mf = random_density(mol), mf or rcgc.accelerate(scf.RHF(mol), "cpu", 2)
     derivatives = derivatives_for(mf, mol, FOR_HESSIAN, FOR_MATRICES)
-    found = derivatives.hessian(dm[None], True, 0.3, None)
+    found = derivatives.hessian(mean_field_energy(dm, True, 0.3))
     np.testing.assert_allclose(found, second_derivatives(mol, dm, 0.3), rtol=1e-10, atol=1e-9)
     rows = derivatives.by_row(dm[None], dm[None], None)
     np.testing.assert_allclose(np.squeeze(rows), rhf_grad.get_jk(mol, dm), rtol=1e-10, atol=1e-10)
@@ -86,16 +87,14 @@ def test_second_derivatives_to_f(backend, cart):
 def test_second_derivatives_are_differences_of_our_forces():
     mol, step = lopsided(), 1e-4
     dm, mf = random_density(mol), rcgc.accelerate(scf.RHF(mol), "cpu")
-    found = derivatives_for(mf, mol, FOR_HESSIAN).hessian(dm[None], True, 0.5, 0.7)
+    energy = mean_field_energy(dm, True, 0.5, 0.7)
+    found = derivatives_for(mf, mol, FOR_HESSIAN).hessian(energy)
     move = np.random.default_rng(1).normal(size=(mol.natm, 3))
     ahead, behind = (
         mf._rcgc.gradient(
             1e-14,
             mol.set_geom_(mol.atom_coords() + each * move, "bohr", inplace=False),
-            dm,
-            True,
-            0.5,
-            0.7,
+            energy,
         )
         for each in (step, -step)
     )

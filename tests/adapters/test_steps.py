@@ -74,6 +74,7 @@ def objects_for(step, wrap, method=None, xc="tpssh"):
         pcm=getattr(mf, "with_solvent", None),
         hess=mf.Hessian(),
         td=mf.TDA().set(nstates=2, conv_tol=1e-7),
+        state=mf.TDA().nuc_grad_method() if step == "excited forces" else None,
     )
 
 
@@ -96,6 +97,13 @@ def read(eris, name):
 def hessian_terms(own):
     hessian, mf = own.hess, own.mf
     return np.append(hessian.partial_hess_elec(), hessian.make_h1(mf.mo_coeff, mf.mo_occ))
+
+
+def state_gradient(own):
+    """Any amplitudes will do."""
+    occupied = np.count_nonzero(own.mf.mo_occ, axis=-1)
+    x = [np.full((n, own.mol.nao - n), 0.2) for n in np.atleast_1d(occupied)]
+    return own.state.kernel((x[0], 0) if len(x) == 1 else (x, (0, 0)))
 
 
 def non_local_terms(own):
@@ -125,6 +133,7 @@ PROBES = {
     "grid hessian": (hessian_terms, GridEngine, "couplings"),
     "cphf": (lambda own: own.hess.hess_elec(), CoupledEquations, "hessian"),
     "excited states": (lambda own: own.td.kernel()[0], Davidson, "solve"),
+    "excited forces": (state_gradient, PairCache, "gradient"),
     "mp2": (lambda own: read(mp.MP2(own.mf).ao2mo(), "ovov"), correlated, "transformed"),
     "casci": (lambda own: mcscf.CASCI(own.mf, 2, 2).get_h2eff(), correlated, "transformed"),
     "casscf": (
@@ -238,7 +247,10 @@ def test_an_override_sends_the_step_to_pyscf(step, entry, engine_calls, caplog):
             assert not calls, way.__name__
             name = entry.rpartition(".")[2]
             assert re.search(f"{step}: PySCF runs .* \\S*{name} is overridden", caplog.text)
-            if not entry.startswith(("gradients.", "hess.", "td.")) or way is by_class_patch:
+            if (
+                not entry.startswith(("gradients.", "hess.", "td.", "state."))
+                or way is by_class_patch
+            ):
                 who, why = route_of(BY_NAME[step], own.mf)
                 assert who == "PySCF" and name in why
 
@@ -257,6 +269,7 @@ HOOKED = {
     "solvent forces": "solvent.grad.pcm.grad_qv",
     "cphf": "hessian.rhf.Hessian.hess_elec",
     "excited states": "tdscf.rhf.TDA.kernel",
+    "excited forces": "grad.tdrhf.Gradients.grad_elec",
     **{step: next(iter(BY_NAME[step].hooks)) for step in ("mp2", "casci", "casscf")},
 }
 
@@ -330,6 +343,7 @@ def test_the_table_has_all_that_a_step_bypasses(step, spins):
         "grid hessian": ["hessian"],
         "cphf": ["hessian", "jk"],
         "excited states": ["jk"],
+        "excited forces": ["jk"],
         "solvent": ["jk"],
         "solvent forces": ["solvent", "forces"],
         "casscf": ["jk"],

@@ -1,6 +1,7 @@
 """The generated CUDA source, run on the host with guard pages around every allocation."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -85,7 +86,8 @@ def check_class_forces(quartet, name):
     groups, request, _, _ = one_task(mol, dm)
     own = [backend.loaded(each, "seed" if name == "cpu" else "forces") for each in kernels]
     backend.loaded = lambda wanted, _: own[-1 if wanted.centres == 1 else 0]
-    found = np.add.reduceat(backend.bind(groups).forces(request, 0.5), mol.ao_loc[:4])
+    request = replace(request, product_weights=np.array([4.0, -1.0]))
+    found = np.add.reduceat(backend.bind(groups).forces(request), mol.ao_loc[:4])
     assert_close(found.sum(axis=0), np.zeros(3), 1e-12 * abs(found).max())
     for shells in ((0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1)):
         a, b, c, d = (slice(*mol.ao_loc[i : i + 2]) for i in shells)

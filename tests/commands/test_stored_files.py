@@ -16,6 +16,7 @@ from pyscf import gto
 from rcgc.backends.kernels import library_builder
 from rcgc.commands import tune
 from rcgc.commands.main import main
+from rcgc.engine.builds.energy import mean_field_energy
 from support import (
     ROOT,
     WATER,
@@ -60,7 +61,7 @@ def use(*libraries):
         patch.setenv("RCGC_KERNEL_LIBRARY", os.pathsep.join(map(str, libraries)))
         patch.setenv("CC", "/missing/cc")
         mol = gto.M(atom="He 0 0 0; He 0 0.3 1", basis="6-31g", verbose=0)
-        check_jk(mol)._pairs.gradient(1e-13, mol, np.eye(4), True, 0.5, None)
+        check_jk(mol)._pairs.gradient(1e-13, mol, mean_field_energy(np.eye(4), True, 0.5))
 
 
 def test_a_rebuild_keeps_the_other_classes_and_the_modes(library, command, monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 from pyscf import grad, gto, scf
 
 import rcgc
+from rcgc.engine.builds.energy import mean_field_energy
 from support import assert_close, check_jk, random_density
 
 
@@ -39,5 +40,5 @@ def test_forces_keep_each_shell_s_own_exponents():
     coulomb, exchange = grad.rhf.get_jk(mol, dm)
     by_ao = 2 * np.einsum("xij,ij->ix", coulomb - exchange / 2, dm)
     expected = [by_ao[start:end].sum(axis=0) for _, _, start, end in mol.aoslice_by_atom()]
-    found = rcgc.JKEngine(mol, "cpu")._pairs.gradient(1e-13, mol, dm, True, 0.5, None)
+    found = rcgc.JKEngine(mol, "cpu")._pairs.gradient(1e-13, mol, mean_field_energy(dm, True, 0.5))
     assert_close(found, expected, 1e-9)

@@ -12,6 +12,7 @@ from compiled_boys import compiled_boys
 from rcgc.backends.cpu.structures import Group, address_of, in_single_precision
 from rcgc.backends.layouts import PairGroup
 from rcgc.engine.builds import precision
+from rcgc.engine.builds.energy import mean_field_energy
 from rcgc.engine.pairs.shell_pairs import ao_indices
 from support import assert_close, molecule, random_density, reference_jk
 
@@ -105,7 +106,7 @@ def test_forces():
     expected = np.add.reduceat(by_ao, mol.aoslice_by_atom()[:, 2])
     mixed, double = (
         rcgc.JKEngine(mol, "cpu", 1, precision=each)._pairs.gradient(
-            1e-13, mol, dm, True, 0.5, None
+            1e-13, mol, mean_field_energy(dm, True, 0.5)
         )
         for each in ("mixed", "double")
     )

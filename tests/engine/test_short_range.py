@@ -5,6 +5,7 @@ import pytest
 from pyscf import ao2mo, gto, scf
 
 import rcgc
+from rcgc.engine.builds.energy import mean_field_energy
 from rcgc.engine.pairs.basis import read_basis
 from rcgc.engine.pairs.shell_pairs import build_pairs
 from rcgc.engine.pairs.short_range import nearness
@@ -63,5 +64,7 @@ def test_forces_in_a_long_molecule():
     dm = random_density(mol)
     coulomb, exchange = scf.RHF(mol).nuc_grad_method().get_jk(mol, dm, omega=-0.5)
     expected = 2 * np.einsum("xij,ij->ix", coulomb - exchange / 2, dm).reshape(16, 2, 3).sum(axis=1)
-    found = rcgc.JKEngine(mol, "cpu")._pairs.gradient(1e-13, mol, dm, True, 0.5, -0.5)
+    found = rcgc.JKEngine(mol, "cpu")._pairs.gradient(
+        1e-13, mol, mean_field_energy(dm, True, 0.5, -0.5)
+    )
     assert_close(found, expected, 1e-9)

@@ -25,6 +25,7 @@ from gpu.cases import (
 )
 from gpu.steps import Row
 from rcgc.backends.cuda.toolchain import find_nvcc
+from rcgc.engine.builds.energy import mean_field_energy
 from rcgc.engine.builds.forces import build_forces, force_tolerance
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench import profiles
@@ -82,7 +83,9 @@ def builds(backend: str, pipeline: str) -> Iterator[Row]:
 
 def _forces(backend: str, mol: Any) -> Build:
     prepared = rcgc.JKEngine(mol, backend)._prepared()
-    return lambda dm: build_forces(prepared, mol, dm, True, 0.5, None, force_tolerance(mol.natm))
+    return lambda dm: build_forces(
+        prepared, mol, mean_field_energy(dm, True, 0.5), force_tolerance(mol.natm)
+    )
 
 
 def forces(backend: str) -> Iterator[Row]:

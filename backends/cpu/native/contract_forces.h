@@ -2,6 +2,12 @@
 // The consumers of derivative integrals.
 #include "pair_density.h"
 
+#if BLOCK <= 45
+#define OUTER UNROLLED
+#else
+#define OUTER ROLLED
+#endif
+
 // A block is [derivative of the bra][a, b][derivative of the ket][c, d].
 INLINE void contract_with(const real *block, const real *gamma, real *totals) {
   enum { KET = NC * ND, OF_KET = ROW / KET, GROUP = DERIVATIVES > 9 ? 7 : DERIVATIVES };
@@ -37,7 +43,7 @@ INLINE void consume(const real *block, real *gamma, const ket_entry *ket, const 
 INLINE void consume(const real *block, real *gamma, const ket_entry *ket, const digest_target *targets,
                     int coulombs, int exchanges, derivative_sink *sink) {
   real totals[DERIVATIVES];
-  pair_density(*ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
+  pair_density(*ket, targets, coulombs, exchanges, sink->product_weights, gamma);
   contract_with(block, gamma, totals);
   real *on_c = sink->by_atom + DERIVATIVES * sink->atoms[ket->first_ao];
   real *on_d = sink->by_atom + DERIVATIVES * sink->atoms[ket->second_ao];
@@ -50,7 +56,7 @@ INLINE void consume(const real *block, real *gamma, const ket_entry *ket, const 
 INLINE void consume(const real *block, real *gamma, const ket_entry *ket, const digest_target *targets,
                     int coulombs, int exchanges, force_sink *sink) {
   real totals[DERIVATIVES];
-  pair_density(*ket, targets, coulombs, exchanges, sink->exchange_scale, gamma);
+  pair_density(*ket, targets, coulombs, exchanges, sink->product_weights, gamma);
   contract_with(block, gamma, totals);
   UNROLLED for (int k = 0; k < DERIVATIVES; k++) sink->bra[k] += totals[k];
 #if CENTRES == 2

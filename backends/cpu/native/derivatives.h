@@ -75,7 +75,7 @@ static void run_hessian_task(workspace *w, derivative_job *all, const batch_plan
   bra_matrices m;
   ket_chunk chunk;
   const int64_t atoms = all->atom_count, count = all->derivatives, is_after = all->mode == AFTER;
-  derivative_sink sink = {job->exchange_scale, all->atoms, reserve(w, BY_ATOM, atoms * count * sizeof(real))};
+  derivative_sink sink = {job->product_weights, all->atoms, reserve(w, BY_ATOM, atoms * count * sizeof(real))};
   if (!load_batch(w, job->groups + plan->group, plan->first, (int)plan->share, &bra)) return;
   if (!place_matrices(w, job, &bra, sums, 0, &m)) return;
   load_matrices(job, &bra, &m);

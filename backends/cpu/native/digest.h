@@ -13,6 +13,8 @@ typedef struct {
   const scalar *ket_density;
   real *ket_totals;     // each lane's share of the ket's J
   real *ac, *ad, *bc, *bd;  // a panel at a shell of the ket: [AO][D or K][component]
+  real *pair_density;       // a derivative of the energy has this in place of a block
+  scalar weight;            // of this density's products in it
 } digest_site;
 
 #define integral(a, b, c, d) at.block[((a) * NB + (b)) * at.row + (c) * ND + (d)]
@@ -28,6 +30,8 @@ typedef struct {
 #define add_K_ad(a, d, value) D_ad(NA + (a), d) += value
 #define add_K_bc(b, c, value) D_bc(NB + (b), c) += value
 #define add_K_bd(b, d, value) D_bd(NB + (b), d) += value
+#define add_J_abcd(a, b, c, d, value) at.pair_density[(((a) * NB + (b)) * NC + (c)) * ND + (d)] += at.weight * value
+#define add_K_abcd add_J_abcd
 
 // Stored blocks come from main memory. The walks over a block share the fetching of a later one,
 // and ask for a little at a time, since a burst of requests would stall.

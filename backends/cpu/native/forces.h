@@ -36,7 +36,7 @@ static void reverse_chunk(const jk_job *job, const bra_batch *bra, const bra_mat
   list_entries(chunk);
   for (int c = 0; c < contractions_of(bra->group); c++) {
     const finish_call call = finish_of(bra, chunk, c);
-    kernel->seed(&call, m->targets + c * m->densities, (int)job->coulombs, (int)job->exchanges, job->exchange_scale);
+    kernel->seed(&call, m->targets + c * m->densities, (int)job->coulombs, (int)job->exchanges, job->product_weights);
   }
   memset(chunk->gradients, 0, chunk->count * GRADIENT * sizeof(real));
   contract_kets_first(bra, chunk);
@@ -76,7 +76,7 @@ static void run_force_task(workspace *w, jk_job *job, const batch_plan *plan, do
   if (!place_matrices(w, job, &bra, forces, 0, &m)) return;
   weigh_batch(job, &bra, 1, &m);
   const int64_t first = plan->first;
-  force_sink forward = {.exchange_scale = job->exchange_scale, .by_ao = forces};
+  force_sink forward = {.product_weights = job->product_weights, .by_ao = forces};
   for (int64_t other = 0; other <= plan->group; other++) {
     const pair_group *g = job->groups + other;
     const loaded_class *class = job->classes + plan->group * job->group_count + other;

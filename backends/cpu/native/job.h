@@ -23,7 +23,8 @@ typedef struct {
   double *exchange, *packed_coulomb;
   char *locks;                   // one for each shell's rows of K, and one for J
   int64_t group_count, batch_count, aos, shells, packed, coulombs, exchanges;
-  double largest_pair_weight, tolerance, omega, exchange_scale;
+  double largest_pair_weight, tolerance, omega;
+  const double *product_weights;  // [coulombs + exchanges], for a derivative of the energy
   int64_t task_count, next_task, cancelled;
 
   // FP32 takes a cohort's quartets with a ket if their sizes times the density stay below a limit.

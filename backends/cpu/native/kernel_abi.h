@@ -90,12 +90,12 @@ typedef struct {
 typedef struct {
   real bra[6];    // on A and on B
   double *by_ao;  // takes the kets' reactions
-  double exchange_scale;
+  const double *product_weights;
 } force_sink;
 
 // Takes the place of a force_sink for derivative matrices and the Hessian.
 typedef struct {
-  double exchange_scale;
+  const double *product_weights;
   const int *atoms;  // of each AO
   real *by_atom;     // the Hessian's sums: [an atom of the ket][derivative]
   // Where each lane adds its share of the kets' J, for A and for B: [axis][density][packed]. Or null.
@@ -120,6 +120,6 @@ typedef struct {
   void (*store)(const finish_call *, real *blocks);
   void (*forces)(const finish_call *, const digest_target *, int coulombs, int exchanges, void *sink);
   // A reversed kernel has these in place of the three above. Without an HRR it has no `finish`, and makes no sums.
-  void (*seed)(const finish_call *, const digest_target *, int coulombs, int exchanges, double exchange_scale);
+  void (*seed)(const finish_call *, const digest_target *, int coulombs, int exchanges, const double *product_weights);
   void (*finish)(const finish_call *, int contractions, real *gradients);
 } class_kernel;

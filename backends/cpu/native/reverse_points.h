@@ -5,11 +5,11 @@
 
 // From the densities to the seeds of each entry.
 static void seed(const finish_call *shared, const digest_target *targets, int coulombs, int exchanges,
-                 double exchange_scale) {
+                 const double *product_weights) {
   const finish_call call = *shared;
   for (int n = 0; n < call.count; n++) {
     real *seeds = call.seeds + n * ACCUMULATORS, *tape = call.tapes + n * TAPE;
-    pair_density(call.entries[n], targets, coulombs, exchanges, exchange_scale, DENSITY_AT(seeds, tape));
+    pair_density(call.entries[n], targets, coulombs, exchanges, product_weights, DENSITY_AT(seeds, tape));
     transposed(*call.bra, separation_of(call.entries[n].separation), tape, seeds);
   }
 }

@@ -9,6 +9,8 @@ struct digest_site : site {
   double *matrix;
   float scale;
   bool one_bra;  // in the whole warp
+  real *pair_density;  // a reversed class has this in place of a block
+  real weight;         // of this density's products in it
 };
 
 // Atomics are the dearest part of a small class, and cost by the sector. So the lanes of a warp swap
@@ -79,3 +81,5 @@ INLINE void add_run_of_bra(const digest_site &at, long long place, const real *s
 #define add_K_ad(i, j, value) K_ad[(j) * NA + (i)] += value
 #define add_K_bc(i, j, value) K_bc[(j) * NB + (i)] += value
 #define add_K_bd(i, j, value) K_bd[(j) * NB + (i)] += value
+#define add_J_abcd(i, j, k, l, value) at.pair_density[(((i) * NB + (j)) * NC + (k)) * ND + (l)] += at.weight * value
+#define add_K_abcd add_J_abcd

@@ -2,18 +2,21 @@
 // Contracting derivatives with products of densities, to forces or to the Hessian.
 #include "digest.cuh"
 
-// 4 D[a,b] D[c,d] - 2 k sum over densities of (D[a,c] D[b,d] + D[a,d] D[b,c])
-INLINE real pair_density(const launch &job, const site &at, int element) {
+// One element, since a team deals them among its threads.
+INLINE real pair_density_at(const launch &job, const site &at, int element) {
   const int ab = element / (NC * ND), cd = element % (NC * ND);
   const int a = ab / NB, b = ab % NB, c = cd / ND, d = cd % ND;
-#define COULOMB_PRODUCT(i, j, k, l) \
-  +(real)job.packed_densities[at.i##j + i##j] * (real)job.packed_densities[at.k##l + k##l]
+#define COULOMB_PRODUCT(i, j, k, l) +(real)in[at.i##j + i##j] * (real)in[at.k##l + k##l]
 #define EXCHANGE_PRODUCT(i, j, k, l) \
   +(real)in[at.i##j + j * at.i.size + i] * (real)in[at.k##l + l * at.k.size + k]
-  real gamma = job.coulombs ? 4 * (EACH_COULOMB(COULOMB_PRODUCT)) : 0;
+  real gamma = 0;
+  ROLLED for (int n = 0; n < job.coulombs; n++) {
+    const double *in = job.packed_densities + n * job.packed;
+    gamma += (real)job.product_weights[n] * (EACH_COULOMB(COULOMB_PRODUCT));
+  }
   ROLLED for (int n = 0; n < job.exchanges; n++) {
     const double *in = job.densities + n * job.aos * job.aos;
-    gamma -= (real)(2 * job.exchange_scale) * (EACH_EXCHANGE(EXCHANGE_PRODUCT));
+    gamma += (real)job.product_weights[job.coulombs + n] * (EACH_EXCHANGE(EXCHANGE_PRODUCT));
   }
   return gamma;
 }
@@ -27,7 +30,7 @@ INLINE void contract_with_densities(const launch &job, const task &own, const te
 #else
   EACH(i, BLOCK, 0) {
 #endif
-    const real gamma = own.scale * pair_density(job, at, i);
+    const real gamma = own.scale * pair_density_at(job, at, i);
     const int first = OF_KET == 1 ? i : i / KET * OF_KET * KET + i % KET;
     UNROLLED for (int k = 0; k < DERIVATIVES; k++)
       totals[k] += gamma * block[first + k / OF_KET * OF_KET * BLOCK + k % OF_KET * KET];

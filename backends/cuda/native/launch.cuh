@@ -45,7 +45,8 @@ struct launch {
 
   const double *densities, *packed_densities;
   double *exchange, *packed_coulomb;
-  double *forces, exchange_scale;
+  double *forces;
+  const double *product_weights;  // [coulombs + exchanges], for a derivative of the energy
   long long aos, packed, coulombs, exchanges;
 
   const double *shell_weights;

@@ -2,15 +2,29 @@
 // A reversed class: one thread takes a quartet from the densities to the forces on its four centres.
 #include "forces.cuh"
 
-INLINE void run_backwards(const launch &job, const task &own, real *gradient) {
-  const separation of_bra = separation_of(job.bras.pairs[own.bra]), of_ket = separation_of(job.kets.pairs[own.ket]);
-  real seeds[ACCUMULATORS], tape[TAPE + 1], contracted[ACCUMULATORS] = {}, work[WORK + 1];
-  const site at = site_of(job, own);
-  real *density = DENSITY_AT(seeds, tape);
+INLINE void pair_density(const launch &job, const task &own, real *gamma) {
+  digest_site at{site_of(job, own)};
+  at.pair_density = gamma;
 #if BLOCK <= 256
   UNROLLED
 #endif
-  for (int i = 0; i < BLOCK; i++) density[i] = own.scale * pair_density(job, at, i);
+  for (int i = 0; i < BLOCK; i++) gamma[i] = 0;
+  ROLLED for (int n = 0; n < job.coulombs; n++) {
+    at.density = job.packed_densities + n * job.packed;
+    at.weight = own.scale * job.product_weights[n];
+    digest_coulomb(at);
+  }
+  ROLLED for (int n = 0; n < job.exchanges; n++) {
+    at.density = job.densities + n * job.aos * job.aos;
+    at.weight = own.scale * job.product_weights[job.coulombs + n];
+    digest_exchange(at);
+  }
+}
+
+INLINE void run_backwards(const launch &job, const task &own, real *gradient) {
+  const separation of_bra = separation_of(job.bras.pairs[own.bra]), of_ket = separation_of(job.kets.pairs[own.ket]);
+  real seeds[ACCUMULATORS], tape[TAPE + 1], contracted[ACCUMULATORS] = {}, work[WORK + 1];
+  pair_density(job, own, DENSITY_AT(seeds, tape));
   transposed(of_bra, of_ket, tape, seeds);
   combinations<1> weights;
   each_primitive(job, own, weights, [&](const primitive_pair &bra, const primitive_pair &ket, const real *boys, bool) {

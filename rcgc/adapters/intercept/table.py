@@ -27,6 +27,7 @@ ROLES = {
     "pcm": "the solvent, `mf.with_solvent`",
     "hess": "the Hessian object",
     "td": "the object of excited states, such as `mf.TDA()`",
+    "state": "the gradient object of an excited state",
 }
 
 

@@ -4,6 +4,7 @@ from rcgc.adapters.steps.correlated import CASCI, CASSCF, MP2
 from rcgc.adapters.steps.cphf import CPHF
 from rcgc.adapters.steps.derivative_matrices import DERIVATIVE_MATRICES
 from rcgc.adapters.steps.excitations import EXCITATIONS
+from rcgc.adapters.steps.excited_forces import EXCITED_FORCES
 from rcgc.adapters.steps.forces import FORCES, GRID_FORCES
 from rcgc.adapters.steps.grid import GRID
 from rcgc.adapters.steps.hessian import GRID_HESSIAN, HESSIAN
@@ -30,6 +31,7 @@ STEPS = (
     GRID_HESSIAN,
     CPHF,
     EXCITATIONS,
+    EXCITED_FORCES,
     MP2,
     CASCI,
     CASSCF,

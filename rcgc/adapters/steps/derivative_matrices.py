@@ -113,7 +113,7 @@ BYPASSED = (
 )
 DERIVATIVE_MATRICES = Step(
     "derivative matrices",
-    "the derivatives of J and K, as for an excited state's gradient",
+    "the derivatives of J and K, for a method that needs them as matrices",
     {f"grad.rhf.GradientsBase.get_{own}": partial(get_jk, own) for own in ("jk", "j", "k")},
     obstacle,
     BYPASSED,

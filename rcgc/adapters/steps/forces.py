@@ -25,6 +25,7 @@ from rcgc.adapters.intercept.table import (
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps import derivative_matrices, grid
 from rcgc.dialects.eri.shells import KernelClass
+from rcgc.engine.builds.energy import Energy, mean_field_energy
 from rcgc.engine.builds.forces import force_tolerance
 from rcgc.engine.pairs.basis import ao_atoms
 from rcgc.engine.planner import Obstacle, Planner
@@ -42,7 +43,7 @@ def method_of(function: Any) -> tuple[int, bool]:
     Its module decides, not the object: `hessian.rhf.Hessian` of a B3LYP run has all of K.
     """
     module = function.__globals__["__name__"].rpartition(".")[2]
-    return 2 if module.startswith("u") else 1, module.endswith("ks")
+    return 2 if module.removeprefix("td").startswith("u") else 1, module.endswith("ks")
 
 
 def two_electron_terms(mf: Any, mol: Any, spins: int, is_kohn_sham: bool) -> list[Term]:
@@ -64,12 +65,16 @@ def two_electron_gradient(
 ) -> np.ndarray:
     """The Coulomb and exact-exchange terms, from the total density or both spin densities."""
     is_kohn_sham = hasattr(mf, "_numint") if is_kohn_sham is None else is_kohn_sham
-    build = partial(mf._rcgc.gradient, mf.direct_scf_tol, mol, dm)
+    terms = two_electron_terms(mf, mol, dm.ndim - 1, is_kohn_sham)
+    return np.sum([gradient_of(mean_field_energy(dm, *term), mf, mol) for term in terms], axis=0)
+
+
+def gradient_of(energy: Energy, mf: MeanField, mol: Molecule) -> np.ndarray:
+    """As accurately as this object's settings ask."""
     # PySCF's own conv_tol_grad is the root of conv_tol.
     of_energy = min(mf.conv_tol, (mf.conv_tol_grad or 1) ** 2)
     tolerance = force_tolerance(mol.natm, mf.direct_scf_tol, of_energy)
-    terms = two_electron_terms(mf, mol, dm.ndim - 1, is_kohn_sham)
-    return np.sum([build(*term, tolerance) for term in terms], axis=0)
+    return np.asarray(mf._rcgc.gradient(mf.direct_scf_tol, mol, energy, tolerance))
 
 
 def _offer(mol: Molecule, rates: Rates) -> Offer:
@@ -77,13 +82,15 @@ def _offer(mol: Molecule, rates: Rates) -> Offer:
     return derivative_matrices.offer(mol, rates.pyscf_first_derivatives, uses, rates)
 
 
+def kernels_obstacle(step: Step, mf: MeanField, mol: Molecule) -> Obstacle:
+    pairs = mf._rcgc
+    aside: Obstacle = pairs.planner.aside(step.name, mol, partial(_offer, mol))
+    return aside or pairs.obstacle(mol)
+
+
 def _forces_obstacle(gradients: Any, hooked: Any) -> Obstacle:
-    mol, pairs = gradients.mol, gradients.base._rcgc
-    return (
-        first_change(FORCES, hooked, gradients=gradients, mol=mol)
-        or pairs.planner.aside(FORCES.name, mol, partial(_offer, mol))
-        or pairs.obstacle(mol)
-    )
+    change = first_change(FORCES, hooked, gradients=gradients, mol=gradients.mol)
+    return change or kernels_obstacle(FORCES, gradients.base, gradients.mol)
 
 
 def _grid_obstacle(gradients: Any, hooked: Any) -> Obstacle:
@@ -149,7 +156,7 @@ class _Potential:
 
     def _add_integrals(self, mol: Molecule, dm: np.ndarray, is_kohn_sham: bool) -> dict[str, Any]:
         self.forces += two_electron_gradient(self._gradients.base, mol, dm, is_kohn_sham)
-        return {"get_j": _zeros, "get_k": _zeros, "get_jk": _two_zeros}
+        return NO_INTEGRALS
 
     def _add_grid(self, mol: Molecule, dm: np.ndarray) -> dict[str, Any]:
         from rcgc.adapters.integrator import integrator_for
@@ -167,14 +174,18 @@ def _is_ground_state(dm: np.ndarray, spins: int, mol: Any) -> bool:
     return bool(np.abs(dm - dm.swapaxes(-1, -2)).max() <= _ASYMMETRY)
 
 
-def _zeros(mol: Any, dm: np.ndarray, hermi: int = 0, omega: float | None = None) -> np.ndarray:
-    return np.zeros((*dm.shape[:-2], 3, *dm.shape[-2:]))
+def _zeros(mol: Any, dm: Any, hermi: int = 0, omega: float | None = None) -> np.ndarray:
+    shape = np.shape(dm)
+    return np.zeros((*shape[:-2], 3, *shape[-2:]))
 
 
 def _two_zeros(
-    mol: Any, dm: np.ndarray, hermi: int = 0, omega: float | None = None
+    mol: Any, dm: Any, hermi: int = 0, omega: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     return _zeros(mol, dm), _zeros(mol, dm)
+
+
+NO_INTEGRALS: dict[str, Any] = {"get_j": _zeros, "get_k": _zeros, "get_jk": _two_zeros}
 
 
 def _without_points(grids: Any) -> Any:

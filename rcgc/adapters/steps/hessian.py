@@ -26,7 +26,7 @@ from rcgc.adapters.steps import grid
 from rcgc.adapters.steps.derivative_matrices import derivatives_for, kernels_obstacle, offer
 from rcgc.adapters.steps.forces import grids_of, method_of, two_electron_terms
 from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives, Use
-from rcgc.engine.builds.forces import energy_densities
+from rcgc.engine.builds.energy import mean_field_energy
 from rcgc.engine.planner import Obstacle
 from rcgc.engine.planning.plan import Offer
 from rcgc.engine.planning.rates import Rates
@@ -168,7 +168,7 @@ def partial_hess_elec(
     if derivatives:
         densities = _densities(hessian.base, mo_coeff, mo_occ, spins)
         terms = two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham)
-        parts += [derivatives.hessian(densities, *term) for term in terms]
+        parts += [derivatives.hessian(mean_field_energy(densities, *term)) for term in terms]
     atoms, places = distinct_atoms(hessian.mol, atmlst)
     result = call.by(_with_changes(call.function, changes), atmlst=atoms)
     result += np.sum(parts, axis=0)[np.ix_(atoms, atoms)]
@@ -196,7 +196,8 @@ def make_h1(
         return result
     densities = _densities(hessian.base, mo_coeff, mo_occ, spins)
     for with_j, scale, omega in two_electron_terms(hessian.base, hessian.mol, spins, is_kohn_sham):
-        coulomb, exchange = derivatives.by_atom(*energy_densities(densities, with_j, scale), omega)
+        for_j = densities.sum(axis=0, keepdims=True) if with_j else densities[:0]
+        coulomb, exchange = derivatives.by_atom(for_j, densities if scale else densities[:0], omega)
         for spin, matrices in enumerate(result if spins == 2 else [result]):
             for atom in set(range(hessian.mol.natm) if atmlst is None else atmlst):
                 matrices[atom] += coulomb[atom].sum(axis=1)

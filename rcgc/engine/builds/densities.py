@@ -51,14 +51,15 @@ class DensityParts:
                     doubled /= 2
                     found[sign].append((index, doubled))
         self.symmetric_count = len(found[1])
-        self._owners = [index for index, _ in found[1] + found[-1]]
+        self.owners = [index for index, _ in found[1] + found[-1]]
+        """For each part, the place of its matrix in the stack."""
         self.parts = np.array([part for _, part in found[1] + found[-1]])
         self.parts = self.parts.reshape(-1, ao_count, ao_count)
 
     def assemble(self, sums: np.ndarray) -> np.ndarray:
         """Complete the leading parts' sums by their symmetry, in the shape of the input."""
         stack = np.zeros((self._count, *self.shape[-2:]))
-        for position, (owner, half) in enumerate(zip(self._owners, sums, strict=False)):
+        for position, (owner, half) in enumerate(zip(self.owners, sums, strict=False)):
             combine = np.add if position < self.symmetric_count else np.subtract
             stack[owner] += half
             combine(stack[owner], _transposed(half), out=stack[owner])

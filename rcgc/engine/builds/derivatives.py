@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rcgc.dialects.eri.shells import KernelClass
-from rcgc.engine.builds.forces import energy_densities, for_products
+from rcgc.engine.builds.energy import Energy, energy_request, squares_of
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import checked_omega
 from rcgc.engine.pairs.basis import check_finite
@@ -75,19 +75,16 @@ class Derivatives:
         )
         return coulomb, exchange
 
-    def hessian(
-        self, spins: np.ndarray, with_j: bool, exchange_scale: float, omega: float | None
-    ) -> np.ndarray:
-        """Of the energy that `PreparedMolecule.gradient` differentiates once."""
+    def hessian(self, energy: Energy) -> np.ndarray:
+        """With its densities held."""
         prepared = self._prepared
-        for_j, for_k = energy_densities(prepared.ranks.from_root(spins), with_j, exchange_scale)
+        squares = squares_of(prepared, energy)
         options = self._pairs, _SECOND_DERIVATIVE_MARGIN * self._threshold
         hessian = prepared.divided(
-            lambda: for_products(
-                prepared.request(for_j, for_k, checked_omega(self._mol, omega), *options),
-                exchange_scale,
+            lambda: energy_request(
+                prepared, squares, checked_omega(self._mol, energy.omega), *options
             ),
-            lambda own: _assembled(*self._builder.hessian_sums(own, self._atoms, exchange_scale)),
+            lambda own: _assembled(*self._builder.hessian_sums(own, self._atoms)),
         )
         prepared.ranks.sum(hessian)
         check_finite(hessian)

@@ -6,6 +6,7 @@ which each pair of AOs meets only those pairs. It is screened, and keeps no inte
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -116,5 +117,7 @@ class SurfaceIntegrals:
     ) -> list[np.ndarray]:
         """Their energy's derivatives by the AOs' centres, and by the charges' places."""
         request = self._request(self._for_forces, density[None], charges[None], tolerance)
-        check_finite(gradient := self._for_forces.builder.forces(request, 0) / 2)
+        # A packed pair stands for both orders of its AOs.
+        request = replace(request, product_weights=np.array([2.0]))
+        check_finite(gradient := self._for_forces.builder.forces(request))
         return np.vsplit(gradient, [self._aos])

@@ -30,12 +30,12 @@ def _parse_address(parser: AttrParser, tensor: str) -> Place:
     place = Place(tensor, 0)
     with parser.in_square_brackets():
         while (word := parser.parse_optional_identifier()) is not None:
-            if not re.fullmatch(r"k|r\d", word):
+            if not re.fullmatch(r"k|r\d{1,3}", word):
                 parser.raise_error("expected k, a column such as r1, or an offset")
             place = (
                 place._replace(stepping=True)
                 if word == "k"
-                else place._replace(column=int(word[1]))
+                else place._replace(column=int(word[1:]))
             )
             parser.parse_punctuation("+")
         return place._replace(offset=parse_bounded(parser, _LARGEST_INDEX))

@@ -29,6 +29,9 @@ _ROLES = "ijkl"
 # A CPU has the registers for two contractions. A GPU thread adds each sum at once, by an atomic,
 # and keeps its block in registers only if no loop indexes it.
 _USUAL = {"c": ("pairing", "jkli", 45), "cuda": ("contraction", "ijkl", 256)}
+# Both of K's products add to the same element of a pair density. In a larger graph, a CPU spills
+# the densities that it holds for later.
+_FOR_PAIR_DENSITIES = {"c": ("matrix", "ijkl", 9), "cuda": ("matrix", "ijkl", 256)}
 
 
 def _orders() -> list[str]:
@@ -60,10 +63,8 @@ class LowerDigestPass(ModulePass):
                     self._lower(consumer, target_of(op).name)
 
     def _lower(self, consumer: NestingOp, target: str) -> None:
-        walk, order, unroll = _USUAL[target]
-        if isinstance(consumer, EnergyOp):
-            # Both of K's products add to the same element.
-            walk = "matrix"
+        usual = _FOR_PAIR_DENSITIES if isinstance(consumer, EnergyOp) else _USUAL
+        walk, order, unroll = usual[target]
         walks = _walks(consumer.PRODUCTS, walk if self.walk == "usual" else self.walk)
         order, unroll = order if self.order == "usual" else self.order, self.unroll or unroll
         nests = (self._nests(each, consumer.sizes, order, unroll) for each in walks)

@@ -61,6 +61,11 @@ def _option(name: str, option: str, values: Iterable[object]) -> st.SearchStrate
     return st.sampled_from([f"{name}{{{option}={value}}}" for value in values])
 
 
+def _factoring_passes() -> st.SearchStrategy[str]:
+    options = st.sampled_from([0, 30]), st.sampled_from(["cheapest", "none", "bra", "ket"])
+    return st.builds("factorize-vrr{{above={} raised={}}}".format, *options)
+
+
 def _boys_passes() -> st.SearchStrategy[str]:
     forms = st.sampled_from(["horner", "estrin"]), st.integers(4, 7), st.integers(1, 2)
     return st.builds("lower-boys{{scheme={} degree={} stages={}}}".format, *forms)
@@ -80,7 +85,7 @@ def pipelines(draw: st.DrawFn, complete: bool = True) -> str:
     )
     vrr = draw(st.lists(st.just("drop-traces"), max_size=1))
     if complete:
-        vrr += draw(st.lists(_option("factorize-vrr", "above", [0, 30]), max_size=1))
+        vrr += draw(st.lists(_factoring_passes(), max_size=1))
         vrr += draw(st.lists(_option("regroup-tiles", "outputs", [1, 3, 9]), max_size=1))
         vrr += draw(st.lists(st.just("split-table"), max_size=1))
     vrr.append(draw(_option("lower-axis-priority", "rule", get_args(Rule))))

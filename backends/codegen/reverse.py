@@ -17,6 +17,8 @@ from rcgc.dialects.eri.reverse_ops import (
     BY_FACTOR,
     GRADIENT,
     MOVING,
+    PROJECTION,
+    PROJECTIONS,
     ReverseLoopOp,
     ReverseVrrOp,
 )
@@ -58,16 +60,29 @@ def reverse_tables(reverse: ReverseVrrOp) -> list[str]:
 def reverse_vrr_statements(
     vrr: FactoredVrrOp, reverse: ReverseVrrOp, printer: Printer
 ) -> list[str]:
-    """After the forward statements. The adjoints of the tables follow them in `work`."""
+    """After the forward statements."""
+    loops = enumerate(reverse.loop_ops)
+    lines = [line for n, loop in loops for line in _loop(loop, f"back_rows{n}", printer)]
+    if vrr.raised:
+        lines.insert(0, f"real {PROJECTION}[{len(PROJECTIONS)}] = {{0}};")
+    else:
+        lines = _back_through_tables(vrr, reverse, lines, printer)
+    ending = vertex_statements(printer, [reverse.ending.block], lambda vertex, name: "")
+    return lines + braced("", ending)
+
+
+def _back_through_tables(
+    vrr: FactoredVrrOp, reverse: ReverseVrrOp, loops: list[str], printer: Printer
+) -> list[str]:
+    """The adjoints of the tables follow them in `work`."""
     d_work, d_boys = ADJOINT_TENSORS["work"], ADJOINT_TENSORS["boys"]
     orders = sum(span.high for span in vrr.layout.spans) + 1
     lines = [
         f"const tensor {d_work} = work + {vrr.slot_count};",
         f"real {d_boys}[{orders}] = {{0}}, {BY_FACTOR}[{len(AXES) * len(MOVING)}];",
         f"clear({d_work}, {vrr.slot_count});",
+        *loops,
     ]
-    for number, loop in enumerate(reverse.loop_ops):
-        lines += _loop(loop, f"back_rows{number}", printer)
     table = [
         *table_factor_lines(vrr, reverse.table.block, printer),
         f"const tensor {ADJOINT} = {d_work} + axis * {len(table_of(vrr.layout))};",
@@ -79,9 +94,7 @@ def reverse_vrr_statements(
             lambda op: str(op.place.data),
         ),
     ]
-    lines += braced(f"EACH(axis, {len(AXES)}, 0)", table)
-    ending = vertex_statements(printer, [reverse.ending.block], lambda vertex, name: "")
-    return lines + braced("", ending)
+    return lines + braced(f"EACH(axis, {len(AXES)}, 0)", table)
 
 
 def _loop(loop: ReverseLoopOp, table: str, printer: Printer) -> list[str]:

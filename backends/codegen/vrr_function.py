@@ -31,7 +31,7 @@ def vrr_function(contract: ContractOp, printer: Printer, so_far: str) -> VrrFunc
         return VrrFunction([], parameters, _unrolled(contract, printer, so_far), 0)
     tables, body, work = factored_tables(vrr), factored_statements(vrr, printer), vrr.slot_count
     if (back := contract.reverse_vrr) is not None:
-        tables, work = tables + reverse_tables(back), 2 * work
+        tables, work = tables + reverse_tables(back), work if vrr.raised else 2 * work
         body += reverse_vrr_statements(vrr, back, printer)
     return VrrFunction(tables, parameters, body, work)
 

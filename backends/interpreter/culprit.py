@@ -15,10 +15,10 @@ from xdsl.ir import Block, Operation, SSAValue
 from rcgc.backends.interpreter.arithmetic import PRIME, Floats
 from rcgc.backends.interpreter.evaluate import (
     boys_of,
+    factored_vertices,
     recurse,
     rows_of,
     run_kernel,
-    summed_vertices,
     sweep_factors,
     table_factors,
     textbook_vertices,
@@ -113,12 +113,12 @@ class _Search:
 
     def in_loops(self, vrr: FactoredVrrOp) -> None:
         """A loop's nodes have only names, so this finds the op that adds a wrong sum."""
-        contract, primitives = self._kernel.contract, self._primitives
-        found, boys = summed_vertices(contract, primitives), boys_of(contract.layout, primitives)
+        primitives, boys = self._primitives, boys_of(vrr.layout, self._primitives)
+        found = factored_vertices(vrr, primitives)
 
         def errors(traceless: set[Side]) -> list[int]:
             right = textbook_vertices(boys, traceless, primitives)
-            pairs = zip(found, map(right, output_vertices(contract.layout)), strict=True)
+            pairs = zip(found, map(right, output_vertices(vrr.layout)), strict=True)
             return [place for place, pair in enumerate(pairs) if _differs(*pair, self._tolerance)]
 
         places = self._fewest(errors)

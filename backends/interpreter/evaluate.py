@@ -139,10 +139,19 @@ def summed_vertices(op: ContractOp, primitives: Primitives) -> np.ndarray:
             for sink, value in run_graph(block, factor, lambda node: boys[node.label.m], numbers):
                 out[output_position(layout, sink.label)] += value
     elif isinstance(vrr, FactoredVrrOp):
-        factored_tensors(vrr, primitives, out)
+        summed = [output_position(vrr.layout, vertex) for vertex in output_vertices(layout)]
+        out = factored_vertices(vrr, primitives)[summed]
     else:
         value_of = textbook_vertices(boys, vrr.traceless_sides, primitives)
         out[:] = [*map(value_of, output_vertices(layout))]
+    return out
+
+
+def factored_vertices(op: FactoredVrrOp, primitives: Primitives) -> np.ndarray:
+    """All that it makes, as [position, primitive]."""
+    boys = primitives.boys(0)
+    out = np.zeros((op.layout.size, len(boys)), boys.dtype)
+    factored_tensors(op, primitives, out)
     return out
 
 

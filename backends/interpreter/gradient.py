@@ -31,6 +31,8 @@ from rcgc.dialects.eri.reverse_ops import (
     DERIVATIVES,
     GRADIENT,
     MOVING,
+    PROJECTION,
+    PROJECTIONS,
     SEED,
     ReverseLoopOp,
 )
@@ -143,12 +145,13 @@ def _contracted(op: ContractOp, primitives: Primitives, seeds: Any) -> tuple[np.
 def _back_through_tables(
     vrr: FactoredVrrOp, op: ContractOp, primitives: Primitives, tensors: Tensors
 ) -> np.ndarray:
-    """Leaves the adjoints of the factors and of the Boys values, and returns what the sums get."""
+    """Leaves the adjoints or the projections that the ending reads. Returns what the sums get."""
     numbers, reverse, seeds = primitives.numbers, op.reverse_vrr, tensors[SEED]
     assert reverse is not None
     tensors |= factored_tensors(vrr, primitives, 0 * seeds)
     for name in ("work", "boys"):
         tensors[ADJOINT_TENSORS[name]] = np.zeros(tensors[name].shape, seeds.dtype)
+    tensors[PROJECTION] = np.zeros((len(PROJECTIONS), seeds.shape[1]), seeds.dtype)
     for loop in reverse.loop_ops:
         _run_reverse_loop(loop, tensors, numbers)
     tensors[BY_FACTOR] = numbers.unset((len(AXES) * len(MOVING), seeds.shape[1]))

@@ -21,7 +21,7 @@ from xdsl.irdl import (
 from xdsl.traits import HasParent, NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
-from rcgc.dialects.eri.attributes import TensorType
+from rcgc.dialects.eri.attributes import SideAttr, TensorType
 from rcgc.dialects.eri.factors import TABLE_FACTORS, VRR_FACTORS
 from rcgc.dialects.eri.node_ops import (
     BoysOp,
@@ -36,6 +36,8 @@ from rcgc.dialects.eri.reverse_ops import (
     DERIVATIVES,
     GRADIENT,
     MOVING,
+    PROJECTION,
+    PROJECTIONS,
     SEED,
     ReverseLoopOp,
     ReverseVrrOp,
@@ -124,7 +126,8 @@ class ContractOp(TensorOp, FactorsOp):
             return
         if len(self.loops) != 1 or len(self.blocks[0].ops) != 1 + is_reversed:
             raise VerifyException(f"{whole.name} must be alone in its {self.name}")
-        whole.check_against(self.layout)
+        if isinstance(whole, FactoredVrrOp):
+            whole.check()
         if is_reversed:
             if self.reverse_vrr is None or not isinstance(whole, FactoredVrrOp):
                 raise VerifyException("a reversed VRR is unrolled, or has a recurrence.reverse_vrr")
@@ -148,6 +151,9 @@ class ContractOp(TensorOp, FactorsOp):
     def _check_reverse_vrr(self, vrr: FactoredVrrOp, back: ReverseVrrOp, factors: set[str]) -> None:
         forward = {"work": vrr.slot_count, "boys": self._orders}
         adjoints = {ADJOINT_TENSORS[name]: length for name, length in forward.items()}
+        loaded = {BY_FACTOR: len(AXES) * len(MOVING), ADJOINT_TENSORS["boys"]: self._orders}
+        if vrr.raised:
+            loaded = adjoints = {PROJECTION: len(PROJECTIONS)}
         check_contents(back, back.loops.block, (ReverseLoopOp,))
         for loop in back.loop_ops:
             read = forward | adjoints | {SEED: self.layout.size, COUPLING.tensor: 1}
@@ -156,7 +162,8 @@ class ContractOp(TensorOp, FactorsOp):
         check_contents(back, back.table.block, allowed, kernel_factors(vrr))
         entries = len(table_of(self.layout))
         check_places(back.table.block, {ADJOINT: entries}, {BY_FACTOR: len(MOVING)}, PutOp)
-        loaded = {BY_FACTOR: len(AXES) * len(MOVING), ADJOINT_TENSORS["boys"]: self._orders}
+        if vrr.raised and back.table.ops:
+            raise VerifyException(f"a raised VRR leaves the table of {back.name} empty")
         self._check_graph(back.ending.block, factors, loaded)
         check_outputs(back, [back.ending.block], ())
 
@@ -180,9 +187,6 @@ class VrrOp(IRDLOperation):
     def traceless_sides(self) -> frozenset[Side]:
         return frozenset(side for side in Side if f"traceless_{side}" in self.properties)
 
-    def check_against(self, layout: Layout) -> None:
-        """A VRR that has not been lowered fits any contraction."""
-
 
 @irdl_op_definition
 class FactoredVrrOp(BufferedOp, FactorsOp):
@@ -191,26 +195,30 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
     The first region gives the coefficients c(e, f, k), and runs for x, y and z. The loops of
     `tiles` then multiply the axes. Text without them stands for those of `product_loops`.
     Other loops may need another `size` of tensor for their tables.
+
+    A gradient's may have a `raised` side. It then makes more vertices than the contraction sums.
     """
 
     name = "recurrence.factored_vrr"
     body = region_def("single_block")
     tiles = opt_region_def("single_block")
     size = opt_prop_def(IntegerAttr[I64])
+    raised = opt_prop_def(SideAttr)
     traits = traits_def(NoTerminator(), HasParent(ContractOp))
     assembly_format = (
-        "(`slot` $slot^)? (`size` $size^)? (`factors` $formulas^)? $body (`tiles` $tiles^)?"
-        " attr-dict"
+        "(`raised` $raised^)? (`slot` $slot^)? (`size` $size^)? (`factors` $formulas^)? $body"
+        " (`tiles` $tiles^)? attr-dict"
     )
 
-    def __init__(self, body: Region) -> None:
-        super().__init__(regions=[body, None])
+    def __init__(self, body: Region, raised: Side | None = None) -> None:
+        side = SideAttr(raised) if raised else None
+        super().__init__(regions=[body, None], properties={"raised": side})
 
     @property
     def layout(self) -> Layout:
         contract = self.parent_op()
         assert isinstance(contract, ContractOp)
-        return contract.layout.vertices
+        return contract.layout.raised(self.raised.data) if self.raised else contract.layout.vertices
 
     @property
     def given_factors(self) -> Factors:
@@ -251,15 +259,18 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
         block = product_loops(self.layout) if self.tiles is None else self.tiles.block
         return [op for op in block.ops if isinstance(op, LoopOp)]
 
-    def check_against(self, layout: Layout) -> None:
+    def check(self) -> None:
+        layout = self.layout
         table, allowed = table_of(layout), (FactorUnitOp, FactorStepOp, WriteOp)
         check_contents(self, self.body.block, allowed, kernel_factors(self))
         # Each axis has its polynomials, and at most as many orders.
         least = len(AXES) * len(table)
         if self.size is not None and self.tiles is None:
             raise VerifyException(f"{self.name} has a size, but no tiles")
-        if not least <= self.slot_count <= 2 * least:
-            raise VerifyException(f"the size of {self.name} must be from {least} to {2 * least}")
+        # Reverse mode keeps a raised VRR's vertices too, and their exponents.
+        most = 2 * least + 2 * layout.size * bool(self.raised)
+        if not least <= self.slot_count <= most:
+            raise VerifyException(f"the size of {self.name} must be from {least} to {most}")
         # Where there are loops, their check finds any that is read and never set.
         needed = table if self.tiles is None else compress(table, self.written)
         check_outputs(self, [self.body.block], needed)

@@ -202,6 +202,9 @@ class KernelOp(BoysUser):
         is_gradient = self.kernel_class.use is Use.GRADIENT
         if self.is_reversed and not is_gradient:
             raise VerifyException("a reversed kernel ends with recurrence.gradient")
+        vrr = self.contract.whole_vrr
+        if isinstance(vrr, FactoredVrrOp) and vrr.raised and not is_gradient:
+            raise VerifyException("a kernel with a raised VRR ends with recurrence.gradient")
         if is_gradient and self.tier_number == 2:
             raise VerifyException("a kernel that ends with recurrence.gradient is in Tier 1")
 

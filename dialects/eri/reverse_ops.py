@@ -39,6 +39,10 @@ DERIVATIVES = tuple(f"{vector}_{axis}" for vector in ("AB", "CD", "AC") for axis
 """What `gradient` holds the derivatives by: A - B, C - D and A - C. So forces add up to zero."""
 MOVING = ("PA", "QC", "PQ", "WP", "WQ")
 """The factors of a table that depend on the centres. `by_factor` has their adjoints, by axis."""
+PROJECTION = "projection"
+PROJECTIONS = ("plain", *(f"{kind}_{x}" for kind in ("raised", "bra", "ket") for x in AXES))
+"""A raised VRR sums the seeds times their vertices: as they are, with the raised side one higher
+along an axis, and with the bra or the ket differentiated as a polynomial."""
 ADJOINT_TENSORS = {"work": "d_work", "boys": "d_boys", "out": SEED}
 """For each tensor of a factored VRR's loops, that of its adjoints."""
 
@@ -114,6 +118,7 @@ class ReverseVrrOp(IRDLOperation):
 
     The `loops` take the seeds to the adjoints of the tables and of the Boys values, which start
     at zero. The `table` graph runs for each axis, and the last one adds to the gradient.
+    After a raised VRR the loops only fill `projection`, and the `table` is empty.
     """
 
     name = "recurrence.reverse_vrr"

@@ -17,9 +17,9 @@ from rcgc.dialects.errors import InputError
 
 MAX_L = 6
 SHELL_LETTERS = "spdfghiklmno"
-# Beyond this, CUDA's `default` factors a VRR. On an H100, a factored VRR in reverse mode took up to
-# twice as long as two forward kernels, and an unrolled one was at least 1.5 times as quick as they.
-_MOST_SEEDS_IN_A_THREAD = 320
+MOST_SUMS_IN_A_THREAD = 320
+"""Beyond this, CUDA's `default` factors a VRR. On an H100, a factored VRR in reverse mode took up
+to twice as long as two forward kernels, and an unrolled one was at least 1.5 times as quick."""
 
 Powers = tuple[int, ...]
 """The exponents of x, y and z in one Cartesian component."""
@@ -148,7 +148,7 @@ class KernelClass(NamedTuple):
     def for_forces_on(self, backend: str) -> tuple[KernelClass, ...]:
         """Reverse mode, unless it is too much for one thread of a GPU. Only forward has teams."""
         seeds = Layout.before_hrr(self.quartet).size
-        is_too_large = backend.startswith("cuda") and seeds > _MOST_SEEDS_IN_A_THREAD
+        is_too_large = backend.startswith("cuda") and seeds > MOST_SUMS_IN_A_THREAD
         return self.for_forces() if is_too_large else (self.for_gradient(),)
 
     def for_forces(self) -> tuple[KernelClass, KernelClass]:
@@ -414,6 +414,14 @@ class Layout(NamedTuple):
     def vertices(self) -> Layout:
         """What one primitive quartet contributes, before it is weighted."""
         return Layout(*self.spans)
+
+    def raised(self, side: Side) -> Layout:
+        """With the vertices that give derivatives: one level below both sides, and above one."""
+        bra, ket = (
+            Span(max(0, span.low - 1), span.high + (own is side))
+            for own, span in zip(Side, self.spans, strict=True)
+        )
+        return Layout(bra, ket)
 
     @property
     def weights(self) -> int:

@@ -41,6 +41,14 @@ class Tile(NamedTuple):
         """How many orders m the z polynomials read."""
         return self.bra_z[-1] + self.ket_z[-1] + 1
 
+    @property
+    def multiply_adds(self) -> int:
+        """Of its loop: each row multiplies x and y, and then applies the polynomials of z."""
+        of_y = [ey + fy for ey, fy in product(range(self.e + 1), range(self.f + 1))]
+        shorter = sum(min(degree, self.e + self.f - degree) + 1 for degree in of_y)
+        of_z = sum(ez + fz + 1 for ez, fz in product(self.bra_z, self.ket_z))
+        return shorter * self.orders + len(of_y) * of_z
+
 
 def tiles(layout: Layout) -> Iterator[Tile]:
     """In storage order."""

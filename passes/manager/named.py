@@ -1,5 +1,7 @@
 """The pipelines that have names."""
 
+from rcgc.dialects.eri.shells import MOST_SUMS_IN_A_THREAD
+
 UNROLL_LIMIT = 500
 """Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""
 
@@ -24,7 +26,8 @@ DEFAULTS_BY_SLOT = {
     },
     "cuda": {
         "traces": "drop-traces",
-        "lowering": f"factorize-vrr{{above=320}},{FOR_A_TEAM},lower-axis-priority{{rule=reuse}}",
+        "lowering": f"factorize-vrr{{above={MOST_SUMS_IN_A_THREAD}}},{FOR_A_TEAM},"
+        "lower-axis-priority{rule=reuse}",
         "order": "schedule-dsa,schedule-depth-first",
         "rewrite": "hoist-factors",
         "sides": "fuse-spherical,reorder-hrr",

@@ -39,6 +39,7 @@ from rcgc.passes.reverse.adjoints import (
     prune,
 )
 from rcgc.passes.reverse.loops import reverse_loop
+from rcgc.passes.reverse.raised import give_adjoints, project
 
 _MOVING_INPUTS = [f"{name}_{axis}" for name in ("PA", "QC", "PQ") for axis in AXES]
 _SHARES = {"b_of_p": "half_p * twice_b", "d_of_q": "half_q * twice_d"}
@@ -61,7 +62,10 @@ def reverse_contraction(contract: ContractOp, needed: np.ndarray) -> None:
     """Only the `needed` sums are still made."""
     for name, formula in _SHARES.items():
         define_factor(contract.blocks[0], name, formula)
-    if isinstance(vrr := contract.whole_vrr, FactoredVrrOp):
+    vrr = contract.whole_vrr
+    if isinstance(vrr, FactoredVrrOp) and vrr.raised:
+        _finish_raised(contract, vrr, needed)
+    elif isinstance(vrr, FactoredVrrOp):
         _reverse_factored(contract, vrr, bool(needed.any()))
     else:
         for block in contract.blocks:
@@ -102,6 +106,15 @@ def _reverse_unrolled(contract: ContractOp, block: Block, needed: np.ndarray) ->
     sinks: list[Any] = [op for op in forward if isinstance(op, SinkOp)]
     drop(sink for sink in sinks if not needed[position(sink.label)])
     sweep.finish()
+
+
+def _finish_raised(contract: ContractOp, vrr: FactoredVrrOp, needed: np.ndarray) -> None:
+    assert vrr.raised is not None
+    vrr.add_tiles()
+    loops, ending = project(vrr, contract.layout, needed), _VrrSweep(contract, Block())
+    give_adjoints(ending, vrr.raised.data)
+    ending.finish()
+    contract.blocks[0].add_op(ReverseVrrOp(loops, Block(), ending.block))
 
 
 def _reverse_factored(contract: ContractOp, vrr: FactoredVrrOp, needs_sums: bool) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-from rcgc.dialects.eri.shells import Derivatives, KernelClass, Layout
+from rcgc.dialects.eri.shells import Derivatives, KernelClass, Layout, Side, Use
 from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 from rcgc.passes.manager.named import AFTER_THE_TIER, DEFAULTS_BY_SLOT, FOR_A_TEAM
 from rcgc.passes.manager.plugins import outside_passes
@@ -50,6 +50,8 @@ def slots_for(wanted: KernelClass, target: str, registers: int) -> dict[str, lis
     plug_ins = list(_plug_ins())
     search = f"schedule-search{{objective=traffic registers={registers} moves=8000"
     lowerings = ["factorize-vrr", f"factorize-vrr,{FOR_A_TEAM}"] if sum(quartet) > 2 else []
+    if lowerings and wanted.use is Use.GRADIENT and not wanted.is_single:
+        lowerings += [f"factorize-vrr{{raised={side}}}" for side in ("none", *Side)]
     if Layout.before_hrr(quartet, Derivatives(wanted.centres)).vertices.size <= _MOST_UNROLLED:
         lowerings += [f"lower-axis-priority{{rule={rule}}}" for rule in (*_RULES, *PLUGIN_RULES)]
     others = {

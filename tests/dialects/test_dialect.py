@@ -30,6 +30,7 @@ FORMS = [
     "lower-axis-priority,differentiate{mode=reverse}",
     "factorize-vrr,differentiate{mode=reverse},lower-boys",
     "lower-boys,lower-digest{unroll=9}",
+    "factorize-vrr,regroup-tiles{outputs=9},differentiate{mode=reverse},lower-digest",
     "differentiate{into=matrices}",
     "differentiate{order=2 centres=ac},lower-hrr",
     "lower-precision,factorize-vrr,legalize-tier{policy=shared},allocate-slots",

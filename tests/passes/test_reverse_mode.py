@@ -6,11 +6,12 @@ import re
 import networkx
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pyscf import gto
 
 import rcgc
+from rcgc.adapters.steps.forces import two_electron_gradient
 from rcgc.backends.interpreter.arithmetic import PRIME, RESIDUES
 from rcgc.backends.interpreter.check import run_checked
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
@@ -29,7 +30,7 @@ from rcgc.passes.manager.pipelines import (
 )
 from rcgc.plugin import ONE, Family, Term, Total, build_module, compile_function, kernels_in
 from rcgc.testing import pipelines, quartets
-from support import ROOT, WATER, assert_close, assert_one_line_error, call
+from support import ROOT, WATER, assert_close, assert_one_line_error, call, random_density
 
 
 def kernel_of(wanted, spherical, pipeline):
@@ -48,6 +49,10 @@ class Swapped(RandomResidues):
 
 @settings(max_examples=max(25, settings().max_examples // 4))
 @given(quartets(max_total=5), st.booleans(), pipelines())
+@example((2, 0, 2, 0), True, "drop-traces,factorize-vrr{raised=bra}")
+@example((2, 0, 1, 1), True, "drop-traces,factorize-vrr{raised=ket},regroup-tiles,split-table")
+@example((1, 1, 1, 1), False, "factorize-vrr{raised=bra},hoist-factors{graphs=all}")
+@example((1, 1, 1, 1), False, "factorize-vrr{raised=none}")
 def test_it_equals_forward_mode_exactly(quartet, spherical, pipeline):
     plain = KernelClass(Quartet(*quartet))
     by_bra, by_ket = (kernel_of(each, spherical, "") for each in plain.for_forces())
@@ -60,6 +65,27 @@ def test_it_equals_forward_mode_exactly(quartet, spherical, pipeline):
     rows = density.reshape(np.prod(density.shape[:2]), -1)
     by_ab, by_cd, by_ac = run_gradient(backwards, RandomResidues(), rows).reshape(3, 3)
     assert not any(np.concatenate([by_ab + by_ac - a, by_ab + b, by_cd - by_ac - c]) % PRIME)
+
+
+@pytest.mark.parametrize(
+    ("name", "raised"), [("2211r", "bra"), ("3022r", "ket"), ("1000r", None), ("2211rs", None)]
+)
+def test_the_cheapest_way_is_chosen(name, raised):
+    module = compile_class(KernelClass.from_name(name), True, "factorize-vrr", "c")
+    side = kernels_in(module)[0].contract.whole_vrr.raised
+    assert (side and side.data) == raised
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+def test_compiled_raised_kernels_with_general_contractions(backend):
+    basis = {"He": [[0, [9.0, 0.4, -0.1], [1.2, 0.7, 0.9]]], "H": [[1, [1e4, 0.1], [0.6, 1]]]}
+    mol = gto.M(atom="He 0 0.1 0; H 0.2 0.8 0.6; H -0.1 -0.7 0.65", basis=basis, verbose=0)
+    dm = random_density(mol)
+    vj, vk = mol.RHF().Gradients().get_jk(mol, dm)
+    by_ao = 2 * np.einsum("xij,ij->ix", vj - vk / 2, dm)
+    mf = rcgc.accelerate(mol.RHF(), backend, pipeline="factorize-vrr{raised=ket}")
+    expected = np.add.reduceat(by_ao, mol.aoslice_by_atom()[:, 2])
+    assert_close(two_electron_gradient(mf, mol, dm), expected, 1e-9)
 
 
 def test_it_follows_a_plugins_rewrite(monkeypatch):
@@ -118,6 +144,23 @@ def test_edited_reverse_graphs_are_checked(old, new, cause, capsys, tmp_path):
     ).stdout
     assert old in text
     (path := tmp_path / "in.mlir").write_text(text.replace(old, new))
+    assert_one_line_error(call(opt.main, capsys, path, "--verify-numerics=both"), cause)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("<projection[4]>", "<projection[5]>", "changed the gradient"),
+        ("<projection[9]>", "<projection[10]>", "reaches outside its tensors"),
+        ("<D_bd[1]>", "<D_bd[0]>", "is not the sum of D_ac times D_bd plus D_ad times D_bc"),
+        ("<D_bd[1]>", "<integral[1]>", "here takes"),
+    ],
+)
+def test_edited_raised_kernels_and_pair_densities_are_checked(old, new, cause, capsys, tmp_path):
+    pipeline = "-pfactorize-vrr{raised=bra},differentiate{mode=reverse},lower-digest"
+    text = call(opt.main, capsys, "--quartet=1,1,1,0", "--kind=gradient", pipeline).stdout
+    assert old in text
+    (path := tmp_path / "in.mlir").write_text(text.replace(old, new, 1))
     assert_one_line_error(call(opt.main, capsys, path, "--verify-numerics=both"), cause)
 
 
@@ -192,4 +235,5 @@ def test_the_manual_shows_real_lines():
     shown = "".join(re.findall(r"```mlir\n(.*?)```", page, re.DOTALL)).splitlines()
     module = build_module(Quartet(1, 0, 0, 0))
     run_pipeline(module, "lower-axis-priority,differentiate{mode=reverse}", "c")
+    finish_lowering(module, "c")
     assert len(shown) > 4 and set(shown) <= {line.strip() for line in str(module).splitlines()}

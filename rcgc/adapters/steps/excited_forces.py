@@ -91,8 +91,8 @@ def _explained(mf: MeanField) -> Obstacle:
 
 
 def grad_elec(call: Call, gradients: Any, singlet: Any, atmlst: Sequence[int] | None) -> Any:
-    mf: MeanField = accelerated_base(gradients)
-    if mf is None or getattr(gradients.base, "_scf", None) is not mf:
+    mf = accelerated_base(gradients)
+    if mf is None or not hasattr(gradients.base, "_scf") or gradients.base._scf is not mf:
         return call()
     if not mf._rcgc.planner.takes(EXCITED_FORCES.name, _obstacle(gradients, call.function)):
         return call()

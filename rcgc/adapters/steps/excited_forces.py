@@ -59,7 +59,8 @@ class _Matrices:
     def __call__(self, name: str, mol: Any, dm: Any, **options: Any) -> Any:
         if self._is_ours is None:
             add = partial(self._add_forces, mol, np.asarray(dm))
-            self._is_ours = self._mf._rcgc.planner.run(EXCITED_FORCES.name, None, add, bool)
+            planner = self._mf._rcgc.planner
+            self._is_ours = planner.run(EXCITED_FORCES.name, None, add, lambda: False)
         source = forces.NO_INTEGRALS[name] if self._is_ours else getattr(self._gradients, name)
         return source(mol, dm, **options)
 

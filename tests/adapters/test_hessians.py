@@ -141,7 +141,7 @@ def test_shells_beyond_f_are_left_to_pyscf():
     assert "beyond f" in hessian_step.HESSIAN.obstacle(rcgc.accelerate(scf.RHF(mol), "cpu"))
 
 
-def test_an_excited_state_gradient(calls):
+def test_an_excited_state_with_a_force_of_its_own_gets_matrices(calls):
     gradients = []
     for mf in (
         scf.RHF(molecule(basis="6-31g")),
@@ -149,7 +149,7 @@ def test_an_excited_state_gradient(calls):
     ):
         assert not calls
         states = tdscf.TDA(mf.run(conv_tol=1e-12)).run(nstates=2, conv_tol=1e-8)
-        gradients.append(states.Gradients().kernel())
+        gradients.append(states.Gradients().set(extra_force=lambda *_: 0.1).kernel())
     assert calls == {"by_row"}
     np.testing.assert_allclose(*gradients, rtol=0, atol=1e-6)
 

@@ -19,7 +19,8 @@ ON_THE_OLDEST = tests/adapters tests/formats tests/grid/test_kohn_sham.py \
 	tests/engine/test_faults.py::test_long_builds_show_progress_on_a_terminal
 # These take long, and test our own loops more than the packages beneath them.
 LONG_AND_OUR_OWN = cuda or degenerate or criteria or batches or tight_convergence or interrupted \
-	or restart or stepping_aside or cannot_converge
+	or restart or stepping_aside or cannot_converge or TestScripts or result_is_exact \
+	or threshold_of_forces or dry_run
 # The newer releases beneath them announce plug-ins for pytest that the oldest do not have.
 test-oldest: $(VENV)/.dev $(VENV)/oldest/.done
 	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV))/oldest PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \

@@ -26,6 +26,7 @@ from support import (
     reference_jk,
     run,
     run_script,
+    swept,
 )
 
 STORED = ROOT / "tests/stored/version1"
@@ -53,7 +54,10 @@ def test_a_baseline_with_a_factored_class(tmp_path, capsys):
     assert json.loads(Path(path).read_text())["version"] == 3
 
 
-@pytest.fixture(scope="module", params=RELEASES)
+every_release = pytest.mark.parametrize("release", RELEASES, indirect=True)
+
+
+@pytest.fixture(scope="module")
 def release(request, tmp_path_factory):
     """Runs the release's own `rcgc`, from git: binaries cannot be kept in the repository."""
     folder = tmp_path_factory.mktemp("release")
@@ -103,16 +107,19 @@ def check_library(folder, backend, variables, compiler):
     run_script(f"check_jk(molecule(basis='sto-3g'), backend={backend})", variables)
 
 
+@every_release
 def test_a_cpu_library(release, tmp_path):
     release("build", "--target=cpu", "--lmax=0", "--gradients", "-o", tmp_path / "lib")
     check_library(tmp_path / "lib", "'cpu'", {}, "CC")
 
 
+@pytest.mark.parametrize("release", swept(RELEASES, *RELEASES[:-1]), indirect=True)
 def test_a_cuda_library(release, stand_in, tmp_path):
     release("build", "--lmax=0", "--gradients", "-o", tmp_path / "lib", variables=stand_in)
     check_library(tmp_path / "lib", "'cuda'", stand_in, "NVCC")
 
 
+@every_release
 def test_text_baselines_and_checkpoints(release, tmp_path, capsys):
     quartet, paths = "--quartet=1,1,1,0", [tmp_path / name for name in ("ir", "baseline", "chk")]
     passes = "--pass-pipeline=default"
@@ -155,6 +162,7 @@ def check_pickles(found, later, engine):
     assert_close(engine.get_jk(np.eye(4)), reference_jk(mf.mol, np.eye(4)), 1e-12)
 
 
+@every_release
 def test_pickles(release, tmp_path):
     script = MAKES_PICKLES
     if release.commit == "9c5a018":

@@ -81,7 +81,7 @@ def without_a_surrogate(run):
 
 
 @pytest.mark.parametrize(
-    "run", swept(RUNS, "C5H5, UKS", "C3H3, turned, ROKS", "C3H3-, turned, RKS")
+    "run", swept(RUNS, "C5H5, UKS", "C3H3, UKS", "C3H3, turned, ROKS", "C3H3-, turned, RKS")
 )
 def test_the_state_is_that_of_an_exact_run(run, defaults):
     is_converged, energy = without_a_surrogate(run)

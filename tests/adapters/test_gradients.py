@@ -23,6 +23,7 @@ from support import (
     molecule,
     only_our_integrals,
     random_density,
+    swept,
 )
 
 BENT = "O 0 0 0.1; H 0.1 0.75 -0.5; H 0 -0.8 -0.4"
@@ -110,7 +111,7 @@ def check_two_electron_part(mol, backend):
     assert_close(found, expected, 1e-8)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "cuda-host"])
+@pytest.mark.parametrize("backend", swept(["cpu", "cuda-host"], "cuda-host"))
 def test_cartesian_shells(backend):
     check_two_electron_part(four_shells((2, 0, 0, 2), cart=True), backend)
 

@@ -100,13 +100,7 @@ def test_a_vrr_that_is_left_as_a_subroutine_is_still_in_the_loop():
     assert of_vrr and {each.place for each in of_vrr} == {"in_loop"}
 
 
-_QUICK = {
-    ("3231", "sm_75"),
-    ("2121", "sm_86"),
-    ("2121", "sm_90"),
-    ("3331", "sm_90"),
-    ("3231", "sm_120"),
-}
+_QUICK = {("3231", "sm_75"), ("2121", "sm_90")}
 
 
 @pytest.mark.parametrize(

@@ -33,13 +33,16 @@ from support import (
     four_shells,
     molecule,
     random_density,
+    swept,
 )
 
 UNROLLED = "lower-axis-priority,schedule-axis-major,fuse-spherical"
 TIERS = [f"{UNROLLED},legalize-tier{{policy=tier{tier}}}" for tier in (1, 2)]
 
 
-@pytest.mark.parametrize("pipeline", ["default", *TIERS], ids=["default", "tier1", "tier2"])
+@pytest.mark.parametrize(
+    "pipeline", swept(["default", *TIERS], TIERS[0]), ids=["default", "tier1", "tier2"]
+)
 def test_water(pipeline):
     mol = molecule()
     check_jk(mol, random_density(mol, symmetric=False), backend="cuda-host", pipeline=pipeline)

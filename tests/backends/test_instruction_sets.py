@@ -13,7 +13,7 @@ from rcgc.dialects.boys_table import table_rows
 from rcgc.engine.pairs.basis import read_basis
 from rcgc.engine.pairs.shell_pairs import build_pairs
 from rcgc.plugin import kernels_in
-from support import FOUR_SHELLS, assert_close, four_shells, random_density, reference_jk, run
+from support import FOUR_SHELLS, assert_close, four_shells, random_density, reference_jk, run, swept
 
 RECIPE = Recipe("c", "default", True)
 pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="cross-builds from x86")
@@ -70,7 +70,7 @@ def test_neon_under_emulation(tmp_path):
     )
 
 
-@pytest.mark.parametrize("compiler", ["clang", "gcc -DLANES=2", "gcc -DLANES=8"])
+@pytest.mark.parametrize("compiler", swept(["clang", "gcc -DLANES=2", "gcc -DLANES=8"], "clang"))
 def test_fp32_stores_and_the_grid_at_every_width(compiler, monkeypatch, fp32_for_any_size):
     monkeypatch.setenv("CC", compiler)
     atoms = [("He", at) for at in np.random.default_rng(0).uniform(0, 6, (7, 3))]

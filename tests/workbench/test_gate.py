@@ -10,7 +10,7 @@ import pytest
 import rcgc
 from rcgc.plugin import ONE, Family, Term, compile_function
 from rcgc.testing import assert_preserves_numbers
-from support import ROOT, assert_one_line_error, molecule
+from support import ROOT, assert_one_line_error, molecule, swept
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ ONLY_WRONG_IN = {
 }
 
 
-@pytest.mark.parametrize("condition", ONLY_WRONG_IN)
+@pytest.mark.parametrize("condition", swept(ONLY_WRONG_IN, "made.use == 'h'", "made.centres == 1"))
 def test_a_pass_that_is_wrong_in_one_kind_of_kernel(condition, command, rcgc_opt):
     write(f"if {condition}: spoil(steps[-1])")
     named, case = ONLY_WRONG_IN[condition], ("--quartet=1,0,0,0", LOADING)

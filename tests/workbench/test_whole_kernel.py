@@ -19,6 +19,7 @@ from support import (
     random_density,
     reference_jk,
     run,
+    swept,
 )
 
 EXAMPLES = {"boys-polynomials": "boys_polynomials.py", "digest-by-ket": "digest_by_ket.py"}
@@ -96,7 +97,7 @@ def test_stored_blocks_get_the_pipelines_digestion():
     assert engine._pairs.stored_bytes
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", swept(EXAMPLES, "boys-polynomials"))
 def test_the_examples_reports_as_written(name, command, monkeypatch):
     written = re.search(r"rcgc (report.*?)\n\"\"\"", example(name).read_text(), re.DOTALL)[1]
     Path("examples").symlink_to(ROOT / "examples")

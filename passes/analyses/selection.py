@@ -47,7 +47,7 @@ def _graphs_of(kernel: KernelOp) -> Iterator[tuple[str, Block]]:
             moves = any(isinstance(node, HrrStepOp | DerivativeStepOp) for node in op.body.ops)
             yield "hrr" if moves else "transform", op.body.block
     if (back := kernel.contract.reverse_vrr) is not None:
-        yield from (("adjoint", block) for block in back.blocks)
+        yield from (("adjoint", block) for block in back.blocks if block.ops)
     yield from (("adjoint", region.block) for op in kernel.sweeps for region in op.reverse)
     yield from _boys_graphs(kernel)
     yield from (("digest", nest.body.block) for nest in kernel.nests)

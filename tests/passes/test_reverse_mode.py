@@ -52,6 +52,7 @@ class Swapped(RandomResidues):
 @example((2, 0, 2, 0), True, "drop-traces,factorize-vrr{raised=bra}")
 @example((2, 0, 1, 1), True, "drop-traces,factorize-vrr{raised=ket},regroup-tiles,split-table")
 @example((1, 1, 1, 1), False, "factorize-vrr{raised=bra},hoist-factors{graphs=all}")
+@example((1, 1, 1, 0), True, "factorize-vrr{raised=bra},rematerialize{graphs=all where=crowded}")
 @example((1, 1, 1, 1), False, "factorize-vrr{raised=none}")
 def test_it_equals_forward_mode_exactly(quartet, spherical, pipeline):
     plain = KernelClass(Quartet(*quartet))
@@ -234,6 +235,5 @@ def test_the_manual_shows_real_lines():
     page = (ROOT / "docs" / "forces.md").read_text()
     shown = "".join(re.findall(r"```mlir\n(.*?)```", page, re.DOTALL)).splitlines()
     module = build_module(Quartet(1, 0, 0, 0))
-    run_pipeline(module, "lower-axis-priority,differentiate{mode=reverse}", "c")
-    finish_lowering(module, "c")
+    run_pipeline(module, re.search("--quartet 1,0,0,0 -p '(.*)'", page)[1], "c")
     assert len(shown) > 4 and set(shown) <= {line.strip() for line in str(module).splitlines()}

@@ -84,6 +84,8 @@ def _explained(mf: MeanField) -> Obstacle:
         return "only RHF, UHF, RKS and UKS references are covered"
     if getattr(mf, "with_df", None):
         return "the integrals are fitted"
+    if getattr(mf, "with_solvent", None):
+        return "a state in a solvent has a gradient of its own, if any"
     spin, theory = "u" if isinstance(mf, scf.uhf.UHF) else "r", "ks" if is_kohn_sham(mf) else "hf"
     # To make the real object of the states would run the SCF.
     gradients = object.__new__(import_module(f"pyscf.grad.td{spin}{theory}").Gradients)

@@ -62,15 +62,15 @@ class Squares(NamedTuple):
 
 def _signed_roots(products: Sequence[Product]) -> Iterator[tuple[float, np.ndarray]]:
     for weight, left, right in products:
-        sign, root = math.copysign(1, weight), abs(weight) ** 0.5
-        left_size, right_size = largest_magnitude(left), largest_magnitude(right)
-        if not (weight and left_size and right_size):
+        if not weight:
             continue
+        sign, root = math.copysign(1, weight), abs(weight) ** 0.5
         if left is right:
             yield sign, root * left
             continue
         # At one size, the difference of the two squares loses no digits.
-        balance = (left_size / right_size) ** 0.5
+        left_size, right_size = largest_magnitude(left), largest_magnitude(right)
+        balance = (left_size / right_size) ** 0.5 if left_size and right_size else 1
         left, right = left / balance, right * balance
         yield sign, root / 2 * (left + right)
         yield -sign, root / 2 * (left - right)
@@ -83,7 +83,7 @@ def squares_of(prepared: PreparedMolecule, energy: Energy) -> tuple[Squares, Squ
         signed = list(_signed_roots(products))
         aos = prepared.basis.ao_count
         densities = prepared.parts([root for _, root in signed] or np.zeros((0, aos, aos)))
-        signs = prepared.ranks.from_root(np.array([sign for sign, _ in signed]))
+        signs = np.array([sign for sign, _ in signed])
         # A symmetric part times an antisymmetric one gives nothing, and J sees only the first kind.
         count = densities.symmetric_count if is_coulomb else None
         return Squares(densities.parts[:count], signs[densities.owners[:count]])

@@ -48,9 +48,15 @@ def _obstacle(td: Any, hooked: Any, x0: Any = None) -> Obstacle:
     return None
 
 
-def obstacle(mf: MeanField) -> Obstacle:
+def reference_obstacle(mf: MeanField) -> str | None:
     if mf.istype("ROHF") or not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         return "only RHF, UHF, RKS and UKS references are covered"
+    return None
+
+
+def obstacle(mf: MeanField) -> Obstacle:
+    if reason := reference_obstacle(mf):
+        return reason
     # Its constructor would run the SCF.
     module = import_module(f"pyscf.tdscf.{'uhf' if isinstance(mf, scf.uhf.UHF) else 'rhf'}")
     td = object.__new__(module.TDA)

@@ -21,6 +21,7 @@ from rcgc.adapters.intercept.stock import first_change
 from rcgc.adapters.intercept.table import MeanField, Step, each
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps import derivative_matrices, forces
+from rcgc.adapters.steps.excitations import reference_obstacle
 from rcgc.adapters.steps.grid import is_kohn_sham
 from rcgc.engine.builds.energy import Energy, Product
 from rcgc.engine.planner import Obstacle
@@ -80,8 +81,8 @@ def _obstacle(gradients: Any, hooked: Any) -> Obstacle:
 
 
 def _explained(mf: MeanField) -> Obstacle:
-    if mf.istype("ROHF") or not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
-        return "only RHF, UHF, RKS and UKS references are covered"
+    if reason := reference_obstacle(mf):
+        return reason
     if getattr(mf, "with_df", None):
         return "the integrals are fitted"
     if getattr(mf, "with_solvent", None):

@@ -233,8 +233,11 @@ def test_explain_names_every_step(capsys):
     mf = dft.RKS(water(), "wb97m_v").PCM()
     text = rcgc.explain(rcgc.accelerate(mf, "cpu", surrogate="screened"))
     assert capsys.readouterr().out == text + "\n"
-    rows = text.splitlines()[: len(STEPS)]
-    assert all(re.match(f"{step.name} +rcgc ", row) for row, step in zip(rows, STEPS, strict=True))
+    for row, step in zip(text.splitlines()[: len(STEPS)], STEPS, strict=True):
+        # In a solvent, an excited state's gradient is PySCF's.
+        route = "PySCF +a state in a solvent" if step.name == "excited forces" else "rcgc "
+        assert re.match(f"{step.name} +{route}", row)
+    assert re.search("excited forces +rcgc ", rcgc.explain(fast(scf.RHF(water()))))
     assert "grid" not in rcgc.explain(fast(scf.RHF(water())))
     assert rcgc.explain(scf.RHF(water())).count("not been through") > 5
     assert "density fitting" in rcgc.explain(fast(scf.RHF(water())).density_fit())

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Shell
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet
+from rcgc.dialects.eri.shells import Shell
 
 WIDEST_VECTOR = 16
 """Lanes: FP32 on AVX-512."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from rcgc.backends.layouts import PairGroup, PairKind
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 
 BACKENDS = ("auto", "cpu", "cuda", "cuda-host")
 PRECISIONS = ("mixed", "double")

@@ -1,4 +1,5 @@
 """The recurrence dialect: what any recurrence needs here, and a sub-package for each family.
 
-`errors`, `labels`, `eri.shells` and `eri.terms` do not import xDSL, so a cached run can use them.
+A cached run must not import xDSL. It can use `errors` and `labels`, and of `eri` the modules
+`quartets`, `shells`, `layouts`, `classes` and `terms`.
 """

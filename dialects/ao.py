@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from xdsl.dialects.builtin import ModuleOp
 
+from rcgc.dialects.eri.quartets import MAX_L
 from rcgc.dialects.eri.shells import (
-    MAX_L,
     ORIGIN,
     Component,
     Harmonic,

@@ -16,8 +16,8 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.classes import Use
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Use
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.digraphs import checked_order, titled_graphs
 from rcgc.passes.analyses.graph import apply_order

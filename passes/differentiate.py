@@ -17,10 +17,11 @@ from xdsl.ir import Block, Operation, Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.classes import KernelClass, Use
 from rcgc.dialects.eri.consumers import ConsumerOp, ForcesOp, GradientOp, HessianOp, MatricesOp
 from rcgc.dialects.eri.contraction_ops import ContractOp, VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import Derivatives, KernelClass, Layout, Use
+from rcgc.dialects.eri.layouts import Derivatives, Layout
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import functions_in
 from rcgc.passes.analyses.stage_order import Stage, moved_stage

@@ -13,7 +13,7 @@ from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.errors import PipelineError
 
 

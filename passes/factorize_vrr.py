@@ -15,10 +15,12 @@ from xdsl.ir import Region
 from xdsl.passes import ModulePass
 from xdsl.rewriter import Rewriter
 
+from rcgc.dialects.eri.classes import Use
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.eri.node_ops import FactorStepOp, FactorUnitOp
-from rcgc.dialects.eri.shells import Layout, Side, Use
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.terms import coefficients, factor_terms
 from rcgc.dialects.eri.tiles import tiles
 from rcgc.dialects.nodes import WriteOp
@@ -77,7 +79,7 @@ class FactorizeVrrPass(ModulePass):
 
 def _gradient_cost(layout: Layout, raised: Side | None) -> float:
     """Of a primitive quartet, in multiply-adds of a forward loop."""
-    forward = sum(tile.multiply_adds for tile in tiles(layout.raised(raised) if raised else layout))
+    forward = sum(tile.multiply_adds for tile in tiles(layout.raised(raised)))
     return forward + _FOR_EACH_SEED * layout.size if raised else _BACKWARDS * forward
 
 
@@ -85,8 +87,7 @@ def _factored(kernel: KernelOp, vrr: VrrOp, raised: Side | None) -> FactoredVrrO
     # The tables need room too, so slots must be allocated again.
     for lifetime in kernel.lifetimes():
         lifetime.op.slot = None
-    layout = kernel.contract.layout
-    bra, ket = (layout.raised(raised) if raised else layout).spans
+    bra, ket = kernel.contract.layout.raised(raised).spans
     # A harmonic has traces once it is raised.
     traceless_sides = vrr.traceless_sides - {raised}
     table = coefficients(bra.high, ket.high)

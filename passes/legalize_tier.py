@@ -14,9 +14,9 @@ from xdsl.dialects.builtin import IntegerAttr, ModuleOp, i64
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.classes import Use
 from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import Use
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.nodes import unit_if
 from rcgc.dialects.slots import TeamAttr, fullest_moment

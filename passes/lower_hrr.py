@@ -14,8 +14,9 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.attributes import Axis, Index
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
+from rcgc.dialects.eri.layouts import Layout, positions
 from rcgc.dialects.eri.node_ops import Cart2SphStepOp, DerivativeStepOp, HrrStepOp, ReadOp
-from rcgc.dialects.eri.shells import Layout, Side, positions
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.transform_ops import RelabelOp, SweepOp
 from rcgc.dialects.nodes import WriteOp

@@ -22,7 +22,7 @@ from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.eri.terms import AXES, Coefficient, output_vertices
 from rcgc.dialects.eri.tiles import combined, orders_graph, table_of
 from rcgc.dialects.errors import PipelineError

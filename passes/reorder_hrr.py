@@ -13,7 +13,7 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.passes.analyses.stage_order import movable_stages, reorder_stages, side_of
 from rcgc.passes.analyses.sweep_plan import plan_sweep

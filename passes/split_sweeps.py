@@ -12,7 +12,8 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Harmonic, Product, harmonic_expansion
+from rcgc.dialects.eri.layouts import Product
+from rcgc.dialects.eri.shells import Harmonic, harmonic_expansion
 from rcgc.passes.analyses.liveness import peak_live
 from rcgc.passes.analyses.registers import REGISTER_BUDGET
 from rcgc.passes.analyses.selection import sweep_blocks

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from xdsl.dialects.builtin import ModuleOp
 
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.engine.options import checked_pipeline
 from rcgc.passes.analyses.counts import Statistics
 from rcgc.passes.analyses.pressure import Curves, vrr_curves

@@ -8,6 +8,7 @@ from rcgc.dialects.boys_writer import BoysWriter
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.digestion import CONTRACTIONS, Loop, NestOp, place_of
 from rcgc.dialects.eri.kernel import KernelOp, build_module, digests_in, kernels_in
+from rcgc.dialects.eri.layouts import Product
 from rcgc.dialects.eri.node_ops import (
     BoysOp,
     Cart2SphStepOp,
@@ -17,7 +18,8 @@ from rcgc.dialects.eri.node_ops import (
     VrrStepOp,
 )
 from rcgc.dialects.eri.own_steps import step_op
-from rcgc.dialects.eri.shells import Product, Quartet, Side, cartesian_components
+from rcgc.dialects.eri.quartets import Quartet, Side
+from rcgc.dialects.eri.shells import cartesian_components
 from rcgc.dialects.eri.terms import Coefficient, Vertex, hrr_terms, vrr_terms
 from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.errors import PipelineError

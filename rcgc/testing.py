@@ -22,7 +22,7 @@ from rcgc.backends.interpreter.check import ModuleCheck
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS, worst_difference
 from rcgc.backends.interpreter.gradient import observed
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.analyses.axis_rules import Rule
 from rcgc.passes.differentiate import DifferentiatePass

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from xdsl.ir import Block
 
 from rcgc.backends.kernels.store import emitter_for
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.factors import VRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.loops import LoopOp
 from rcgc.dialects.nodes import AccumulateOp, AddOp, MultiplyOp, StepOp, factors_in

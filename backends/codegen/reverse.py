@@ -10,7 +10,9 @@ from xdsl.ir import Block
 from rcgc.backends.codegen.printer import Printer, braced, columns_in_use, rows_table, total_of
 from rcgc.backends.codegen.stages import table_factor_lines, vertex_statements
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
+from rcgc.dialects.eri.layouts import Layout, positions
 from rcgc.dialects.eri.node_ops import ReadOp
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import (
     ADJOINT,
     ADJOINT_TENSORS,
@@ -22,7 +24,6 @@ from rcgc.dialects.eri.reverse_ops import (
     ReverseLoopOp,
     ReverseVrrOp,
 )
-from rcgc.dialects.eri.shells import Layout, Side, positions
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.eri.tiles import table_of
 from rcgc.dialects.eri.transform_ops import SweepOp

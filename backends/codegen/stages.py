@@ -12,8 +12,9 @@ from xdsl.ir import Block
 from rcgc.backends.codegen.printer import Copies, Printer, RunningSum, braced, rows_table, structure
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.factors import AXIS_FACTORS, EXPONENTS, VRR_FACTORS, along
+from rcgc.dialects.eri.layouts import Layout, positions
 from rcgc.dialects.eri.node_ops import ReadOp
-from rcgc.dialects.eri.shells import Layout, Side, positions
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.terms import AXES, Vertex
 from rcgc.dialects.eri.tiles import COUPLING, COUPLING_FACTOR, table_of
 from rcgc.dialects.eri.transform_ops import SweepOp

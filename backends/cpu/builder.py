@@ -18,7 +18,7 @@ from rcgc.backends.cpu.structures import Job, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import ClassWork, JKRequest, JKSums
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 
 # Products of primitives. Below this, a build takes a few tenths of a millisecond.
 _BRIEF = 1000

@@ -13,7 +13,8 @@ from rcgc.backends.cpu.structures import DerivativeJob, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_jobs
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import JKRequest, derivative_matrices_for
-from rcgc.dialects.eri.shells import Derivatives, Span, Use, positions
+from rcgc.dialects.eri.classes import Use
+from rcgc.dialects.eri.layouts import Derivatives, Span, positions
 
 BY_ROW, BY_OWNER, BEFORE, AFTER = range(4)
 

@@ -16,7 +16,8 @@ from rcgc.backends.cpu.threads import run_shared
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.kernels.cache import KernelCache
 from rcgc.backends.kernels.tools import open_library
-from rcgc.dialects.eri.shells import MAX_L, Shell
+from rcgc.dialects.eri.quartets import MAX_L
+from rcgc.dialects.eri.shells import Shell
 
 POINTS = 128
 """In a batch."""

@@ -27,7 +27,7 @@ from rcgc.backends.kernels.store import (
     build_order,
 )
 from rcgc.backends.kernels.tools import open_library
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import BackendError
 
 _KERNEL, _STORED = "rcgc_kernel", "rcgc_digest_stored"

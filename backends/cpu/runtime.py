@@ -15,7 +15,7 @@ from rcgc.backends.cpu.structures import (
     check_memory,
 )
 from rcgc.backends.layouts import PairGroup
-from rcgc.dialects.eri.shells import MAX_L
+from rcgc.dialects.eri.quartets import MAX_L
 
 
 class CpuBackend(Loader):

@@ -12,7 +12,7 @@ from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.cpu.structures import Group, LoadedClass, address_of
 from rcgc.backends.cpu.threads import run_shared
 from rcgc.backends.layouts import PairGroup, PairKind, group_offsets
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 
 
 class _Job(Structure):

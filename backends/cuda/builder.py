@@ -30,7 +30,7 @@ from rcgc.backends.cuda.plans import (
 from rcgc.backends.layouts import PairGroup, PairKind, group_offsets
 from rcgc.backends.protocols import ClassWork, JKRequest, JKSums, derivative_matrices_for
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import BackendError
 
 Work = dict[tuple[PairKind, PairKind], ClassWork]

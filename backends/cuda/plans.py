@@ -13,7 +13,7 @@ from rcgc.backends.cuda.device import LAUNCH, STREAMS, TASK, THREADS, WARP, Devi
 from rcgc.backends.cuda.groups import DeviceGroup
 from rcgc.backends.cuda.launcher import Launch, LoadedClass, blocks_for, evaluation, new_job
 from rcgc.backends.cuda.pieces import Piece, pieces
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 
 COUNTERS = np.dtype([(name, "i8") for name in ("tasks", "tested", "in_whole_warps", "left_over")])
 """What the screening leaves for each list."""

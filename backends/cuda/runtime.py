@@ -23,7 +23,8 @@ from rcgc.backends.kernels.sanity import TRIED_ARGUMENTS, check_boys
 from rcgc.backends.kernels.store import COMMON, BinaryStore, Recipe, build_order
 from rcgc.backends.layouts import CENTRE, INVERSE, PAIR, SCALE, WEIGHTS, PairGroup, PairKind
 from rcgc.dialects.boys_table import BoysTable, table_rows
-from rcgc.dialects.eri.shells import KernelClass, Shell
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.shells import Shell
 from rcgc.dialects.errors import BackendError
 from rcgc.passes.analyses.shared_memory import shared_budget
 

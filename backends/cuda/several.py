@@ -15,7 +15,7 @@ from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import ClassWork, JKRequest, JKSums
 from rcgc.backends.shares import Share
 from rcgc.backends.system.thread_pool import ThreadPool
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 
 T = TypeVar("T")
 

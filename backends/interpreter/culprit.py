@@ -27,7 +27,9 @@ from rcgc.backends.interpreter.graphs import run_graph
 from rcgc.backends.interpreter.primitives import Primitives
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.shells import Harmonic, Product, Side
+from rcgc.dialects.eri.layouts import Product
+from rcgc.dialects.eri.quartets import Side
+from rcgc.dialects.eri.shells import Harmonic
 from rcgc.dialects.eri.terms import (
     Coefficient,
     Vertex,

@@ -15,15 +15,9 @@ from rcgc.backends.interpreter.primitives import Gaussian, Primitives, with_cons
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.factors import AXIS_FACTORS, HRR_FACTORS, along
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.shells import (
-    TAG_MEANINGS,
-    Layout,
-    Product,
-    Side,
-    component_norms,
-    positions,
-    tags_of,
-)
+from rcgc.dialects.eri.layouts import TAG_MEANINGS, Layout, Product, positions, tags_of
+from rcgc.dialects.eri.quartets import Side
+from rcgc.dialects.eri.shells import component_norms
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import (
     AXES,

@@ -23,7 +23,9 @@ from rcgc.backends.interpreter.primitives import Gaussian, Primitives
 from rcgc.backends.interpreter.reference import reference_block
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp
 from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.layouts import Derivatives, Layout, ShellPair
 from rcgc.dialects.eri.node_ops import BoysOp, ReadOp
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import (
     ADJOINT,
     ADJOINT_TENSORS,
@@ -36,7 +38,6 @@ from rcgc.dialects.eri.reverse_ops import (
     SEED,
     ReverseLoopOp,
 )
-from rcgc.dialects.eri.shells import Derivatives, Layout, ShellPair, Side
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.terms import AXES, output_position
 from rcgc.dialects.eri.tiles import table_of

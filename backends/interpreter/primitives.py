@@ -9,7 +9,7 @@ import numpy as np
 
 from rcgc.backends.interpreter.arithmetic import FLOATS, RESIDUES, Floats
 from rcgc.dialects.eri.factors import EXPONENTS, VRR_FACTORS
-from rcgc.dialects.eri.shells import MAX_L, Side
+from rcgc.dialects.eri.quartets import MAX_L, Side
 from rcgc.dialects.eri.terms import AXES
 
 

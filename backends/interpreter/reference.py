@@ -12,17 +12,9 @@ from typing import Any
 import numpy as np
 
 from rcgc.backends.interpreter.primitives import Primitives
-from rcgc.dialects.eri.shells import (
-    TAG_MEANINGS,
-    Harmonic,
-    Layout,
-    Powers,
-    ShellPair,
-    Side,
-    cartesian_components,
-    harmonic_expansion,
-    positions,
-)
+from rcgc.dialects.eri.layouts import TAG_MEANINGS, Layout, ShellPair, positions
+from rcgc.dialects.eri.quartets import Side
+from rcgc.dialects.eri.shells import Harmonic, Powers, cartesian_components, harmonic_expansion
 from rcgc.dialects.eri.terms import AXES
 
 

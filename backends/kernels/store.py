@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from rcgc.backends.kernels.cache import Compiler, KernelCache, checksum
 from rcgc.backends.kernels.library import Libraries
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import BackendError, PipelineError
 from rcgc.passes.manager.tables import all_pipelines, warn_if_tuned_for_another
 

@@ -9,21 +9,9 @@ from xdsl.parser import AttrParser
 from xdsl.printer import Printer
 from xdsl.utils.str_enum import StrEnum
 
-from rcgc.dialects.eri.shells import (
-    MAX_L,
-    TAGS,
-    Component,
-    Derivatives,
-    Harmonic,
-    Layout,
-    Powers,
-    Product,
-    Quartet,
-    Shell,
-    ShellPair,
-    Side,
-    Span,
-)
+from rcgc.dialects.eri.layouts import TAGS, Derivatives, Layout, Product, ShellPair, Span
+from rcgc.dialects.eri.quartets import MAX_L, Quartet, Side
+from rcgc.dialects.eri.shells import Component, Harmonic, Powers, Shell
 from rcgc.dialects.eri.terms import AXES, Coefficient, Vertex
 from rcgc.dialects.labels import label_text
 from rcgc.dialects.node_attributes import LABEL_ATTRIBUTES, parse_bounded

@@ -12,8 +12,9 @@ from xdsl.traits import NoTerminator
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import TensorType
+from rcgc.dialects.eri.classes import Use
 from rcgc.dialects.eri.digestion import CONTRACTIONS, INDICES, PAIRINGS, NestOp, Products, Sizes
-from rcgc.dialects.eri.shells import Derivatives, Use
+from rcgc.dialects.eri.layouts import Derivatives
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.nodes import check_contents
 

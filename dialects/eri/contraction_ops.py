@@ -23,12 +23,14 @@ from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import SideAttr, TensorType
 from rcgc.dialects.eri.factors import TABLE_FACTORS, VRR_FACTORS
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.eri.node_ops import (
     BoysOp,
     FactorStepOp,
     FactorUnitOp,
     VrrStepOp,
 )
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import (
     ADJOINT,
     ADJOINT_TENSORS,
@@ -43,7 +45,6 @@ from rcgc.dialects.eri.reverse_ops import (
     ReverseVrrOp,
     check_places,
 )
-from rcgc.dialects.eri.shells import Layout, Side
 from rcgc.dialects.eri.stage_ops import TensorOp, check_outputs, kernel_factors, layout_of
 from rcgc.dialects.eri.terms import AXES, output_vertices
 from rcgc.dialects.eri.tiles import COUPLING, TABLES, product_loops, table_of
@@ -218,7 +219,7 @@ class FactoredVrrOp(BufferedOp, FactorsOp):
     def layout(self) -> Layout:
         contract = self.parent_op()
         assert isinstance(contract, ContractOp)
-        return contract.layout.raised(self.raised.data) if self.raised else contract.layout.vertices
+        return contract.layout.raised(self.raised.data if self.raised else None)
 
     @property
     def given_factors(self) -> Factors:

@@ -16,11 +16,13 @@ from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.attributes import Index, QuartetAttr
+from rcgc.dialects.eri.classes import KernelClass, Use
 from rcgc.dialects.eri.consumers import ConsumerOp, DigestingOp, DigestOp, NestingOp, StoreOp
 from rcgc.dialects.eri.contraction_ops import ContractOp, FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.digestion import NestOp
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.eri.node_ops import FactorStepOp, VrrStepOp
-from rcgc.dialects.eri.shells import KernelClass, Layout, Quartet, Side, Use, sides_that_are_lone
+from rcgc.dialects.eri.quartets import Quartet, Side, sides_that_are_lone
 from rcgc.dialects.eri.stage_ops import layout_of
 from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp, RelabelOp, SweepOp, TransformOp
 from rcgc.dialects.liveness import live_ranges

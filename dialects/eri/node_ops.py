@@ -26,7 +26,9 @@ from rcgc.dialects.eri.attributes import (
     SideAttr,
     VertexAttr,
 )
-from rcgc.dialects.eri.shells import Harmonic, Product, Side
+from rcgc.dialects.eri.layouts import Product
+from rcgc.dialects.eri.quartets import Side
+from rcgc.dialects.eri.shells import Harmonic
 from rcgc.dialects.eri.terms import (
     Coefficient,
     Vertex,

@@ -10,7 +10,7 @@ from xdsl.ir import Block, Operation, SSAValue
 from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import TensorType
-from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.factors import calls_a_function
 from rcgc.dialects.labels import Label, label_text
 from rcgc.dialects.nodes import (

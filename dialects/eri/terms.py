@@ -9,20 +9,9 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
-from rcgc.dialects.eri.shells import (
-    ORIGIN,
-    TAG_MEANINGS,
-    TAGS,
-    Harmonic,
-    Layout,
-    Powers,
-    Product,
-    Side,
-    Tag,
-    harmonic_expansion,
-    positions,
-    shifted,
-)
+from rcgc.dialects.eri.layouts import TAG_MEANINGS, TAGS, Layout, Product, Tag, positions
+from rcgc.dialects.eri.quartets import Side
+from rcgc.dialects.eri.shells import ORIGIN, Harmonic, Powers, harmonic_expansion, shifted
 from rcgc.dialects.labels import Term, identifier
 
 AXES = "xyz"

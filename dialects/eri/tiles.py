@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from xdsl.ir import Block
 
-from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.dialects.eri.terms import Coefficient, Vertex, coefficients, output_position
 from rcgc.dialects.labels import Place, Term
 from rcgc.dialects.loops import LoopOp

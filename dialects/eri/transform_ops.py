@@ -20,12 +20,14 @@ from xdsl.utils.exceptions import VerifyException
 
 from rcgc.dialects.eri.attributes import Index, IndexAttr, SideAttr, TensorType
 from rcgc.dialects.eri.factors import HRR_FACTORS
+from rcgc.dialects.eri.layouts import Layout, ShellPair, Span, positions
 from rcgc.dialects.eri.node_ops import (
     Cart2SphStepOp,
     DerivativeStepOp,
     HrrStepOp,
     ReadOp,
 )
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import (
     ADJOINT,
     DERIVATIVES,
@@ -33,7 +35,7 @@ from rcgc.dialects.eri.reverse_ops import (
     SEED,
     check_places,
 )
-from rcgc.dialects.eri.shells import Layout, Shell, ShellPair, Side, Span, positions
+from rcgc.dialects.eri.shells import Shell
 from rcgc.dialects.eri.stage_ops import TensorOp, check_outputs, kernel_factors, layout_of
 from rcgc.dialects.factors import Factors
 from rcgc.dialects.nodes import (

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache, lru_cache
 from typing import Literal, NamedTuple, get_args
 
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.terms import Vertex, vrr_terms
 from rcgc.dialects.errors import FaultyPassError, PipelineError
 from rcgc.dialects.labels import Term

@@ -14,7 +14,7 @@ from rcgc.dialects.boys import BoysUser
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp, VrrOp
 from rcgc.dialects.eri.kernel import KernelOp, kernels_in
 from rcgc.dialects.eri.node_ops import DerivativeStepOp, HrrStepOp
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp, SweepOp
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.function import functions_in

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from xdsl.ir import SSAValue
 
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.shells import Side
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.transform_ops import Cart2SphOp, HrrOp
 from rcgc.dialects.errors import PipelineError
 

@@ -3,7 +3,8 @@
 from functools import cache
 from typing import Literal, NamedTuple
 
-from rcgc.dialects.eri.shells import Harmonic, Product, ShellPair, Span, positions
+from rcgc.dialects.eri.layouts import Product, ShellPair, Span, positions
+from rcgc.dialects.eri.shells import Harmonic
 from rcgc.dialects.eri.terms import cart2sph_terms, derivative_terms, hrr_terms
 from rcgc.dialects.labels import Term
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.classes import Use
 from rcgc.dialects.eri.contraction_ops import VrrOp
 from rcgc.dialects.eri.kernel import KernelOp
-from rcgc.dialects.eri.shells import Use
 from rcgc.dialects.target import target_of
 from rcgc.dialects.units import Unit, units_in
 from rcgc.passes.allocate_slots import AllocateSlotsPass

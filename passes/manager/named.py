@@ -1,6 +1,6 @@
 """The pipelines that have names."""
 
-from rcgc.dialects.eri.shells import MOST_SUMS_IN_A_THREAD
+from rcgc.dialects.eri.classes import MOST_SUMS_IN_A_THREAD
 
 UNROLL_LIMIT = 500
 """Accumulators. Beyond this a factorised VRR runs as fast, and compiles far sooner."""

@@ -10,8 +10,8 @@ from xdsl.context import Context
 from xdsl.dialects.builtin import ModuleOp
 from xdsl.passes import ModulePass
 
+from rcgc.dialects.eri.classes import KernelClass, Use
 from rcgc.dialects.eri.kernel import build_module, kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Use
 from rcgc.dialects.errors import Error, FaultyPassError
 from rcgc.dialects.recurrence import make_context
 from rcgc.dialects.target import set_target

@@ -12,7 +12,7 @@ import re
 from functools import cache
 from typing import Any
 
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import PipelineError
 from rcgc.dialects.warps import ARCH_PATTERN
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH

@@ -16,8 +16,10 @@ from xdsl.ir import Block, SSAValue
 from xdsl.rewriter import Rewriter
 
 from rcgc.dialects.eri.contraction_ops import FactoredVrrOp
+from rcgc.dialects.eri.layouts import Layout, Product, positions
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import PROJECTION, PROJECTIONS, SEED, ReverseLoopOp
-from rcgc.dialects.eri.shells import ORIGIN, Layout, Powers, Product, Side, positions, shifted
+from rcgc.dialects.eri.shells import ORIGIN, Powers, shifted
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.labels import Place, Term
 from rcgc.dialects.loops import LoopOp, writes_of

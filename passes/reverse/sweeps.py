@@ -16,9 +16,10 @@ from xdsl.ir import Block, Region, SSAValue
 
 from rcgc.dialects.eri.factors import HRR_FACTORS
 from rcgc.dialects.eri.kernel import KernelOp
+from rcgc.dialects.eri.layouts import positions
 from rcgc.dialects.eri.node_ops import ReadOp
+from rcgc.dialects.eri.quartets import Side
 from rcgc.dialects.eri.reverse_ops import ADJOINT, GRADIENT, SEED
-from rcgc.dialects.eri.shells import Side, positions
 from rcgc.dialects.eri.terms import AXES
 from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.labels import Place, identifier

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rcgc.backends.protocols import BACKENDS, PRECISIONS, SURROGATES
-from rcgc.dialects.eri.shells import MAX_L, Quartet, canonical_quartets
+from rcgc.dialects.eri.quartets import MAX_L, Quartet, canonical_quartets
 from rcgc.dialects.warps import ARCH_PATTERN, LEAST_CAP, MOST_REGISTERS
 from rcgc.formats.files import LONGEST_NUMBER
 

@@ -12,7 +12,8 @@ from rcgc.backends.kernels.library import Library
 from rcgc.backends.kernels.library_builder import LibraryBuilder, Settings
 from rcgc.backends.kernels.store import COMMON, COMMON_SINGLE, build_order
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import KernelClass, Use, canonical_quartets, with_forces
+from rcgc.dialects.eri.classes import KernelClass, Use, with_forces
+from rcgc.dialects.eri.quartets import canonical_quartets
 from rcgc.dialects.errors import InputError
 from rcgc.engine.ranks import Ranks, launched_world
 

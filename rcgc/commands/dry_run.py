@@ -8,7 +8,7 @@ from rcgc.adapters.intercept.table import MeanField
 from rcgc.adapters.scf.choice import expected_scf
 from rcgc.adapters.steps.surrogate import forecast
 from rcgc.backends.system.resources import node_memory
-from rcgc.dialects.eri.shells import with_forces
+from rcgc.dialects.eri.classes import with_forces
 from rcgc.dialects.errors import InputError
 from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, HIGHEST_L
 from rcgc.engine.estimate import bytes_per_rank, surviving_quartets

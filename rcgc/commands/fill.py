@@ -14,7 +14,7 @@ from rcgc.adapters.scf.fitting_basis import fitting_molecule
 from rcgc.backends.cpu import families
 from rcgc.backends.cpu.grid import GridDriver
 from rcgc.backends.cpu.three_centre import classes_for
-from rcgc.dialects.eri.shells import KernelClass, with_forces
+from rcgc.dialects.eri.classes import KernelClass, with_forces
 from rcgc.dialects.errors import InputError
 from rcgc.engine.builds.derivatives import HIGHEST_L
 from rcgc.engine.builds.three_centre import metric_classes

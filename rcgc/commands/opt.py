@@ -36,7 +36,8 @@ from rcgc.commands.mlir_flags import STATS_FORMATS, joined_pipeline, our_words
 from rcgc.commands.pass_list import pass_list
 from rcgc.commands.pass_runner import NUMERICS, PassRunner, add_debugging_arguments
 from rcgc.dialects.ao import ao_module
-from rcgc.dialects.eri.shells import Quartet, Shell
+from rcgc.dialects.eri.quartets import Quartet
+from rcgc.dialects.eri.shells import Shell
 from rcgc.dialects.errors import BackendError, Error, InputError, PipelineError
 from rcgc.dialects.target import set_target, target_of
 from rcgc.dialects.units import alone, units_in

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.passes.manager.parsing import passes_for
 from rcgc.passes.manager.syntax import pipeline_text

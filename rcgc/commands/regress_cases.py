@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from rcgc.commands.arguments import chosen_quartets
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.workbench.baselines import VERSION, Baseline
 from rcgc.workbench.cases import Case

@@ -18,7 +18,7 @@ from rcgc.backends.kernels.store import uses_plugins
 from rcgc.backends.system.files import check_writable, write_whole
 from rcgc.commands.arguments import chosen_quartets
 from rcgc.commands.guard import one_line
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.passes.analyses.bounds import lower_bound
 from rcgc.passes.analyses.counts import vrr_graphs

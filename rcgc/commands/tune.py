@@ -19,8 +19,9 @@ from rcgc.backends.system.resources import usable_cores
 from rcgc.backends.system.workers import Workers
 from rcgc.commands.arguments import chosen_quartets
 from rcgc.commands.guard import one_line
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Side, canonical_quartets
+from rcgc.dialects.eri.quartets import Quartet, Side, canonical_quartets
 from rcgc.dialects.errors import InputError
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.passes.manager.pipelines import compile_class

@@ -11,7 +11,8 @@ from pyscf import gto, scf
 from rcgc.backends.cuda.runtime import CudaBackend
 from rcgc.backends.cuda.several import gpus_of
 from rcgc.backends.cuda.verdicts import known_fault, refuse_faulty, remember
-from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet, canonical_quartets
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.builds.coulomb_exchange import build_jk
 from rcgc.engine.builds.prepared import PreparedMolecule

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from pyscf import gto
 
-from rcgc.dialects.eri.shells import MAX_L
+from rcgc.dialects.eri.quartets import MAX_L
 from rcgc.dialects.errors import InputError
 from rcgc.formats import basis_names as names
 from rcgc.formats.basis_file import read_basis_file

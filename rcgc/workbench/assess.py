@@ -8,7 +8,7 @@ from typing import overload
 
 from xdsl.dialects.builtin import ModuleOp
 
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.engine.options import checked_pipeline
 from rcgc.passes.analyses.shared_memory import USUAL_ARCH
 from rcgc.workbench.cases import Case, target_named

@@ -17,7 +17,7 @@ import numpy as np
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
 from rcgc.backends.interpreter.gradient import observed
 from rcgc.backends.kernels.cache import checksum
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.warps import ARCH_PATTERN
 from rcgc.formats.files import decode, read_bytes

@@ -13,8 +13,9 @@ from itertools import chain
 from xdsl.dialects.builtin import ModuleOp
 
 from rcgc.backends.kernels.store import emitter_for
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Side
+from rcgc.dialects.eri.quartets import Quartet, Side
 from rcgc.dialects.errors import InputError
 from rcgc.dialects.target import set_target
 from rcgc.dialects.warps import ARCH_PATTERN, LEAST_CAP, MOST_REGISTERS

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcgc.dialects.eri.shells import KernelClass, Quartet, Use
+from rcgc.dialects.eri.classes import KernelClass, Use
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import InputError
 
 _FORMS = {

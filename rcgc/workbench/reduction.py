@@ -9,7 +9,8 @@ from itertools import product
 
 from rcgc.backends.interpreter.check import run_checked
 from rcgc.backends.kernels.store import emitter_for
-from rcgc.dialects.eri.shells import Layout, Quartet
+from rcgc.dialects.eri.layouts import Layout
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.errors import PipelineError
 from rcgc.passes.manager.syntax import pipeline_text, specs_in
 from rcgc.workbench.cases import Case, silenced

@@ -9,7 +9,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-from rcgc.dialects.eri.shells import Derivatives, KernelClass, Layout, Side, Use
+from rcgc.dialects.eri.classes import KernelClass, Use
+from rcgc.dialects.eri.layouts import Derivatives, Layout
+from rcgc.dialects.eri.quartets import Side
 from rcgc.passes.analyses.axis_rules import PLUGIN_RULES
 from rcgc.passes.manager.named import AFTER_THE_TIER, DEFAULTS_BY_SLOT, FOR_A_TEAM
 from rcgc.passes.manager.plugins import outside_passes

@@ -32,7 +32,8 @@ from rcgc.backends.kernels.tools import open_library
 from rcgc.backends.layouts import PairGroup, PairKind
 from rcgc.backends.protocols import ClassWork, JKRequest, derivative_matrices_for
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass, Shell, Use
+from rcgc.dialects.eri.classes import KernelClass, Use
+from rcgc.dialects.eri.shells import Shell
 from rcgc.dialects.errors import BackendError, InputError
 from rcgc.engine.pairs.shell_pairs import link
 

@@ -21,7 +21,7 @@ from rcgc.backends.cpu.structures import ClassKernel
 from rcgc.backends.kernels.tools import open_library
 from rcgc.backends.system.files import writing
 from rcgc.backends.system.workers import Workers
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.workbench.stopwatch import Stopwatch
 
 ROUNDS = 41

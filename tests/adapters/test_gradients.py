@@ -11,8 +11,9 @@ import rcgc
 from rcgc.adapters.steps.forces import two_electron_gradient
 from rcgc.backends.interpreter import evaluate
 from rcgc.backends.interpreter.equivalence import GENERIC_SHELLS
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.passes.manager.pipelines import compile_class
 from rcgc.testing import pipelines, quartets
 from support import (

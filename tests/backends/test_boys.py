@@ -4,7 +4,8 @@ import pytest
 from compiled_boys import compiled_boys, exact_boys
 from rcgc.backends.cpu.loader import boys_values
 from rcgc.backends.cpu.runtime import CpuBackend
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.passes.lower_boys import LowerBoysPass, table_for
 
 QUICK_ORDERS = (0, 1, 2, 5, 12, 26)

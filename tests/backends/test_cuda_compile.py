@@ -11,7 +11,8 @@ from rcgc.backends.cuda import sass
 from rcgc.backends.cuda.source_map import STAGES
 from rcgc.backends.cuda.toolchain import find_nvcc
 from rcgc.backends.kernels.store import COMMON, Recipe
-from rcgc.dialects.eri.shells import Layout, Quartet, canonical_quartets
+from rcgc.dialects.eri.layouts import Layout
+from rcgc.dialects.eri.quartets import Quartet, canonical_quartets
 from rcgc.passes.analyses.shared_memory import shared_budget
 from support import run, swept
 

@@ -109,7 +109,7 @@ def test_the_stand_in_objects_to_misuse(stand_in):
     script = """
         from stand_in_driver import counts
         from rcgc.backends.cuda.launcher import new_job
-        from rcgc.dialects.eri.shells import KernelClass
+        from rcgc.dialects.eri.classes import KernelClass
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         backend = rcgc.JKEngine(gto.M(atom="He", basis="6-31g"), "cuda")._prepared().backend
         device = backend.device

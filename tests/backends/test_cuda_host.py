@@ -19,7 +19,8 @@ from rcgc.backends.kernels import store
 from rcgc.backends.layouts import BOUND
 from rcgc.backends.protocols import JKRequest
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass, Quartet, canonical_quartets, with_forces
+from rcgc.dialects.eri.classes import KernelClass, with_forces
+from rcgc.dialects.eri.quartets import Quartet, canonical_quartets
 from rcgc.dialects.recurrence import make_context
 from rcgc.engine.integrals import integral_block
 from rcgc.engine.options import Settings

@@ -13,7 +13,7 @@ from rcgc.backends.cuda.counting_compiler import find_counting_compiler
 from rcgc.backends.cuda.sass import machine_code
 from rcgc.backends.cuda.toolchain import NATIVE_SOURCES, find_nvcc
 from rcgc.commands.main import main
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.passes.analyses.cuda_model import Counts, Footprint, cycles
 from rcgc.workbench import profiles
 from rcgc.workbench.cases import Case
@@ -138,7 +138,7 @@ def test_the_report_of_a_build(tmp_path, capsys):
 def test_the_budget_counts_the_stacks(stand_in):
     script = """
         from rcgc.backends.cuda.runtime import open_gpu
-        from rcgc.dialects.eri.shells import KernelClass
+        from rcgc.dialects.eri.classes import KernelClass
         backend = open_gpu("default", True)
         def free():
             with backend.device.active():

@@ -9,11 +9,10 @@ from xdsl.parser import Parser
 from xdsl.printer import Printer
 from xdsl.utils.exceptions import ParseError, VerifyException
 
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet, canonical_quartets
 from rcgc.dialects.eri.shells import (
-    KernelClass,
-    Quartet,
     Shell,
-    canonical_quartets,
     cartesian_components,
     component_norms,
     harmonic_expansion,

@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto
 
 import rcgc
-from rcgc.dialects.eri.shells import canonical_quartets
+from rcgc.dialects.eri.quartets import canonical_quartets
 from support import FOUR_SHELLS, assert_close, four_shells, molecule
 
 SAMPLE = [

@@ -8,7 +8,7 @@ import rcgc
 from rcgc.backends.cuda.runtime import open_host
 from rcgc.backends.interpreter.check import run_checked
 from rcgc.commands import opt
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.engine.builds.three_centre import metric
 from rcgc.engine.options import Settings
 from rcgc.engine.pairs.fitting import fitting_columns

@@ -12,7 +12,7 @@ from xdsl.passes import ModulePass
 from rcgc.backends.interpreter import Gaussian, evaluate
 from rcgc.dialects.eri.kernel import build_module, kernels_in
 from rcgc.dialects.eri.node_ops import HrrStepOp, VrrStepOp
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.eri.transform_ops import SweepOp
 from rcgc.dialects.nodes import AccumulateOp
 from rcgc.testing import assert_preserves_numbers, geometries, kinds, pipelines, quartets

@@ -19,7 +19,8 @@ from rcgc.backends.interpreter.evaluate import run_kernel
 from rcgc.backends.interpreter.gradient import run_gradient
 from rcgc.backends.interpreter.primitives import RandomResidues
 from rcgc.commands import opt
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.dialects.factors import Factors
 from rcgc.passes.manager import plugins
 from rcgc.passes.manager.pipelines import (

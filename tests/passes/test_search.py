@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcgc
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass
 from rcgc.passes.analyses import bounds
 from rcgc.passes.analyses.bounds import lower_bound
 from rcgc.passes.analyses.dag import Dag

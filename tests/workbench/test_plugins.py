@@ -9,7 +9,7 @@ import pytest
 import rcgc
 from printed_arithmetic import counts
 from rcgc import plugin
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.plugin import ONE, Family, Term, Total, compile_function
 from support import ROOT, assert_close, assert_one_line_error, check_jk, molecule, run
 

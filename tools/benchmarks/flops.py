@@ -13,8 +13,9 @@ from rcgc.backends.codegen.document import inline_headers
 from rcgc.backends.cpu.toolchain import NATIVE_SOURCES, find_toolchain
 from rcgc.backends.layouts import PairKind
 from rcgc.backends.protocols import ClassWork
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.eri.kernel import kernels_in
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.passes.analyses.counts import statistics
 from rcgc.passes.manager.pipelines import compile_class, finish_lowering
 

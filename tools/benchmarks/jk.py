@@ -13,7 +13,7 @@ import rcgc
 from benchmarks import common
 from benchmarks.flops import count_flops, fma_peak
 from benchmarks.release import Release
-from rcgc.dialects.eri.shells import Quartet
+from rcgc.dialects.eri.quartets import Quartet
 
 
 def run(arguments: argparse.Namespace) -> None:

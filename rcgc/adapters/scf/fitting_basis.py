@@ -8,7 +8,7 @@ from typing import Any
 
 from pyscf import df, gto
 
-from rcgc.dialects.eri.shells import MAX_L
+from rcgc.dialects.eri.quartets import MAX_L
 
 # One made for J alone misleads the exchange, and costs further anchors.
 _NAME = "def2-universal-jkfit"

@@ -19,7 +19,7 @@ from rcgc.adapters.intercept.table import (
 )
 from rcgc.adapters.intercept.wrappers import accelerated_base
 from rcgc.adapters.loosening import loosened
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.engine.builds.derivatives import FOR_MATRICES, HIGHEST_L, Derivatives, Use
 from rcgc.engine.planner import Obstacle
 from rcgc.engine.planning.plan import Offer
@@ -45,7 +45,7 @@ def _offer(mol: Molecule, rates: Rates) -> Offer:
     return offer(mol, rates.pyscf_first_derivatives, (FOR_MATRICES,), rates)
 
 
-def kernels_obstacle(mf: MeanField, mol: Molecule) -> str | None:
+def basis_obstacle(mf: MeanField, mol: Molecule) -> str | None:
     if reason := mf._rcgc.obstacle(mol):
         return str(reason)
     if mol._bas[:, 1].max() > HIGHEST_L:
@@ -66,7 +66,7 @@ def _obstacle(mf: MeanField, mol: Molecule, hooked: Any) -> Obstacle:
     return (
         first_change(DERIVATIVE_MATRICES, hooked, mol=mol)
         or mf._rcgc.planner.aside(DERIVATIVE_MATRICES.name, mol, partial(_offer, mol))
-        or kernels_obstacle(mf, mol)
+        or basis_obstacle(mf, mol)
     )
 
 

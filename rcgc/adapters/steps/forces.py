@@ -24,7 +24,7 @@ from rcgc.adapters.intercept.table import (
 )
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps import derivative_matrices, grid
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.engine.builds.energy import Energy, mean_field_energy
 from rcgc.engine.builds.forces import force_tolerance
 from rcgc.engine.pairs.basis import ao_atoms

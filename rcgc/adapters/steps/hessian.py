@@ -23,7 +23,7 @@ from rcgc.adapters.intercept.table import (
 )
 from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps import grid
-from rcgc.adapters.steps.derivative_matrices import derivatives_for, kernels_obstacle, offer
+from rcgc.adapters.steps.derivative_matrices import basis_obstacle, derivatives_for, offer
 from rcgc.adapters.steps.forces import grids_of, method_of, two_electron_terms
 from rcgc.engine.builds.derivatives import FOR_HESSIAN, FOR_MATRICES, Derivatives, Use
 from rcgc.engine.builds.energy import mean_field_energy
@@ -86,7 +86,7 @@ def _obstacle(hessian: Any, hooked: Any) -> Obstacle:
     return (
         first_change(HESSIAN, hooked, mol=mol)
         or mf._rcgc.planner.aside(HESSIAN.name, mol, partial(_offer, mol))
-        or kernels_obstacle(mf, mol)
+        or basis_obstacle(mf, mol)
     )
 
 

@@ -20,7 +20,7 @@ from rcgc.adapters.intercept.wrappers import accelerated_base, beneath
 from rcgc.adapters.steps.grid import are_real_matrices
 from rcgc.backends.cpu import families
 from rcgc.backends.cpu.toolchain import has_compiler
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.engine.builds.densities import has_symmetry
 from rcgc.engine.cache import PairCache
 from rcgc.engine.planner import Obstacle

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rcgc.backends.protocols import JKRequest
-from rcgc.dialects.eri.shells import with_forces
+from rcgc.dialects.eri.classes import with_forces
 from rcgc.engine.builds.energy import Energy, energy_request, squares_of
 from rcgc.engine.builds.prepared import PreparedMolecule
 from rcgc.engine.options import checked_omega

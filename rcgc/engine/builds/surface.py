@@ -17,7 +17,7 @@ from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import JKRequest
 from rcgc.backends.shares import Share
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.engine.builds.packing import BoundPairs
 from rcgc.engine.builds.precision import LARGEST_DENSITY, ROUNDING, stays_in_range, with_sizes
 from rcgc.engine.builds.prepared import PreparedMolecule, block_maxima

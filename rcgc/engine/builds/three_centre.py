@@ -12,7 +12,7 @@ import numpy as np
 from rcgc.backends.cpu.loader import Loader
 from rcgc.backends.cpu.three_centre import Columns, Rows, classes_for, fill_rows
 from rcgc.backends.layouts import PairGroup
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import InputError
 from rcgc.engine.builds.packed import products_of
 from rcgc.engine.options import Settings, checked_omega

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgc.dialects.eri.shells import MAX_L, SHELL_LETTERS, Shell, component_norms
+from rcgc.dialects.eri.quartets import MAX_L
+from rcgc.dialects.eri.shells import SHELL_LETTERS, Shell, component_norms
 from rcgc.dialects.errors import InputError
 
 _LARGEST_COORDINATE = 1e12

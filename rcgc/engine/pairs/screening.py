@@ -8,7 +8,8 @@ import numpy as np
 
 from rcgc.backends.layouts import BOUND, SCALE, WEIGHTS, PairGroup
 from rcgc.backends.protocols import Backend
-from rcgc.dialects.eri.shells import KernelClass, component_norms
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.shells import component_norms
 from rcgc.engine.pairs.basis import Basis, check_finite
 from rcgc.engine.pairs.shell_pairs import build_pairs, link
 

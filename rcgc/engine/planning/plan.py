@@ -18,7 +18,7 @@ from rcgc.backends.kernels.cache import cache_folders
 from rcgc.backends.layouts import PairGroup
 from rcgc.backends.protocols import Backend
 from rcgc.backends.system.resources import usable_cores
-from rcgc.dialects.eri.shells import KernelClass
+from rcgc.dialects.eri.classes import KernelClass
 from rcgc.dialects.errors import BackendError
 from rcgc.engine.options import Settings
 from rcgc.engine.planning.ledger import ledger

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rcgc.dialects.eri.shells import KernelClass, Use
+from rcgc.dialects.eri.classes import KernelClass, Use
 
 
 class Rates(NamedTuple):

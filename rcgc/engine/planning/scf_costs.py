@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcgc.backends.layouts import PairGroup
-from rcgc.dialects.eri.shells import KernelClass, Quartet
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import Quartet
 from rcgc.engine.options import Settings
 from rcgc.engine.planning.rates import Rates
 from rcgc.engine.planning.storage import stored_bytes

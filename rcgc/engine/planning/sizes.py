@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf.gto import ANG_OF, BAS_SLOTS, NCTR_OF, NPRIM_OF
 
-from rcgc.dialects.eri.shells import MAX_L, KernelClass, canonical_quartets
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.quartets import MAX_L, canonical_quartets
 from rcgc.engine.planning.rates import Rates
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgc.backends.layouts import PairGroup, PairKind
-from rcgc.dialects.eri.shells import Layout
+from rcgc.dialects.eri.layouts import Layout
 from rcgc.engine.planning.rates import Rates
 
 # Screening meets about this density, and leaves about this share of a quartet's primitives.

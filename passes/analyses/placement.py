@@ -20,7 +20,7 @@ _MOST_IMBALANCE = 1.2
 _MOST_BYTES_OF_SUMS = 1500
 # The driver reserves a thread's stack for every thread that the GPU can hold.
 _MOST_BYTES_ON_STACK = 1024
-# The model cannot rank placements that are this close, and it is least sure of what spills cost.
+# The model cannot rank teams that are this close, and it is least sure of what spills cost.
 _TIE = 1.05
 _TEAM_QUARTETS = (32, 16, 8, 4, 2, 1)
 
@@ -78,4 +78,5 @@ def best_placement(kernel: KernelOp, arch: str) -> Placement:
     ranked = sorted(even, key=lambda placement: placement.estimate.cycles(arch))
     best = ranked[0]
     tied = (p for p in ranked if p.estimate.cycles(arch) <= _TIE * best.estimate.cycles(arch))
-    return next((p for p in tied if not p.estimate.footprint.spill_store_bytes), best)
+    unspilled = (p for p in tied if p.team and not p.estimate.footprint.spill_store_bytes)
+    return next(unspilled, best) if best.team else best

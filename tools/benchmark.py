@@ -26,7 +26,6 @@ PARTS = {
     "memory": "the peak of a whole run beside `max_memory`, and along a scan",
     "threads": "whole jobs on one thread and on all, and their serial part",
     "everyday": "twenty small scripts beside plain PySCF",
-    "first-run": "a whole run from an empty cache, beside the latest release's",
     "three-centre": "three-centre integrals beside PySCF's",
     "partition": "building a Kohn-Sham grid beside PySCF",
     "gradient": "a gradient beside the latest release's, and PySCF's density-fitted one",
@@ -46,7 +45,6 @@ STUDIES = {
 _HOMES = {
     "whole-jobs": "whole_jobs.run",
     "release": "jk.beside_release",
-    "first-run": "first_run.run",
     "optimisation": "gradient.optimisation",
     "first-gradient": "gradient.first",
     "three-centre": "set_up.three_centre",

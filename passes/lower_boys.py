@@ -46,7 +46,7 @@ class LowerBoysPass(ModulePass):
 
     degree: Literal[4, 5, 6, 7] = 5
     single_degree: Literal[2, 3] = 2
-    scheme: Literal["horner", "estrin"] = "estrin"
+    scheme: Literal["horner", "estrin"] = "horner"
     stages: Literal[1, 2] = 2
 
     def apply(self, ctx: Context, op: ModuleOp) -> None:
@@ -88,7 +88,7 @@ class LowerBoysPass(ModulePass):
     ) -> Value:
         """`powers` holds d, and gains its square when that is first needed."""
         d = powers[0]
-        if self.scheme == "estrin":
+        if self.scheme == "horner":
             return graph.polynomial(coefficients, d)
         if len(powers) == 1:
             powers.append((d * d).named("d_squared"))

@@ -26,8 +26,8 @@ _ORDERS_FOR_CUDA = (
     "schedule-dsa{direction=backward},schedule-depth-first",
 )
 _BOYS = {
-    "c": ("scheme=horner", "degree=6 single_degree=3", "degree=4"),
-    "cuda": ("scheme=horner", "degree=6 single_degree=3 scheme=horner"),
+    "c": ("scheme=estrin", "degree=6 single_degree=3", "degree=4"),
+    "cuda": ("scheme=estrin", "degree=6 single_degree=3 scheme=estrin"),
 }
 _DIGESTS = {
     "c": (

@@ -33,7 +33,7 @@ def test_matches_mpmath(order, backend):
     check(order, row_step=37, backend=backend)
 
 
-@pytest.mark.parametrize("options", ["degree=4", "degree=6 scheme=horner", "degree=7 stages=1"])
+@pytest.mark.parametrize("options", ["degree=4", "degree=6 scheme=estrin", "degree=7 stages=1"])
 def test_every_form_matches_mpmath(options):
     check(5, row_step=37, pipeline=f"lower-boys{{{options}}}")
 

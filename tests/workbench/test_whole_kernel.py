@@ -176,6 +176,15 @@ def test_the_counts_see_both_stages():
     assert dearer.stats["boys_flops"] - cheaper.stats["boys_flops"] == 2 * 2
 
 
+def test_only_estrins_scheme_squares_the_argument():
+    horner, estrin = (
+        rcgc.compile_quartet((1, 0, 0, 0), "c", f"lower-boys{{scheme={scheme}}}")
+        for scheme in ("horner", "estrin")
+    )
+    assert "d_squared" in estrin.ir and "d_squared" not in horner.ir
+    assert estrin.stats["boys_flops"] == horner.stats["boys_flops"] + 1
+
+
 @pytest.mark.parametrize(("target", "name"), [("c", 'a "b".c'), ("cuda", "a.cu")])
 def test_code_points_at_its_ops(target, name, rcgc_opt):
     assert (

@@ -23,12 +23,15 @@ from rcgc.dialects.units import units_in
 
 # What a polynomial may be off by, in FP64 and in FP32. Rounding adds about as much.
 _FIT_ERRORS = 7e-16, 2.5e-8
+# The recursion from a higher order rounds so often that the polynomial may have only half of that.
+_LONG_RECURSION = 20
 
 
 def table_for(order: int, is_single: bool, degree: int) -> BoysTable:
     """The coarsest in which polynomials of this degree hold F_order to the last digit or so."""
+    allowed = _FIT_ERRORS[is_single] / (2 if order > _LONG_RECURSION else 1)
     rows = 1
-    while 2 * (0.25 / rows) ** (degree + 1) / factorial(degree + 1) > _FIT_ERRORS[is_single]:
+    while 2 * (0.25 / rows) ** (degree + 1) / factorial(degree + 1) > allowed:
         rows *= 2
     return BoysTable(rows, asymptotic_limit(order, is_single), order, order, degree)
 

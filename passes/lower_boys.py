@@ -41,8 +41,9 @@ class LowerBoysPass(ModulePass):
     """Give each kernel that lacks one a Boys function: a table, a polynomial and a recursion.
 
     A lower `degree` saves arithmetic, and needs a larger table. `single_degree` is that of FP32.
-    `estrin` has shorter chains of steps than `horner`, and one more product. With `stages=2`,
-    the CPU finds all rows in one loop, and evaluates the polynomials in another.
+    `estrin` takes the terms in pairs, and then Horner's rule in the square. That costs one more
+    product than `horner`, and shortens the chain of steps from degree 3 on. With `stages=2`, the
+    CPU finds all rows in one loop, and evaluates the polynomials in another.
     """
 
     name = "lower-boys"

@@ -12,7 +12,6 @@ from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
 from rcgc.dialects.eri.terms import Vertex
-from rcgc.dialects.nodes import NodeOp
 from rcgc.passes.analyses.graph import apply_order, inputs_of, nodes_of
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
 from rcgc.passes.manager.phases import Phase
@@ -31,16 +30,22 @@ class ScheduleAxisMajorPass(ModulePass):
 
 
 def schedule_axis_major(block: Block) -> None:
-    """A graph of anything but vertices keeps its order, as does one that the sort would break."""
+    """A node that is no vertex, such as a shared product, goes with its first user.
+
+    A graph with other outputs than vertices keeps its order, as does one that the sort would break.
+    """
     nodes = nodes_of(block)
-    if not all(isinstance(node.label, Vertex) for node in nodes):
-        return
-    keys = {node: _key(node) for node in nodes}
+    keys = {node: _key(node.label) for node in nodes if isinstance(node.label, Vertex)}
+    for node in reversed(nodes):
+        if node not in keys:
+            return
+        for source in inputs_of(node):
+            if not isinstance(source.label, Vertex):
+                keys[source] = min(keys[node], keys.get(source, keys[node]))
     if all(keys[source] <= keys[node] for node in nodes for source in inputs_of(node)):
         apply_order(block, sorted(nodes, key=keys.__getitem__))
 
 
-def _key(node: NodeOp) -> tuple[int, ...]:
-    assert isinstance(node.label, Vertex)
-    e, f, m = node.label
+def _key(vertex: Vertex) -> tuple[int, ...]:
+    e, f, m = vertex
     return (e[0], f[0], e[1], f[1], e[2], f[2], m)

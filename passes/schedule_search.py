@@ -18,12 +18,13 @@ from xdsl.dialects.builtin import ModuleOp
 from xdsl.ir import Block
 from xdsl.passes import ModulePass
 
-from rcgc.passes.analyses.annealing import lower_peak, lower_traffic, spilled
+from rcgc.passes.analyses.annealing import lower_peak, lower_traffic
 from rcgc.passes.analyses.dag import Dag
 from rcgc.passes.analyses.exact_search import optimal_order
 from rcgc.passes.analyses.graph import apply_order, nodes_of
+from rcgc.passes.analyses.pressure import sums_of
 from rcgc.passes.analyses.selection import VERTEX_KINDS, blocks_for
-from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, accesses_of, register_budget
+from rcgc.passes.analyses.traffic import FEWEST_REGISTERS, accesses_of, register_budget, spills
 from rcgc.passes.manager.phases import Phase
 from rcgc.passes.schedule_axis_major import schedule_axis_major
 from rcgc.passes.schedule_depth_first import schedule_depth_first
@@ -36,7 +37,8 @@ _MOVES_FOR_A_NODE = 50
 class ScheduleSearchPass(ModulePass):
     """Search for an order with a low peak of live values, or with little traffic.
 
-    `registers` is the K of the traffic; 0 stands for the target's.
+    `registers` is the K of the traffic; 0 stands for the target's. The search for traffic makes at
+    most 50 `moves` for each node.
     """
 
     name = "schedule-search"
@@ -62,9 +64,14 @@ class ScheduleSearchPass(ModulePass):
     def _for_traffic(self, block: Block) -> list[int]:
         dag, accesses = Dag.of(block), accesses_of(nodes_of(block))
         registers = max(self.registers or register_budget(block), FEWEST_REGISTERS)
-        start = best_heuristic_order(block, partial(spilled, accesses, registers=registers))
+        sums = sums_of(block)
+
+        def spilled(order: list[int]) -> int:
+            return spills((accesses[node] for node in order), sums, registers).total
+
+        start = best_heuristic_order(block, spilled)
         moves = min(self.moves, _MOVES_FOR_A_NODE * len(start))
-        return lower_traffic(dag, accesses, start, registers, random.Random(self.seed), moves)
+        return lower_traffic(dag, accesses, start, spilled, random.Random(self.seed), moves)
 
 
 def best_heuristic_order(block: Block, cost: Callable[[list[int]], int]) -> list[int]:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rcgc.passes.analyses.dag import Dag
-from rcgc.passes.analyses.traffic import evictions
 
 # A position costs this many times more for each extra live value, so peaks dominate.
 _STEEPNESS = 1.5
@@ -63,11 +62,6 @@ def lower_peak(dag: Dag, start: list[int], rng: random.Random, moves: int) -> li
     return best
 
 
-def spilled(accesses: Sequence[Sequence[int]], order: Sequence[int], registers: int) -> int:
-    loads, stores, _ = evictions([value for node in order for value in accesses[node]], registers)
-    return loads + stores
-
-
 def _first_place(dag: Dag, order: list[int], run: list[int], place: int) -> int:
     """The earliest to which a run of nodes at `place` may move."""
     needed = {source for node in run for source in dag.inputs[node]}
@@ -90,7 +84,7 @@ def lower_traffic(
     dag: Dag,
     accesses: Sequence[Sequence[int]],
     start: list[int],
-    registers: int,
+    spilled: Callable[[list[int]], int],
     rng: random.Random,
     moves: int,
 ) -> list[int]:
@@ -98,7 +92,7 @@ def lower_traffic(
 
     It stays unless the traffic around it rises. Now and then the whole order is counted.
     """
-    order, best, least = list(start), start, spilled(accesses, start, registers)
+    order, best, least = list(start), start, spilled(start)
     for move in range(1, moves + 1 if least else 0):
         place = rng.randrange(len(order))
         run = order[place : place + rng.randint(1, _LONGEST_RUN)]
@@ -118,12 +112,10 @@ def lower_traffic(
             trial = rest[:new] + run + rest[new:]
             end = max(new, place) + len(run) + _SURROUNDINGS
             around = slice(max(0, min(new, place) - _SURROUNDINGS), end)
-            if spilled(accesses, trial[around], registers) <= spilled(
-                accesses, order[around], registers
-            ):
+            if spilled(trial[around]) <= spilled(order[around]):
                 order = trial
         if move % _MOVES_BETWEEN_CHECKS == 0 or move == moves:
-            if (total := spilled(accesses, order, registers)) <= least:
+            if (total := spilled(order)) <= least:
                 best, least = order, total
             else:
                 order = best

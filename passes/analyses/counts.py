@@ -57,13 +57,18 @@ def vrr_runs(kernel: KernelOp) -> Iterator[tuple[Block, int]]:
         yield from ((block, len(loop.runs(block)[1])) for block in loop.blocks)
 
 
-def _reverse_flops(kernel: KernelOp) -> int:
-    """Of a factored VRR's way back. An unrolled one has it in its own graph."""
-    if (back := kernel.contract.reverse_vrr) is None:
-        return 0
-    graphs = [(b, len(loop.runs(b)[1])) for loop in back.loop_ops for b in loop.blocks]
-    graphs += [(back.table.block, len(AXES)), (back.ending.block, 1)]
-    return sum(runs * (block_flops(block) + _additions(block)) for block, runs in graphs)
+def _reverse_runs(kernel: KernelOp) -> Iterator[tuple[Block, int]]:
+    """Those of a factored VRR's way back. An unrolled one has it in its own graph."""
+    if (back := kernel.contract.reverse_vrr) is not None:
+        for loop in back.loop_ops:
+            yield from ((block, len(loop.runs(block)[1])) for block in loop.blocks)
+        yield back.table.block, len(AXES)
+        yield back.ending.block, 1
+
+
+def primitive_runs(kernel: KernelOp) -> list[tuple[Block, int]]:
+    """The VRR's graphs, forwards and backwards, with their runs."""
+    return [*vrr_runs(kernel), *_reverse_runs(kernel)]
 
 
 def _additions(block: Block) -> int:
@@ -78,8 +83,9 @@ def primitive_flops(kernel: KernelOp) -> int:
     """The VRR and the accumulation of one primitive quartet, without the Boys function."""
     total = kernel.contract.layout.size
     if kernel.is_reversed:
-        total = sum(map(_additions, kernel.contract.blocks)) + _reverse_flops(kernel)
-    for block, runs in vrr_runs(kernel):
+        total = sum(map(_additions, kernel.contract.blocks))
+        total += sum(runs * _additions(block) for block, runs in _reverse_runs(kernel))
+    for block, runs in primitive_runs(kernel):
         total += runs * block_flops(block)
     if isinstance(vrr := kernel.contract.whole_vrr, FactoredVrrOp):
         # A sum's first term needs no addition.
@@ -165,7 +171,7 @@ def statistics(kernel: KernelOp) -> Statistics:
         "centres": 4 - len(kernel.lone_sides),
         "differentiated_centres": kernel.kernel_class.centres,
         "vrr_form": "unrolled" if kernel.contract.whole_vrr is None else "factored",
-        "vrr_nodes": sum(runs * _computed(block) for block, runs in vrr_runs(kernel)),
+        "vrr_nodes": sum(runs * _computed(block) for block, runs in primitive_runs(kernel)),
         "peak_live": max(vrr_live_counts(kernel)),
         "accumulators": kernel.contract.layout.size,
         "primitive_loops": len(kernel.contract.loops),

@@ -11,6 +11,7 @@ from rcgc.dialects.eri.kernel import KernelOp
 from rcgc.dialects.labels import identifier
 from rcgc.dialects.liveness import live_after
 from rcgc.dialects.nodes import AccumulateOp, NodeOp
+from rcgc.dialects.target import target_of
 from rcgc.passes.analyses.counts import vrr_graphs
 from rcgc.passes.analyses.graph import nodes_of
 from rcgc.passes.analyses.liveness import live_counts, vrr_live_counts
@@ -33,15 +34,26 @@ def factors_read_by(node: NodeOp) -> list[str]:
     return list(dict.fromkeys(str(term.factor) for term in node.terms() if term.factor))
 
 
+def _weights(block: Block) -> int:
+    """A derivative sums each vertex with several."""
+    owner = block.parent_op()
+    return owner.layout.weights if isinstance(owner, ContractOp) else 1
+
+
+def sums_of(block: Block) -> int:
+    return _weights(block) * sum(isinstance(op, AccumulateOp) for op in block.ops)
+
+
+def _has_sums_in_a_buffer(block: Block) -> bool:
+    """The C code is the same in every tier."""
+    owner = block.parent_op()
+    is_placed = isinstance(owner, ContractOp) and owner.in_buffer is not None
+    return is_placed and target_of(block).name == "cuda"
+
+
 def sums_for_an_output(block: Block) -> int:
-    """In registers. A derivative sums each vertex with several weights."""
-    if isinstance(owner := block.parent_op(), ContractOp):
-        return 0 if owner.in_buffer is not None else owner.layout.weights
-    return 1
-
-
-def sums_in(block: Block) -> int:
-    return sums_for_an_output(block) * sum(isinstance(op, AccumulateOp) for op in block.ops)
+    """In registers."""
+    return 0 if _has_sums_in_a_buffer(block) else _weights(block)
 
 
 def _live_factors(block: Block) -> list[int]:
@@ -53,7 +65,8 @@ def _live_factors(block: Block) -> list[int]:
 
 def pressure_counts(block: Block) -> list[int]:
     """After each node."""
-    sums, live = sums_in(block), live_counts(list(block.ops))
+    sums = 0 if _has_sums_in_a_buffer(block) else sums_of(block)
+    live = live_counts(list(block.ops))
     return [sums + sum(both) for both in zip(live, _live_factors(block), strict=True)]
 
 

@@ -6,7 +6,7 @@ from rcgc.passes.analyses.graph import outputs_of
 from rcgc.passes.analyses.liveness import peak_live
 
 REGISTER_BUDGET = 72
-"""Doubles for sums and live vertices. Of a thread's 127, the rest hold factors and addresses."""
+"""For sums and live vertices. Of a thread's 127 doubles, the rest hold factors and addresses."""
 
 
 def fits_in_registers(block: Block, weights: int) -> bool:

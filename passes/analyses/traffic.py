@@ -26,12 +26,12 @@ from rcgc.passes.analyses.counts import (
     Statistics,
     factor_counts,
     function_statistics,
+    primitive_runs,
     statistics,
     sweep_graphs,
-    vrr_runs,
 )
 from rcgc.passes.analyses.graph import inputs_of, nodes_of
-from rcgc.passes.analyses.pressure import vrr_curves
+from rcgc.passes.analyses.pressure import sums_of, vrr_curves
 
 REGISTERS = {"c": 16, "cuda": 108}
 """AVX2's vectors; and the doubles that a GPU thread has beside its addresses and counters."""
@@ -102,21 +102,21 @@ def evictions(accesses: Iterable[int], registers: int) -> tuple[int, int, int]:
     return len(evicted), len({value for value in evicted if value >= 0}), most + 1
 
 
-def spills(block: Block, registers: int, sums_for_a_sink: int = 1) -> Traffic:
-    """The part of the traffic that more registers would save."""
+def spills(accesses: Iterable[Sequence[int]], sums: int, registers: int) -> Traffic:
+    """The part of the traffic that more registers would save, given each node's accesses."""
     if registers < FEWEST_REGISTERS:
         raise InputError(f"traffic needs at least {FEWEST_REGISTERS} registers, not {registers}")
-    accesses = (value for own in accesses_of(nodes_of(block)) for value in own)
-    loads, stores, in_use = evictions(accesses, registers)
-    sums = sums_for_a_sink * sum(isinstance(op, AccumulateOp) for op in block.ops)
+    loads, stores, in_use = evictions((value for own in accesses for value in own), registers)
     in_memory = max(0, sums - (registers - in_use))
     return Traffic(loads + in_memory, stores + in_memory)
 
 
 def traffic(block: Block, registers: int = REGISTERS["c"]) -> Traffic:
     """For one run of a graph in its present order."""
-    nodes, spilled = nodes_of(block), spills(block, registers)
-    factors = {value for own in accesses_of(nodes) for value in own if value < 0}
+    nodes = nodes_of(block)
+    accesses = accesses_of(nodes)
+    spilled = spills(accesses, sums_of(block), registers)
+    factors = {value for own in accesses for value in own if value < 0}
     sources = sum(not node.operands and not isinstance(node, UnitOp) for node in nodes)
     leaving = [
         op for op in block.ops if isinstance(op, SinkOp) and not isinstance(op, AccumulateOp)
@@ -136,7 +136,7 @@ def with_traffic(unit: KernelOp | FunctionOp, registers: int | None = None) -> S
     sweeps = [(block, op.repeats) for op, block in sweep_graphs(unit)]
     in_vrr, in_sweeps = (
         sum(runs * traffic(block, registers).total for block, runs in graphs)
-        for graphs in (vrr_runs(unit), sweeps)
+        for graphs in (primitive_runs(unit), sweeps)
     )
     figures = {"traffic": in_vrr, "contracted_traffic": in_sweeps, "traffic_registers": registers}
     return statistics(unit) | factor_counts(unit) | _peaks(unit) | figures

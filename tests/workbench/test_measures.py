@@ -55,6 +55,46 @@ def test_traffic_in_the_statistics(rcgc_opt):
     )
 
 
+def counts(quartet, pipeline, target="c", **options):
+    return rcgc.compile_quartet(quartet, target, pipeline, **options).stats
+
+
+def test_traffic_counts_every_weighted_sum():
+    found = counts((1, 0, 0, 0), "lower-axis-priority", kind="forces")
+    assert found["traffic"] >= 2 * (found["accumulators"] - 16) + found["vrr_nodes"] > 0
+
+
+@pytest.mark.parametrize("raised", ["none", "bra"])
+def test_a_factored_gradient_counts_its_way_back(raised):
+    plain = counts((2, 1, 1, 1), "factorize-vrr")
+    gradient = counts((2, 1, 1, 1), f"factorize-vrr{{raised={raised}}}", kind="gradient")
+    assert all(gradient[key] > plain[key] for key in ("vrr_nodes", "traffic"))
+
+
+def test_a_tier_changes_the_pressure_only_on_a_gpu():
+    def relief(target):
+        pipelines = (f"lower-axis-priority,legalize-tier{{policy=tier{n}}}" for n in (1, 2))
+        first, second = (counts((1, 1, 1, 0), each, target) for each in pipelines)
+        return first["peak_pressure"] - second["peak_pressure"]
+
+    # The bra has three p and six d components, and the ket three.
+    assert (relief("c"), relief("cuda")) == (0, 9 * 3)
+
+
+def test_leaving_out_the_fusion_leaves_it_out():
+    fused, apart = (counts((2, 2, 2, 1), p) for p in ("default", "default{without=fuse-spherical}"))
+    assert apart["contracted_flops"] > fused["contracted_flops"]
+
+
+def test_axis_major_sorts_a_rewritten_graph():
+    def vertices(pipeline):
+        ir = rcgc.compile_quartet((1, 1, 1, 1), "c", f"lower-axis-priority,{pipeline}").ir
+        return re.findall(r"%(e\d{3}_f\d{3}_m\d+) = ", ir)
+
+    expected = vertices("schedule-axis-major")
+    assert vertices("share-products,schedule-axis-major") == expected != vertices("share-products")
+
+
 def test_the_interval_holds_the_median_as_often_as_it_says():
     samples = np.random.default_rng(0).exponential(size=(2000, 41))
     held = [low <= np.log(2) <= high for _, low, high in map(Interval.of, samples.tolist())]

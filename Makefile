@@ -35,7 +35,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy -p rcgc
 	$(BIN)/mypy tools examples
 
-regress: $(VENV)/.dev
+regress: $(VENV)/.extras
 	$(BIN)/rcgc regress
 
 benchmark: $(VENV)/.dev
@@ -46,8 +46,11 @@ $(VENV)/.run: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev: $(VENV)/.run
+$(VENV)/.extras: $(VENV)/.run
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.extras
 	$(BIN)/python tools/install_pycuda.py
 	touch $@
 

@@ -23,6 +23,11 @@ def test_a_timed_script_fits_with_what_is_printed(xc):
     assert common.fitting_basis(mol.RKS(xc=xc)).endswith(f", {size} functions")
 
 
+def test_the_peers_idle_blas_threads_sleep():
+    script = "import os; result = os.environ['OPENBLAS_THREAD_TIMEOUT']"
+    assert scripts.run_script(scripts.FITTED, common.load_case("water/sto-3g"), script)[1] == "4"
+
+
 def test_sides_take_turns_and_the_median_ratio_counts():
     order, times = [], iter([2.0, 1.0, 9.0, 1.0, 6.0, 2.0])
 

@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,10 +34,16 @@ class Side(NamedTuple):
     """Defines `wrap`, which a script applies to its mean-field object. It is timed too."""
     source: Path | None = None
     """Where `rcgc` is imported from, if not from this checkout."""
+    variables: Mapping[str, str] = {}
 
 
 EXACT = Side("PySCF, exact", "wrap = lambda mf: mf")
-FITTED = Side("PySCF, density fitting", "wrap = lambda mf: mf.density_fit()")
+# By default the idle threads of NumPy's BLAS spin, and slow PySCF's own threads by half.
+FITTED = Side(
+    "PySCF, density fitting",
+    "wrap = lambda mf: mf.density_fit()",
+    variables={"OPENBLAS_THREAD_TIMEOUT": "4"},
+)
 
 
 def accelerated(name: str, source: Path | None = None, **options: Any) -> Side:
@@ -54,7 +61,7 @@ def run_script(
     """The seconds after PySCF's import, and what the script put in `result`."""
     names = ("atom", "basis", "ecp", "charge", "spin", "verbose")
     molecule = {name: getattr(mol, name) for name in names}
-    environment = os.environ | (variables or {})
+    environment = {**os.environ, **side.variables, **(variables or {})}
     # An installed package has its bytecode, as PySCF does here.
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     if side.source:

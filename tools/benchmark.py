@@ -37,7 +37,7 @@ PARTS = {
 # These have flags of their own, and are left out of `all`.
 STUDIES = {
     "cuda-model": "the CUDA kernels' counts and modelled time, beside the release's",
-    "cuda-plan": "the host's plan of launches for a build, beside the release's",
+    "cuda-plan": "the host's plan of launches for a build",
     "mpi": "under mpiexec: ranks and threads beside one core",
     "orders": "how well traffic and the peak predict an order's spills and time",
     "scaling-model": "a simulation of up to 64 ranks",

@@ -69,7 +69,7 @@ def main(parser: argparse.ArgumentParser, flags: list[str]) -> None:
     print(f"Serial work: {calibration.seconds_per_element * 1e9:.0f} ns for each matrix element")
     print(f"Costs from water5/{arguments.basis} on {common.describe_machine()}")
     print("Seconds for a build, and efficiency relative to 8 ranks:\n")
-    common.print_heading("Ranks", *(f"{threads} thread(s) each" for threads in widths))
+    common.print_heading("Ranks", *(f"Threads for each: {threads}" for threads in widths))
     references = [8 * seconds(8, threads) for threads in widths]
     for ranks in (1, 2, 4, 8, 16, 32, 64):
         times = [seconds(ranks, threads) for threads in widths]

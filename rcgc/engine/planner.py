@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from rcgc.dialects.errors import BackendError
@@ -55,10 +56,20 @@ class Planner:
         self.failures: dict[str, str] = {}
         self._reasons: dict[str, str] = {}
         self._paying: set[tuple[str, bytes]] = set()
+        self._ignores_cost = False
+
+    @contextmanager
+    def ignoring_cost(self) -> Iterator[None]:
+        """For asking about the steps whose kernels another step has paid for."""
+        before, self._ignores_cost = self._ignores_cost, True
+        try:
+            yield
+        finally:
+            self._ignores_cost = before
 
     def aside(self, step: str, mol: Any, offer_at: Callable[[Rates], Offer]) -> Obstacle:
         """Why PySCF would be quicker, or why our kernels have failed. Asking changes nothing."""
-        if self.is_bound or step in self.failures:
+        if self.is_bound or self._ignores_cost or step in self.failures:
             return self.failures.get(step)
         key = step, mol._bas.tobytes()
         if key in self._paying or os.environ.get("RCGC_STEP_ASIDE") == "0":

@@ -2,17 +2,24 @@
 
 import json
 import shlex
+import sys
 import threading
 
+import numpy as np
 import pytest
-from pyscf import lib, scf
+from pyscf import gto, lib, scf
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rcgc
+from rcgc.adapters.steps.cphf import CPHF
+from rcgc.adapters.steps.forces import FORCES
+from rcgc.adapters.steps.hessian import HESSIAN
+from rcgc.adapters.steps.jk import JK
 from rcgc.backends.kernels import cache
 from rcgc.commands.main import main
+from rcgc.engine.planning import plan
 from rcgc.engine.planning.ledger import Ledger
-from support import WATER, assert_one_line_error, call, molecule, run_script
+from support import WATER, assert_close, assert_one_line_error, call, molecule, run_script
 
 FREE = {"RCGC_STEP_ASIDE": ""}
 
@@ -91,6 +98,36 @@ def test_losses_add_up_across_runs_until_compiling_pays(empty_cache):
     assert json.loads((empty_cache / "stepped-aside.json").read_text())["version"] == 1
 
 
+@pytest.mark.parametrize(
+    ("step", "most_left"), [(FORCES, 2), (HESSIAN, 0)], ids=["forces", "hessian"]
+)
+def test_derivatives_soon_repay_their_kernels(step, most_left, defaults, empty_cache, monkeypatch):
+    """On two cores, PySCF's integrals took 10 s for this gradient and over 100 s for this Hessian.
+
+    Their kernels compiled in 20 s and 65 s.
+    """
+    monkeypatch.setattr(plan, "usable_cores", lambda: 2)
+    mf = rcgc.accelerate(molecule("uracil", "def2-svp").RHF(), threads=2)
+    taken = [mf._rcgc.planner.takes(step.name, step.obstacle(mf)) for _ in range(most_left + 1)]
+    assert taken[-1]
+
+
+def test_a_response_repays_kernels_that_an_scf_does_not(defaults, empty_cache, set_rates, capsys):
+    set_rates(starting_to_compile=100, response_saving=1e4, pyscf_primitive_quartet=1e-4)
+    mol = gto.M(atom="He 0 0 0; He 0 0 1; He 0 1 2", basis="6-31g", verbose=0)
+    plain = mol.RKS(xc="b3lyp").run(conv_tol=1e-12)
+    mf = rcgc.accelerate(mol.RKS(xc="b3lyp"), threads=1).run(conv_tol=1e-12)
+    assert CPHF.obstacle(mf) is None
+    assert "not yet repaid" in str(JK.obstacle(mf)) and not cache.cache_folders()
+    changed = mf.copy().set(init_direct_scf=lambda mol: None)
+    assert "init_direct_scf" in CPHF.obstacle(changed)
+
+    states = mf.TDA().set(verbose=4, stdout=sys.stdout).run(nstates=2)
+    assert "the cheap operator takes" in capsys.readouterr().out
+    assert_close(states.e, np.linalg.eigvalsh(plain.TDA().get_ab()[0].reshape(9, 9))[:2], 1e-7)
+    assert_close(mf.Hessian().kernel(), plain.Hessian().kernel(), 1e-6)
+
+
 def test_asking_books_nothing(empty_cache):
     assert "not yet repaid" in dear_helium("[rcgc.explain(mf) for _ in range(9)]").stdout
     assert not empty_cache.exists()
@@ -98,13 +135,13 @@ def test_asking_books_nothing(empty_cache):
 
 def test_a_first_run_names_the_cure_once(empty_cache, capsys):
     job = "mf.kernel(); mf.reset().kernel(); rcgc.explain(mf)"
-    assert not dear_helium(job, quartet=1e-4, start=1000).stderr
-    done = dear_helium(job, quartet=1e-2, start=1000)
+    assert not dear_helium(job, quartet=1e-4, start=10_000).stderr
+    done = dear_helium(job, quartet=1e-2, start=10_000)
     (line,) = done.stderr.splitlines()
     cure = shlex.split(line.split("`")[1])
     assert cure == ["rcgc", "cache", "--fill", "6-31g", "--elements", "He", "--gradients"]
     assert call(main, capsys, *cure[1:]).returncode == 0
-    done = dear_helium(job, quartet=1e-2, start=1000)
+    done = dear_helium(job, quartet=1e-2, start=10_000)
     rows = {line[:20].strip(): line[20:] for line in done.stdout.splitlines()}
     assert rows["jk"].split()[0] == rows["forces"].split()[0] == "rcgc"
     assert "--fill 6-31g --elements He --hessians" in rows["hessian"]

@@ -16,11 +16,15 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from pyscf import df, dft, scf
+from pyscf import df, dft, grad, hessian, scf
 
 import rcgc
 from benchmarks import common
 from benchmarks.scripts import accelerated, run_script
+from rcgc.backends.cpu.grid import GridDriver
+from rcgc.dialects.eri.classes import KernelClass
+from rcgc.dialects.eri.shells import Shell
+from rcgc.engine.options import Settings
 from rcgc.engine.planning.rates import CPU
 from rcgc.engine.planning.sizes import sizes_of
 from rcgc.engine.planning.workload import estimate_workload
@@ -38,6 +42,11 @@ _ROUNDS = 3
 def _seconds(action: Callable[[], Any]) -> float:
     action()
     return common.race(_ROUNDS, action)[0].seconds
+
+
+def _seconds_once(*actions: Callable[[], Any]) -> float:
+    """For work that is long, or that would find a cache the second time."""
+    return sum(each.seconds for each in common.race(1, *actions))
 
 
 def _machine() -> Measured:
@@ -62,6 +71,10 @@ def _pyscfs_integrals() -> Measured:
         yield "pyscf_stored_integral", stored / count
         derivatives = _seconds(partial(scf.RHF(mol).Gradients().get_jk, mol, dm))
         yield "pyscf_first_derivatives", derivatives / plain
+        mf = scf.RHF(mol).run(dm)
+        terms = mf.Hessian()
+        moved = partial(terms.make_h1, mf.mo_coeff, mf.mo_occ)
+        yield "pyscf_second_derivatives", _seconds_once(terms.partial_hess_elec, moved) / plain
         yield "our_share", _seconds(partial(rcgc.JKEngine(mol, "cpu").get_jk, dm)) / plain
 
 
@@ -98,11 +111,24 @@ def _grids() -> Measured:
             for mf in (plain, rcgc.accelerate(plain, "cpu"))
         )
         yield "our_grid_share", ours / theirs
-        estimate = points * aos * (CPU.pyscf_point_and_ao + CPU.pyscf_point_and_pair * aos)
+        estimate = points * CPU.pyscf_on_grid(aos)
         for name in ("pyscf_point_and_ao", "pyscf_point_and_pair"):
             yield name, getattr(CPU, name) * theirs / estimate
         for name in ("point", "point_and_pair"):
             yield name, getattr(CPU, name) * ours / (points * CPU.on_grid(aos))
+
+
+def _pyscfs_derivatives_on_grids() -> Measured:
+    terms = hessian.rks._get_vxc_diag, hessian.rks._get_vxc_deriv1, hessian.rks._get_vxc_deriv2
+    for mol in map(common.load_case, _SMALL[:2]):
+        mf = dft.RKS(mol, "pbe").run()
+        on_grid = mol, mf.grids, mf.xc, mf.make_rdm1()
+        potential = _seconds(partial(mf._numint.nr_rks, *on_grid))
+        forces = _seconds(partial(grad.rks.get_vxc, mf._numint, *on_grid))
+        yield "pyscf_grid_forces", forces / potential
+        given = mf.Hessian(), mf.mo_coeff, mf.mo_occ, mf.max_memory
+        second = _seconds_once(*(partial(term, *given) for term in terms))
+        yield "pyscf_grid_hessian", second / (potential * mol.natm)
 
 
 def _non_local_term() -> Measured:
@@ -136,15 +162,46 @@ def _compiling() -> Measured:
             yield name, getattr(CPU, name) * first / (CPU.starting_to_compile + work)
 
 
+def _compiling_other_kernels() -> Measured:
+    with tempfile.TemporaryDirectory() as cache:
+        yield from common.in_new_process(_rates_of_other_kernels, cache).items()
+
+
+def _rates_of_other_kernels(cache: str) -> dict[str, float]:
+    """To d shells, each beside the plain classes, so that the number of cores drops out."""
+    os.environ["RCGC_CACHE_DIR"] = cache
+    mol = common.load_case("water/def2-SVP")
+    backend, plain = Settings().cpu_backend(mol), sizes_of(mol).classes()
+    # The first kernel pays for the imports.
+    backend.prepare({min(plain)})
+
+    def slowness(kernels: set[KernelClass]) -> float:
+        estimate = sum(map(CPU.compiling, backend.unbuilt(kernels)))
+        return _seconds_once(partial(backend.prepare, kernels)) / estimate
+
+    usual = slowness(plain)
+    kinds = {
+        "force_kernel": {each.for_gradient() for each in plain},
+        "matrix_kernel": {own for each in plain for own in each.for_matrices()},
+        "hessian_kernel": {own for each in plain for own in each.for_hessian()},
+    }
+    rates = {name: getattr(CPU, name) * slowness(own) / usual for name, own in kinds.items()}
+    grid = GridDriver((Shell(l, True) for l in range(3)), True)
+    count = grid.count_unbuilt([1])
+    return rates | {"grid_kernel": _seconds_once(partial(grid.functions, 1)) / count / usual}
+
+
 _PROBES = (
     _machine,
     _pyscfs_integrals,
     _three_centre_integrals,
     _our_builds,
     _grids,
+    _pyscfs_derivatives_on_grids,
     _non_local_term,
     _cycles,
     _compiling,
+    _compiling_other_kernels,
 )
 
 

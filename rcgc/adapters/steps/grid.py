@@ -34,7 +34,7 @@ _LOOSEST_CUTOFF = 1.01e-13
 def offer(mol: Molecule, grids: Any, order: int, by_nuclei: int, rates: Rates) -> Offer:
     """`order` is the highest derivative of the AOs, and `by_nuclei` that of the energy."""
     points, aos, momenta = usual_size(grids), int(mol.nao), sizes_of(mol).momenta
-    pyscfs = points * aos * (rates.pyscf_point_and_ao + rates.pyscf_point_and_pair * aos)
+    pyscfs = points * rates.pyscf_on_grid(aos)
     passes = (1, rates.pyscf_grid_forces, rates.pyscf_grid_hessian * mol.natm)[by_nuclei]
     now = passes * (1 - rates.our_grid_share) * pyscfs - rates.call
 

@@ -21,18 +21,25 @@ def _has_grid(mf: MeanField) -> bool:
 
 def _offer(mf: MeanField, products: float, rates: Rates) -> Offer:
     sizes, points = sizes_of(mf.mol), usual_size(mf.grids) if _has_grid(mf) else 0
-    product = rates.our_share * sizes.pyscf_stored_build(rates) + points * rates.on_grid(sizes.aos)
+    for_a_point = min(rates.on_grid(sizes.aos), rates.pyscf_on_grid(sizes.aos))
+    product = rates.our_share * sizes.pyscf_stored_build(rates) + points * for_a_point
     saving = rates.response_saving * products * product - rates.response_set_up
-    return Offer(saving, saving, sizes.classes)
+    offer = Offer(saving, saving, sizes.classes)
+    if not points:
+        return offer
+    return offer._replace(grid_kernels=grid.offer(mf.mol, mf.grids, 1, 0, rates).grid_kernels)
 
 
 def cheap_obstacle(step: str, mf: MeanField, products: float) -> Obstacle:
     """Why this many products would all be exact ones, or None."""
     if mf._rcgc.settings.surrogate == "none":
         return "surrogate='none' was asked for"
-    return mf._rcgc.planner.aside(step, mf.mol, partial(_offer, mf, products)) or products_obstacle(
-        mf
-    )
+    planner = mf._rcgc.planner
+    if aside := planner.aside(step, mf.mol, partial(_offer, mf, products)):
+        return aside
+    # So many products repay the kernels of J, K and the grid, even if an SCF alone would not.
+    with planner.ignoring_cost():
+        return products_obstacle(mf)
 
 
 def products_obstacle(mf: MeanField) -> Obstacle:

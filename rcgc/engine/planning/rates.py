@@ -36,8 +36,8 @@ class Rates(NamedTuple):
     pyscf_three_centre_integral: float = 2.4e-8
     pyscf_partners: int = 450
     # Its derivative integrals, in units of its plain ones, and its matrix products in a cycle.
-    pyscf_first_derivatives: float = 3
-    pyscf_second_derivatives: float = 25
+    pyscf_first_derivatives: float = 7
+    pyscf_second_derivatives: float = 80
     pyscf_products_in_a_cycle: int = 25
     # Its grid, for each point: an AO, a pair of AOs, the weights for a pair of atoms, the sort.
     pyscf_point_and_ao: float = 2.5e-8
@@ -85,7 +85,11 @@ class Rates(NamedTuple):
     # Compiling: a class, and more by the square of its order; a kernel of the grid.
     class_kernel: float = 0.2
     class_kernel_by_order: float = 0.02
-    grid_kernel: float = 0.5
+    grid_kernel: float = 0.25
+    # A kernel of derivatives, in units of a plain one of the same order.
+    force_kernel: float = 1.15
+    matrix_kernel: float = 1.2
+    hessian_kernel: float = 1.6
     # Kernels stay in the cache, so this many jobs can be expected to repay an optional one.
     jobs_to_repay: int = 5
 
@@ -93,9 +97,13 @@ class Rates(NamedTuple):
         """For one point: a density, and the matrix of its potential."""
         return self.point + self.point_and_pair * min(aos, self.most_aos_at_a_point) ** 2
 
+    def pyscf_on_grid(self, aos: float) -> float:
+        """The same in PySCF, without the functional."""
+        return aos * (self.pyscf_point_and_ao + self.pyscf_point_and_pair * aos)
+
     def compiling(self, kernel: KernelClass) -> float:
-        by_use = {Use.FORCES: 1.7, Use.GRADIENT: 2, Use.MATRICES: 2.5, Use.HESSIAN: 6}
-        for_derivatives = by_use[kernel.use] if kernel.is_derivative else 1
+        by_use = {Use.MATRICES: self.matrix_kernel, Use.HESSIAN: self.hessian_kernel}
+        for_derivatives = by_use.get(kernel.use, self.force_kernel) if kernel.is_derivative else 1
         return for_derivatives * (self.class_kernel + self.class_kernel_by_order * kernel.order**2)
 
 
@@ -116,4 +124,8 @@ def rates_for(backend: str, threads: int) -> Rates:
         stores_integrals=False,
         class_kernel=_NVCC_OVER_GCC * CPU.class_kernel,
         class_kernel_by_order=_NVCC_OVER_GCC * CPU.class_kernel_by_order,
+        # nvcc is slower still on the largest kernels. These three are estimates.
+        force_kernel=2,
+        matrix_kernel=2.5,
+        hessian_kernel=6,
     )

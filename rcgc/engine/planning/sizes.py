@@ -46,7 +46,7 @@ def _sizes_of_table(table: bytes) -> Sizes:
     shells = np.frombuffer(table, np.int32).reshape(-1, BAS_SLOTS)
     l, primitives, contractions = shells[:, [ANG_OF, NPRIM_OF, NCTR_OF]].T
     return Sizes(
-        weight=float((primitives * (1 + 0.9 * l**1.6) + contractions).sum()),
+        weight=float((primitives * (1 + l**2) + contractions).sum()),
         aos=float(((2 * l + 1) * contractions).sum()),
         kinds=len(set(zip(l.tolist(), contractions.tolist(), strict=True))),
         momenta=tuple(sorted(set(l.clip(max=MAX_L).tolist()))),

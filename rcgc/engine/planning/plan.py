@@ -215,7 +215,7 @@ class Plan:
             if fits and self._repays_fitting(costs.fitted_classes(auxmol), rival - fitted):
                 seconds["fitted"] = fitted
         name = asked if asked in seconds else min(seconds, key=seconds.__getitem__)
-        if asked == "auto" and seconds[name] > self.rates.surrogate_margin * costs.none():
+        if asked == "auto" and seconds[name] > costs.none():
             return Choice("none", "the cost model expects no gain from a surrogate")
         return Choice(name)
 

@@ -18,12 +18,11 @@ class Rates(NamedTuple):
     cycles_from_a_good_start: int = 8
     later_builds: float = 0.6
     # With a surrogate: the cycles that it adds, the exact builds with their checks, the passes over
-    # the fine grid, and its set-up. It must promise this share of the time, or less.
+    # the fine grid, and its set-up.
     further_cycles: int = 2
     exact_builds: float = 1.3
     fine_grids: int = 3
     surrogate_set_up: float = 0.03
-    surrogate_margin: float = 0.9
 
     # Response: the share of its products' time that a cheap operator saves, and its least set-up.
     response_saving: float = 0.7

@@ -23,6 +23,7 @@ from rcgc.engine.pairs.basis import (
     check_shells,
 )
 from rcgc.engine.planner import Planner
+from rcgc.engine.planning.ledger import ledger
 from rcgc.engine.planning.plan import FOR_AN_ENGINE
 
 T = TypeVar("T")
@@ -58,6 +59,7 @@ class PairCache:
             self.release_store()
             ranks.together(lambda: self._check_a_chosen_gpu(mol))
             latest = self._latest = PreparedMolecule(mol, self.settings, key, self._builds)
+            ledger().has_loaded = True
         return latest
 
     def _check_a_chosen_gpu(self, mol: Any) -> None:

@@ -75,6 +75,22 @@ def test_loading_is_counted_once_in_a_process():
     run_script(script, FREE)
 
 
+def test_an_engine_pays_for_loading_too():
+    """A surrogate's SCF makes its pairs in the same way, before it builds its grid."""
+    script = """
+        from pyscf import dft
+        from rcgc.adapters.steps import partition
+        from rcgc.backends.cpu.partition import PartitionDriver
+        PartitionDriver("becke")
+        mf = rcgc.accelerate(dft.RKS(molecule("aspirin", "sto-3g")))
+        mf.grids.level = 1
+        assert "too small" in str(partition.obstacle(mf))
+        rcgc.JKEngine(gto.M(atom="He"), "cpu").get_jk(np.eye(1))
+        assert partition.obstacle(mf) is None
+    """
+    run_script(script, FREE)
+
+
 # With these rates, PySCF seems to take seconds for two helium atoms.
 DEAR_HELIUM = """
         from rcgc.engine.planning import rates
